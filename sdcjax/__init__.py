@@ -1,0 +1,1 @@
+"""Subspace distribution clustering HMMs in JAX."""

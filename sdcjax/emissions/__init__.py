@@ -1,0 +1,1 @@
+"""Gaussian mixtures, subspace codebooks, their statistics and their updates. Pure JAX."""

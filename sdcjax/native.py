@@ -1,0 +1,78 @@
+"""Compiles a C++ file on first use, so that the wheel is pure Python and the code fits the CPU."""
+
+import ctypes
+import hashlib
+import logging
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import threading
+from pathlib import Path
+
+import jax
+import jaxlib
+
+from sdcjax.errors import InputError
+from sdcjax.files import atomic, cache_dir
+
+logger = logging.getLogger(__name__)
+
+_lock = threading.Lock()
+_libraries: dict[Path, ctypes.CDLL | None] = {}
+_reported: set[str] = set()
+
+
+def load(source: Path) -> ctypes.CDLL | None:
+    """The shared library built from `source`, or None where plain JAX must do the work.
+
+    `SDCJAX_NATIVE=0` turns native code off, `CXX` names the compiler and `SDCJAX_ARCH` replaces
+    `native` in `-march=native`.
+    """
+    if os.environ.get("SDCJAX_NATIVE") == "0":
+        return None
+    with _lock:
+        if source not in _libraries:
+            try:
+                _libraries[source] = ctypes.CDLL(str(_build(source)))
+            except (OSError, InputError) as error:
+                _libraries[source] = None
+                if str(error) not in _reported:
+                    _reported.add(str(error))
+                    logger.warning("Using plain JAX, which is slower on a CPU: %s", error)
+        return _libraries[source]
+
+
+def _build(source: Path) -> Path:
+    tuning = "-march" if platform.machine() in ("x86_64", "AMD64") else "-mcpu"
+    flags = ["-O3", "-std=c++17", "-shared", "-fPIC", "-pthread", "-ffp-contract=fast", "-w"]
+    flags.append(f"{tuning}={os.environ.get('SDCJAX_ARCH', 'native')}")
+    identity = repr((source.read_bytes(), flags, jaxlib.__version__, _processor()))
+    digest = hashlib.sha256(identity.encode()).hexdigest()[:16]
+    library = cache_dir("native") / f"{source.stem}-{digest}.so"
+    if not library.exists():
+        with atomic(library) as partial:
+            command = [*_compiler(), *flags, "-I", jax.ffi.include_dir(), source, "-o", partial]
+            result = subprocess.run(command, capture_output=True, text=True)
+            if result.returncode:
+                raise InputError(f"the C++ compiler failed. {result.stderr[-500:].strip()}")
+    return library
+
+
+def _compiler() -> list[str]:
+    for name in [os.environ["CXX"]] if os.environ.get("CXX") else ["c++", "g++", "clang++"]:
+        command = shlex.split(name)
+        if shutil.which(command[0]):
+            return command
+    raise InputError("no C++ compiler was found (install g++ or clang++, or set CXX)")
+
+
+def _processor() -> str:
+    """Tells apart the CPUs of a cluster whose nodes share one home folder."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+    except OSError:
+        lines = []
+    features = {line for line in lines if line.startswith(("flags", "Features", "model name"))}
+    return repr((platform.system(), platform.machine(), sorted(features)))
