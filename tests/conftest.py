@@ -20,7 +20,7 @@ def data():
     def find(name):
         root = os.environ.get("SDCJAX_DATA")
         if not root or not (Path(root) / name).exists():
-            pytest.skip(f"needs the real corpus {name}: set SDCJAX_DATA to the folder that holds it")
+            pytest.skip(f"needs the real corpus {name}: set SDCJAX_DATA to its parent folder")
         return Path(root).resolve() / name
 
     return find

@@ -1,0 +1,81 @@
+"""The best path through a graph."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from sdcjax.hmm._trellis import (
+    IMPOSSIBLE,
+    arc_weights,
+    check_shapes,
+    finite,
+    or_impossible,
+    shifted,
+)
+from sdcjax.hmm.graph import Graph
+
+_MAX_CELLS = 2**24
+"""A larger frames × nodes table is not stored whole, but recomputed a chunk at a time."""
+
+
+def viterbi(
+    log_likelihoods: Float[Array, "frames states"],
+    graph: Graph,
+    self_loop: Float[Array, " states"],
+    length: Int[Array, ""] | int | None = None,
+) -> tuple[Float[Array, ""], Int[Array, " frames"]]:
+    """The best path's log-likelihood and its node at each frame.
+
+    Nodes are -1 past `length`. If no path fits, the score is -inf and all nodes are -1.
+    """
+    check_shapes(log_likelihoods, self_loop)
+    weights = arc_weights(graph, self_loop)
+    num_frames, num_nodes = len(log_likelihoods), len(graph.states)
+    end = num_frames if length is None else length
+
+    def step(best: Array, frame: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        time, emitted = frame
+        arriving = jnp.maximum(best + weights.stay, shifted(best) + weights.advance)
+        arriving = arriving.at[graph.jump_to].max(best[graph.jump_from] + weights.jump)
+        scores = jnp.where(time == 0, weights.initial, arriving) + finite(emitted)[graph.states]
+        scale = jnp.where(time < end, jnp.max(scores), 0.0)
+        return jnp.where(time < end, finite(scores - scale), best), (best, scale)
+
+    # Back-pointers would cost an argmax for every node. One node's is found again from the scores.
+    def step_back(node: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
+        time, before = frame
+        sources = jnp.concatenate([jnp.stack([node, jnp.maximum(node - 1, 0)]), graph.jump_from])
+        jumps = jnp.where(graph.jump_to == node, weights.jump, -jnp.inf)
+        arcs = jnp.concatenate([jnp.stack([weights.stay[node], weights.advance[node]]), jumps])
+        source = sources[jnp.argmax(before[sources] + arcs)]
+        return jnp.where(time < end, source, node), jnp.where(time < end, node, -1)
+
+    nowhere = jnp.full_like(weights.initial, IMPOSSIBLE)
+    if num_frames * num_nodes <= _MAX_CELLS:
+        times = jnp.arange(num_frames)
+        best, (table, scales) = lax.scan(step, nowhere, (times, log_likelihoods))
+        last = jnp.argmax(best + weights.final)
+        _, nodes = lax.scan(step_back, last, (times, table), reverse=True)
+    else:
+        size = math.isqrt(num_frames)
+        times = jnp.arange(-(-num_frames // size) * size).reshape(-1, size)
+
+        def search(start: Array, times: Array) -> tuple[Array, tuple[Array, Array]]:
+            return lax.scan(step, start, (times, jnp.take(log_likelihoods, times, 0, mode="clip")))
+
+        def chunk(start: Array, times: Array) -> tuple[Array, tuple[Array, Array]]:
+            best, (_, scales) = search(start, times)
+            return best, (start, jnp.sum(scales))
+
+        def chunk_back(node: Array, saved: tuple[Array, Array]) -> tuple[Array, Array]:
+            start, times = saved
+            _, (table, _) = search(start, times)
+            return lax.scan(step_back, node, (times, table), reverse=True)
+
+        best, (starts, scales) = lax.scan(chunk, nowhere, times)
+        last = jnp.argmax(best + weights.final)
+        nodes = lax.scan(chunk_back, last, (starts, times), reverse=True)[1].ravel()[:num_frames]
+    score = or_impossible(jnp.sum(scales) + jnp.max(best + weights.final))
+    return score, jnp.where(jnp.isfinite(score), nodes, -1)
