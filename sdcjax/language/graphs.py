@@ -1,0 +1,217 @@
+"""Graphs of HMM states for a known transcript, and for any sequence of a few words.
+
+Optional silence and the choice of pronunciation cost nothing, here and in the decoder, so one path
+has one acoustic score in all of them.
+"""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+from numpy.typing import ArrayLike
+
+from sdcjax.errors import InputError
+from sdcjax.hmm import Graph, make_graph
+from sdcjax.language.context import (
+    GARBAGE,
+    HMM_STATE,
+    LEFT,
+    PHONE,
+    RIGHT,
+    STATES_PER_PHONE,
+    ContextTree,
+    WordPosition,
+)
+from sdcjax.language.lexicon import Lexicon
+
+Pronunciation = tuple[int, ...]
+"""Phone numbers."""
+
+
+class TranscriptGraph(NamedTuple):
+    """A graph, with what each of its nodes stands for."""
+
+    graph: Graph
+    contexts: Int[np.ndarray, "nodes 5"]
+    """Left phone, phone, right phone, word position and HMM state.
+
+    A node that serves several neighbours names one of them: `path_contexts` gives the true ones.
+    """
+    word_index: Int[np.ndarray, " nodes"]
+    """The word's place in the transcript (or in a loop's vocabulary), or -1 for silence."""
+    phones: tuple[str, ...]
+
+
+def transcript_graph(words: Sequence[str], lexicon: Lexicon, tree: ContextTree) -> TranscriptGraph:
+    """Every way to say `words`: any pronunciation, with optional silence around each word.
+
+    A word that the lexicon lacks is one or more garbage phones. No words is silence.
+    """
+    choices = [pronounce(word, lexicon, tree) for word in words]
+    builder = _Builder(tree)
+    silence = builder.add_silence()
+    initial = dict.fromkeys(silence.entries[0], 0.0)
+    previous: list[_Word] = []
+    for index, pronunciations in enumerate(choices):
+        lefts = [word.last for word in previous]
+        rights = [p[0] for p in choices[index + 1]] if index + 1 < len(choices) else []
+        current = [builder.add_word(p, index, lefts, rights) for p in pronunciations]
+        builder.connect([silence, *previous], current)
+        silence = builder.add_silence()
+        builder.connect(current, [silence])
+        if index == 0:
+            initial.update((unit, 0.0) for word in current for unit in word.entries[0])
+        previous = current
+    final = {unit: 0.0 for word in [*previous, silence] for unit in word.exits[0]}
+    return builder.finish(initial, final)
+
+
+def flat_states(
+    words: Sequence[str], lexicon: Lexicon, tree: ContextTree
+) -> Int[np.ndarray, " states"]:
+    """The tied states of the first pronunciations, between two silences, for a flat start."""
+    spoken = [(0,), *(pronounce(word, lexicon, tree)[0] for word in words), (0,)]
+    spoken = spoken if words else [(0,)]
+    phones = np.array([phone for word in spoken for phone in word])
+    positions = np.array([position for word in spoken for position in word_positions(len(word))])
+    columns = np.roll(phones, 1), phones, np.roll(phones, -1), positions
+    left, phone, right, position = (column[:, None] for column in columns)
+    return tree.lookup(left, phone, right, position, np.arange(STATES_PER_PHONE)).ravel()
+
+
+def phone_starts(transcript: TranscriptGraph, nodes: ArrayLike) -> Int[np.ndarray, " phones"]:
+    """The frames at which a phone begins, along a path of `nodes` without padding."""
+    nodes = np.asarray(nodes, int)
+    moved = np.diff(nodes, prepend=-1) != 0
+    return np.flatnonzero(moved & (transcript.contexts[nodes, HMM_STATE] == 0))
+
+
+def path_contexts(transcript: TranscriptGraph, nodes: ArrayLike) -> Int[np.ndarray, "frames 5"]:
+    """Each frame's true cross-word context along a path of `nodes`, whatever tree built the graph.
+
+    Silence and garbage get silence on both sides, and garbage counts as silence to its neighbours.
+    """
+    contexts = transcript.contexts[np.asarray(nodes, int)]
+    starts = phone_starts(transcript, nodes)
+    spoken = contexts[starts, PHONE]
+    if GARBAGE in transcript.phones:
+        spoken[spoken == transcript.phones.index(GARBAGE)] = 0
+    padded, durations = np.pad(spoken, 1), np.diff(starts, append=len(contexts))
+    contexts[:, LEFT] = np.repeat(np.where(spoken > 0, padded[:-2], 0), durations)
+    contexts[:, RIGHT] = np.repeat(np.where(spoken > 0, padded[2:], 0), durations)
+    return contexts
+
+
+def pronounce(word: str, lexicon: Lexicon, tree: ContextTree) -> list[Pronunciation]:
+    """The pronunciations of `word` in the tree's phones; the garbage phone if it is unknown."""
+    known = lexicon.pronunciations
+    spellings = known.get(word) or known.get(lexicon.spell(word))
+    if not spellings:
+        if tree.garbage is None:
+            raise InputError(f"the lexicon lacks {word!r}, and the model has no garbage phone")
+        return [(tree.garbage,)]
+    index = tree.phone_index
+    usable = [tuple(index[p] for p in s) for s in spellings if all(p in index for p in s)]
+    if not usable:
+        missing = next(phone for phone in spellings[0] if phone not in index)
+        raise InputError(f"{word!r} needs the phone {missing!r}, which the model lacks")
+    return list(dict.fromkeys(usable))
+
+
+def word_positions(length: int) -> list[int]:
+    """The `WordPosition` of each phone in a word of `length` phones."""
+    if length == 1:
+        return [WordPosition.SINGLE]
+    return [WordPosition.BEGIN, *[WordPosition.INTERNAL] * (length - 2), WordPosition.END]
+
+
+class _Word(NamedTuple):
+    """One pronunciation in a graph: its first units by left neighbour, its last by right."""
+
+    first: int
+    last: int
+    entries: dict[int, list[int]]
+    exits: dict[int, list[int]]
+
+
+class _Builder:
+    """Collects units, which are phones in context of three nodes each, and the arcs among them."""
+
+    def __init__(self, tree: ContextTree) -> None:
+        self.tree = tree
+        self.units: list[tuple[int, ...]] = []
+        self.arcs: dict[tuple[int, int], float] = {}
+
+    def add_silence(self) -> _Word:
+        return self.add_word((0,), -1, [], [])
+
+    def add_word(
+        self, phones: Pronunciation, label: int, lefts: Iterable[int], rights: Iterable[int]
+    ) -> _Word:
+        """Adds a word that may follow silence or `lefts`, and precede silence or `rights`."""
+        lefts, rights = ([0, *sorted(set(side) - {0})] for side in (lefts, rights))
+        word = _Word(phones[0], phones[-1], {n: [] for n in lefts}, {n: [] for n in rights})
+        previous: list[int] = []
+        for at, position in enumerate(word_positions(len(phones))):
+            first, last = at == 0, at == len(phones) - 1
+            before = lefts if first else [phones[at - 1]]
+            after = rights if last else [phones[at + 1]]
+            current = []
+            for states, shared_lefts, shared_rights in context_groups(
+                self.tree, before, phones[at], after, position
+            ):
+                unit = len(self.units)
+                context = shared_lefts[0], phones[at], shared_rights[0], position
+                self.units.append((*context, label, *states))
+                current.append(unit)
+                for source in previous:
+                    self.arcs[source, unit] = 0.0
+                for left in shared_lefts if first else ():
+                    word.entries[left].append(unit)
+                for right in shared_rights if last else ():
+                    word.exits[right].append(unit)
+            previous = current
+        if phones == (self.tree.garbage,):
+            self.arcs[previous[0], previous[0]] = 0.0
+        return word
+
+    def connect(self, sources: list[_Word], targets: list[_Word], weight: float = 0.0) -> None:
+        for source, target in itertools.product(sources, targets):
+            # Silence has the same unit for every neighbour.
+            exits = source.exits.get(target.first) or source.exits[0]
+            entries = target.entries.get(source.last) or target.entries[0]
+            self.arcs.update(dict.fromkeys(itertools.product(exits, entries), weight))
+
+    def finish(self, initial: dict[int, float], final: dict[int, float]) -> TranscriptGraph:
+        units = np.array(self.units, np.int32)
+        nodes = np.arange(len(units) * STATES_PER_PHONE).reshape(-1, STATES_PER_PHONE)
+        arcs = np.array(list(self.arcs), int).reshape(-1, 2)
+        sources = np.concatenate([nodes[:, :-1].ravel(), nodes[arcs[:, 0], -1]])
+        targets = np.concatenate([nodes[:, 1:].ravel(), nodes[arcs[:, 1], 0]])
+        weights = np.concatenate([np.zeros(nodes[:, 1:].size), list(self.arcs.values())])
+        ends = np.full((2, nodes.size), -np.inf)
+        ends[0, nodes[list(initial), 0]] = list(initial.values())
+        ends[1, nodes[list(final), -1]] = list(final.values())
+        graph = make_graph(units[:, 5:].ravel(), sources, targets, weights, ends[0], ends[1])
+        contexts = np.repeat(units[:, :5], STATES_PER_PHONE, axis=0)
+        labels = contexts[:, HMM_STATE].copy()
+        contexts[:, HMM_STATE] = nodes.ravel() % STATES_PER_PHONE
+        return TranscriptGraph(graph, contexts, labels, self.tree.phones)
+
+
+def context_groups(
+    tree: ContextTree, lefts: Sequence[int], phone: int, rights: Sequence[int], position: int
+) -> list[tuple[tuple[int, ...], Sequence[int], Sequence[int]]]:
+    """Splits `lefts × rights` into blocks `(tied states, lefts, rights)` that need one copy each."""
+    if not tree.cross_word or len(lefts) == len(rights) == 1:
+        return [(tree.triphone(lefts[0], phone, rights[0], position), lefts, rights)]
+    blocks: dict[tuple[tuple[int, ...], tuple[int, ...]], list[int]] = {}
+    for left in lefts:
+        row: dict[tuple[int, ...], list[int]] = {}
+        for right in rights:
+            row.setdefault(tree.triphone(left, phone, right, position), []).append(right)
+        for states, shared in row.items():
+            blocks.setdefault((states, tuple(shared)), []).append(left)
+    return [(states, shared_lefts, shared) for (states, shared), shared_lefts in blocks.items()]
