@@ -1,0 +1,182 @@
+"""Streams and codebook sizes chosen by the likelihood that they lose."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from sdcjax.emissions.model import HMM
+from sdcjax.emissions.stats import Stats
+from sdcjax.errors import InputError
+from sdcjax.progress import progress
+from sdcjax.tying.correlation import model_correlation
+from sdcjax.tying.maximum_likelihood import mldc_path
+from sdcjax.tying.projection import Moments, Projection, one_cluster
+from sdcjax.tying.size import Counts, check_counts, count_gaussians
+from sdcjax.tying.steps import Members, move_step, split_step
+from sdcjax.tying.streams import Streams, check_streams, correlated_streams
+
+_Stream = tuple[int, ...]
+
+_BATCH = 64
+"""Candidate streams clustered at once. A fixed number, so that the steps compile once."""
+
+_MAX_GAUSSIANS = 4096
+"""Candidates are costed on a sample of about this many Gaussians."""
+
+
+def costed_streams(
+    cdhmm: HMM,
+    stats: Stats | None,
+    num_streams: int,
+    num_prototypes: int = 64,
+    *,
+    start: Streams | None = None,
+    trials: int = 1024,
+    key: PRNGKeyArray | None = None,
+) -> Streams:
+    """The partition that loses least likelihood at `num_prototypes`, as found by local search.
+
+    From `start` (by default the streams most correlated in the model), two streams exchange
+    features whenever that lowers their loss. A stream's loss comes from a quick MLDC run, made
+    for about `trials` candidates, in an order drawn with `key`. No stream grows wider than the
+    widest of `start`. Of 39 features there are 741 pairs, so the default can try them all.
+    """
+    rows = int(check_counts(cdhmm, num_streams, num_prototypes).max())
+    if start is None:
+        start = correlated_streams(model_correlation(cdhmm, stats), num_streams)
+    projection = Projection(cdhmm, stats, start)
+    streams, width = list(projection.streams), max(map(len, projection.streams))
+    if len(streams) != num_streams:
+        raise InputError(f"start has {len(streams)} streams but num_streams is {num_streams}")
+    seed = jax.random.bits(jax.random.key(0) if key is None else key, dtype=np.uint32)
+    rng = np.random.default_rng(int(seed))
+    share, sample = _sample(rng, projection, max(_MAX_GAUSSIANS, 8 * rows))
+    floor = np.float32(projection.variance_floor)
+
+    losses: dict[_Stream, float] = {}
+    for _ in progress(range(-(-(trials + num_streams) // _BATCH)), "Costing streams"):
+        exchanges = [new for _, new in _exchanges(streams, width)]
+        rng.shuffle(exchanges)
+        # Only a stream that exchanges with nothing needs no loss, and then there is no choice.
+        wanted = dict.fromkeys(itertools.chain(streams, *exchanges)) if exchanges else {}
+        batch = tuple(stream for stream in wanted if stream not in losses)[:_BATCH]
+        if not batch:
+            break
+        padded = batch + batch[:1] * (_BATCH - len(batch))
+        gaussians = projection.scale.project(sample, padded, width)
+        members = Members(gaussians, *jax.device_put((share, floor)))
+        losses.update(zip(batch, _quick_losses(members, rows), strict=False))
+        _descend(streams, width, losses)
+    return tuple(sorted(streams))
+
+
+def tied_bytes(
+    gaussians: int, streams: Streams, num_prototypes: Counts, parameter_bytes: float = 4
+) -> float:
+    """The bytes of the weights, the prototypes in use, and links of ⌈log₂ N⌉ bits."""
+    counts = np.broadcast_to(num_prototypes, len(streams)).tolist()
+    return gaussians * parameter_bytes + sum(
+        _stream_bytes(gaussians, len(stream), count, parameter_bytes)
+        for stream, count in zip(streams, counts, strict=True)
+    )
+
+
+def allocate_prototypes(
+    cdhmm: HMM,
+    stats: Stats | None,
+    streams: Streams,
+    budget: float,
+    *,
+    parameter_bytes: float = 4,
+    max_prototypes: int = 256,
+) -> tuple[int, ...]:
+    """For each stream, the power of two that loses least likelihood with `tied_bytes ≤ budget`.
+
+    One MLDC run gives every stream's loss at every size, and the best combination is then exact.
+    Pass the result to `mldc` as `num_prototypes`.
+    """
+    streams = check_streams(streams, cdhmm.emissions.means.shape[-1])
+    gaussians = count_gaussians(cdhmm)
+    largest = int(check_counts(cdhmm, len(streams), min(max_prototypes, gaussians))[0])
+    if not budget >= (least := tied_bytes(gaussians, streams, 1, parameter_bytes)):
+        raise InputError(
+            f"a budget of {budget:g} bytes is too small: the weights of {gaussians} Gaussians "
+            f"and one prototype a stream take {least:g}"
+        )
+    sizes = [1 << bits for bits in range(largest.bit_length())]
+    path = mldc_path(cdhmm, stats, streams, sizes)
+    losses = np.array([path[size][1].stream_loss for size in sizes]).T
+    costs = np.array(
+        [[_stream_bytes(gaussians, len(s), n, parameter_bytes) for n in sizes] for s in streams]
+    )
+    choices = _knapsack(costs, losses, budget - gaussians * parameter_bytes)
+    return tuple(sizes[choice] for choice in choices)
+
+
+def _stream_bytes(gaussians: int, width: int, count: int, parameter_bytes: float) -> float:
+    return gaussians * (count - 1).bit_length() / 8 + 2 * width * count * parameter_bytes
+
+
+def _knapsack(costs: np.ndarray, losses: np.ndarray, budget: float) -> list[int]:
+    """One option from each row, for the least loss within `budget`, by Pareto fronts."""
+    spent, lost, choices = np.zeros(1), np.zeros(1), np.zeros((1, 0), int)
+    for cost, loss in zip(costs, losses, strict=True):
+        spent, lost = np.add.outer(spent, cost).ravel(), np.add.outer(lost, loss).ravel()
+        order = np.lexsort((lost, spent))
+        front = order[np.diff(np.minimum.accumulate(lost[order]), prepend=np.inf) < 0]
+        previous, option = np.divmod(front, len(cost))
+        spent, lost, choices = spent[front], lost[front], np.c_[choices[previous], option]
+    return choices[max(0, np.searchsorted(spent, budget, side="right") - 1)].tolist()
+
+
+def _sample(
+    rng: np.random.Generator, projection: Projection, size: int
+) -> tuple[np.ndarray, Moments]:
+    """At most `size` Gaussians whose shares stand for all of them."""
+    share, rows = projection.share, np.arange(len(projection.share))
+    if len(rows) > size:
+        rows, draws = np.unique(rng.choice(rows, size, p=share), return_counts=True)
+        share = draws / size
+    return share.astype(np.float32), Moments(*(x[rows] for x in projection.fitted))
+
+
+def _quick_losses(members: Members, rows: int) -> list[float]:
+    """MLDC that doubles the codebooks each round: a rough loss, but alike for every stream."""
+    clusters = one_cluster(members, rows)
+    for bits in range(1, max(1, (rows - 1).bit_length()) + 1):
+        clusters = split_step(members, clusters, np.full(_BATCH, min(rows, 1 << bits), np.int32))
+        clusters, losses = move_step(members, clusters, 6, 1e-2)
+    return np.asarray(losses).tolist()
+
+
+def _exchanges(
+    streams: Sequence[_Stream], width: int
+) -> Iterator[tuple[tuple[int, int], tuple[_Stream, _Stream]]]:
+    """Each pair of streams, and what they become by swapping a feature or handing one over."""
+    for (i, one), (j, other) in itertools.combinations(enumerate(streams), 2):
+        for give, take in itertools.product([(), *zip(one)], [(), *zip(other)]):
+            new = {*one, *take} - {*give}, {*other, *give} - {*take}
+            if all(0 < len(stream) <= width for stream in new) and {*one} not in new:
+                yield (i, j), (tuple(sorted(new[0])), tuple(sorted(new[1])))
+
+
+def _descend(streams: list[_Stream], width: int, losses: dict[_Stream, float]) -> None:
+    """Makes the best exchange among streams of known loss, in place, until none gains."""
+    while True:
+        gains = [
+            (
+                sum(losses[s] for s in (streams[i], streams[j])) - sum(losses[s] for s in new),
+                i,
+                j,
+                new,
+            )
+            for (i, j), new in _exchanges(streams, width)
+            if all(stream in losses for stream in (streams[i], streams[j], *new))
+        ]
+        if not gains or max(gains)[0] <= 0:
+            return
+        _, i, j, new = max(gains)
+        streams[i], streams[j] = new

@@ -1,0 +1,40 @@
+"""Distances from a subspace Gaussian to a prototype. Each is written for one pair."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+class Gaussian(NamedTuple):
+    """A diagonal Gaussian over one stream, or a batch of them."""
+
+    mean: Float[Array, "*batch width"]
+    variance: Float[Array, "*batch width"]
+
+
+Distance = Callable[[Gaussian, Gaussian], Float[Array, ""]]
+"""`distance(member, prototype)`, traceable by JAX.
+
+Features arrive scaled to a global mean of 0 and variance of 1. A stream narrower than the widest
+is padded with features that have mean 0 and variance 1 in both arguments.
+"""
+
+
+def cross_entropy(member: Gaussian, prototype: Gaussian) -> Float[Array, ""]:
+    """MLDC's distance: minus the mean log-likelihood of the member's frames, up to a constant."""
+    spread = member.variance + (member.mean - prototype.mean) ** 2
+    return (jnp.sum(spread * (1 / prototype.variance)) + jnp.sum(jnp.log(prototype.variance))) / 2
+
+
+def bhattacharyya(member: Gaussian, prototype: Gaussian) -> Float[Array, ""]:
+    """Minus the log of the overlap of the two densities, `∫ √(p q)`."""
+    variance = (member.variance + prototype.variance) / 2
+    ratio = (variance / member.variance) * (variance / prototype.variance)
+    return jnp.sum((member.mean - prototype.mean) ** 2 / (8 * variance) + jnp.log(ratio) / 4)
+
+
+def euclidean(member: Gaussian, prototype: Gaussian) -> Float[Array, ""]:
+    """The squared distance between the means. It is blind to variances."""
+    return jnp.sum((member.mean - prototype.mean) ** 2)

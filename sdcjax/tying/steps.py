@@ -1,0 +1,188 @@
+"""The split and move steps of subspace clustering, compiled once for a capacity.
+
+Each step is written for one stream and mapped over all of them, so a stream stops when it has
+converged and its Gaussians stay in the cache.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from sdcjax.tying.distances import Distance, Gaussian, cross_entropy
+
+_BLOCK = 2048
+"""Gaussians compared with a prototype at once. One block of 76,800 is ten times slower on a CPU."""
+
+_SPLIT_REFINEMENTS = 3
+"""Two-means passes over a proposed split, after its first cut."""
+
+
+class Members(NamedTuple):
+    """A model's Gaussians, projected onto streams that are padded to one width."""
+
+    gaussians: Gaussian
+    """[streams, gaussians, width]"""
+    share: Float[Array, " gaussians"]
+    """Each Gaussian's part of the total occupancy. A masked component has none."""
+    floor: Float[Array, ""]
+    """The least variance of a prototype."""
+
+
+class Clusters(NamedTuple):
+    """The codebooks of all streams. Stream `k` uses rows 0 to `count[k] − 1`."""
+
+    prototypes: Gaussian
+    """[streams, capacity, width]"""
+    links: Int[Array, "streams gaussians"]
+    count: Int[Array, " streams"]
+
+
+@functools.partial(jax.jit, static_argnames="distance")
+def move_step(
+    members: Members,
+    clusters: Clusters,
+    max_moves: Int[ArrayLike, ""],
+    tolerance: Float[ArrayLike, ""],
+    distance: Distance = cross_entropy,
+) -> tuple[Clusters, Float[Array, " streams"]]:
+    """Links members to their nearest prototypes and merges each cluster, up to `max_moves` times.
+
+    A stream stops once a move gains no more than `tolerance` of its distortion: the mean distance
+    to the prototypes, beyond that from each member to a prototype of its own. Returns it too.
+    """
+
+    def settle(stream: tuple[Gaussian, Clusters]) -> tuple[Clusters, Array]:
+        gaussians, start = stream
+        own = gaussians._replace(variance=jnp.maximum(gaussians.variance, members.floor))
+        least = jax.vmap(distance)(gaussians, own)
+
+        def move(state: tuple) -> tuple:
+            moves, old, _, before = state
+            links = nearest(gaussians, old.prototypes, old.count, distance)
+            prototypes = merge(members._replace(gaussians=gaussians), links, old.prototypes)
+            after = members.share @ (_linked(distance, gaussians, prototypes, links) - least)
+            return moves + 1, Clusters(prototypes, links, old.count), before, after
+
+        def gaining(state: tuple) -> Array:
+            moves, _, before, after = state
+            return (moves < max_moves) & ((moves < 2) | (before - after > tolerance * after))
+
+        unknown = jnp.full((), jnp.inf, least.dtype)
+        _, settled, _, distortion = lax.while_loop(gaining, move, (0, start, unknown, unknown))
+        return settled, distortion
+
+    return lax.map(settle, (members.gaussians, clusters))
+
+
+@functools.partial(jax.jit, static_argnames="distance")
+def split_step(
+    members: Members,
+    clusters: Clusters,
+    count: Int[ArrayLike, " streams"],
+    distance: Distance = cross_entropy,
+) -> Clusters:
+    """Fills the empty rows below `count` by splitting the clusters that gain most from it.
+
+    A cluster splits at most once, and only for a gain, so rows may stay empty.
+    """
+
+    def split(stream: tuple[Gaussian, Clusters, Array]) -> Clusters:
+        gaussians, (prototypes, links, _), count = stream
+        halves, side, gain = _propose_splits(
+            members._replace(gaussians=gaussians), prototypes, links, distance
+        )
+        rows = jnp.arange(len(gain), dtype=links.dtype)
+        empty = (rows < count) & (jax.ops.segment_sum(members.share, links, len(rows)) == 0)
+        # The cluster with the i-th greatest gain sends its second half to the i-th empty row.
+        rank = jnp.sum((gain > gain[:, None]) | (gain == gain[:, None]) & (rows < rows[:, None]), 1)
+        chosen = (rank < empty.sum()) & (gain > 0)
+        new_row = jnp.where(chosen, jnp.sum(jnp.cumsum(empty) <= rank[:, None], 1), len(rows))
+
+        def place(whole: Array, half: Array) -> Array:
+            kept = jnp.where(chosen[:, None], half[0::2], whole)
+            return kept.at[new_row].set(half[1::2], mode="drop")
+
+        links = jnp.where(chosen[links] & side, new_row[links].astype(links.dtype), links)
+        return Clusters(jax.tree.map(place, prototypes, halves), links, count)
+
+    return lax.map(split, (members.gaussians, clusters, jnp.asarray(count)))
+
+
+def nearest(
+    gaussians: Gaussian, prototypes: Gaussian, count: Array, distance: Distance
+) -> Int[Array, " gaussians"]:
+    """For each Gaussian of one stream, the nearest of the first `count` prototypes."""
+    total, width = gaussians.mean.shape
+    blocks = -(-total // _BLOCK)
+
+    def in_blocks(values: Array) -> Array:
+        # Gaussians go last, into the vector lanes.
+        values = jnp.pad(values, ((0, -total % blocks), (0, 0)), constant_values=1)
+        return values.reshape(blocks, -1, width).mT
+
+    def search(block: Gaussian) -> Array:
+        def compare(row: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            distances = jax.vmap(distance, (1, None))(block, _take(prototypes, row))
+            closer = distances < best[0]
+            return jnp.where(closer, distances, best[0]), jnp.where(closer, row, best[1])
+
+        far = jnp.full_like(block.mean[0], jnp.inf)
+        return lax.fori_loop(jnp.int32(0), count, compare, (far, jnp.zeros(len(far), "int32")))[1]
+
+    return lax.map(search, jax.tree.map(in_blocks, gaussians)).ravel()[:total]
+
+
+def merge(members: Members, links: Int[Array, " gaussians"], fallback: Gaussian) -> Gaussian:
+    """Matches the moments of each cluster of one stream. An empty cluster keeps its `fallback`."""
+    mean, variance = members.gaussians
+    moments = jnp.concatenate([jnp.ones_like(mean[:, :1]), mean, variance + mean**2], axis=1)
+    sums = jax.ops.segment_sum(members.share[:, None] * moments, links, len(fallback.mean))
+    used = sums[:, :1] > 0
+    first, second = jnp.split(sums[:, 1:] / jnp.where(used, sums[:, :1], 1), 2, axis=1)
+    merged = Gaussian(first, jnp.maximum(second - first**2, members.floor))
+    return jax.tree.map(functools.partial(jnp.where, used), merged, fallback)
+
+
+def _propose_splits(
+    members: Members, prototypes: Gaussian, links: Array, distance: Distance
+) -> tuple[Gaussian, Array, Array]:
+    """Halves every cluster: the halves (rows 2n and 2n + 1), each member's side, and the gains."""
+    gaussians, share, _ = members
+    capacity = len(prototypes.mean)
+    pool = functools.partial(jax.ops.segment_sum, segment_ids=links, num_segments=capacity)
+
+    # The first cut is across the mean or variance in which the members differ most. In these
+    # coordinates, where the Fisher information is 1, a squared length is twice a loss in nats.
+    parent = _take(prototypes, links)
+    offset = (gaussians.mean - parent.mean) * lax.rsqrt(parent.variance)
+    stretch = (gaussians.variance / parent.variance + offset**2 - 1) * 0.5**0.5
+    scores = share[:, None] * jnp.concatenate([offset, stretch], axis=1)
+    pull = pool(jnp.concatenate([jnp.maximum(scores, 0), jnp.maximum(-scores, 0)], axis=1))
+    axis = jnp.argmax(jnp.minimum(*jnp.split(pull, 2, axis=1)), axis=1)
+    side = jnp.take_along_axis(scores, axis[links, None], axis=1)[:, 0] > 0
+
+    whole = _linked(distance, gaussians, prototypes, links)
+
+    def refine(_: Array, state: tuple) -> tuple:
+        halves, side, _ = state
+        halves = merge(members, 2 * links + side, halves)
+        left, right = (_linked(distance, gaussians, halves, 2 * links + i) for i in (0, 1))
+        return halves, right < left, jnp.minimum(left, right)
+
+    twins = jax.tree.map(lambda rows: jnp.repeat(rows, 2, axis=0), prototypes)
+    halves, side, halved = lax.fori_loop(0, _SPLIT_REFINEMENTS, refine, (twins, side, whole))
+    # Rounding can show a gain where every member went the same way.
+    gain, left, right = pool(share[:, None] * jnp.stack([whole - halved, ~side, side], axis=1)).T
+    return halves, side, jnp.where((left > 0) & (right > 0), gain, 0)
+
+
+def _take(gaussians: Gaussian, rows: Array) -> Gaussian:
+    return Gaussian(gaussians.mean[rows], gaussians.variance[rows])
+
+
+def _linked(distance: Distance, gaussians: Gaussian, prototypes: Gaussian, links: Array) -> Array:
+    return jax.vmap(distance)(gaussians, _take(prototypes, links))
