@@ -1,0 +1,194 @@
+"""A corpus: its splits, lexicon, language model and feature settings."""
+
+import collections
+import contextlib
+import dataclasses
+import functools
+import logging
+from pathlib import Path
+
+from sdcjax.corpus._layouts import read_listing
+from sdcjax.corpus._listing import WHOLE, Listing, role
+from sdcjax.corpus._matrices import holds_features, read_matrix
+from sdcjax.corpus.audio import read_sample_rate
+from sdcjax.corpus.utterance import Utterance
+from sdcjax.errors import InputError
+from sdcjax.features.frontend import FrontEnd
+from sdcjax.files import PathLike
+from sdcjax.language.lexicon import Lexicon, letter_lexicon, read_lexicon
+from sdcjax.language.ngram import LanguageModel, estimate_bigram, read_arpa
+from sdcjax.text import read_bytes
+
+_log = logging.getLogger(__name__)
+
+_SYNTHETIC = "synthetic"
+# Files that vote on the front end.
+_SAMPLED_FILES = 32
+
+
+class Corpus:
+    """Utterances in splits, with what it takes to train on them. Made by `load_corpus`.
+
+    The lexicon, language model and front end are worked out when first used.
+
+    Attributes:
+        name: The name of its folder or manifest.
+        synthetic: Whether this is the built-in synthetic speech.
+        splits: `train`, `dev`, `test` and any others that it has; none if it is undivided.
+    """
+
+    def __init__(
+        self,
+        source: PathLike,
+        lexicon: PathLike | Lexicon | None = None,
+        lm: PathLike | LanguageModel | None = None,
+    ) -> None:
+        if not str(source).strip():
+            raise InputError("the corpus's name is empty; give a folder, a manifest or 'synthetic'")
+        self.synthetic = isinstance(source, str) and source == _SYNTHETIC
+        self._source = Path(source).expanduser()
+        self.name = _SYNTHETIC if self.synthetic else self._source.resolve().name
+        self._listing = read_listing(self._source)
+        self._parts = _parts_by_split(self._listing)
+        self.splits = tuple(name for name in self._parts if name != WHOLE)
+        self._lexicon = self._listing.lexicon if lexicon is None else lexicon
+        self._lm = self._listing.language_model if lm is None else lm
+
+    def __repr__(self) -> str:
+        return f"Corpus({self.name!r}, splits={self.splits})"
+
+    def split(self, name: str) -> list[Utterance]:
+        """The utterances of a split, or of a part by the corpus's own name (`dev-clean`).
+
+        An undivided corpus gives all its utterances for any name. Words are spelled as the
+        corpus's lexicon spells them.
+        """
+        spell = functools.cache(self._speller.spell)
+        return [
+            dataclasses.replace(utterance, words=tuple(map(spell, utterance.words)))
+            for utterance in self._unspelled(name)
+        ]
+
+    @functools.cached_property
+    def lexicon(self) -> Lexicon:
+        """The lexicon given or found, or else the training words spelled out in letters."""
+        if self._lexicon is not None:
+            return self._speller
+        _log.warning("%s has no lexicon, so letters are the units; --lexicon gives one", self.name)
+        words = [word for utterance in self._training() for word in utterance.words]
+        if self._lm is not None:
+            words += map(self._speller.spell, self._given_lm.words[2:])
+        if not (lexicon := letter_lexicon(words)):
+            raise InputError(f"{self._source}: the training transcripts hold no words")
+        return lexicon
+
+    @functools.cached_property
+    def language_model(self) -> LanguageModel:
+        """The model given or found, or else a bigram of the training text; in lexicon words."""
+        if self._lm is not None:
+            return self._given_lm.spelled_by(self.lexicon)
+        _log.info("%s has no language model; estimating a bigram from its training text", self.name)
+        transcripts = [utterance.words for utterance in self._training()]
+        vocabulary = {word for words in transcripts for word in words if word in self.lexicon}
+        if not vocabulary:
+            raise InputError(f"{self._source}: no word of the training text is in the lexicon")
+        return estimate_bigram(transcripts, vocabulary)
+
+    @functools.cached_property
+    def front_end(self) -> FrontEnd:
+        """What suits most files: MFCCs at their rate, up to 16 kHz, or their own features."""
+        utterances = self._unspelled(self._training_split)
+        votes: collections.Counter[FrontEnd] = collections.Counter()
+        for utterance in utterances[:: max(1, len(utterances) // _SAMPLED_FILES)]:
+            with contextlib.suppress(InputError):  # `load_examples` reports it by name.
+                votes[_suitable_front_end(utterance)] += 1
+        return votes.most_common(1)[0][0] if votes else _suitable_front_end(utterances[0])
+
+    @functools.cached_property
+    def _speller(self) -> Lexicon:
+        """The lexicon or, without one, the commonest spelling of each word in the corpus."""
+        if self._lexicon is None:
+            parts = self._listing.parts.values()
+            return letter_lexicon(word for part in parts for u in part.values() for word in u.words)
+        return self._lexicon if isinstance(self._lexicon, Lexicon) else read_lexicon(self._lexicon)
+
+    @functools.cached_property
+    def _given_lm(self) -> LanguageModel:
+        return self._lm if isinstance(self._lm, LanguageModel) else read_arpa(str(self._lm))
+
+    @property
+    def _training_split(self) -> str:
+        return "train" if self.splits else WHOLE
+
+    def _training(self) -> list[Utterance]:
+        return self.split(self._training_split)
+
+    def _unspelled(self, name: str) -> list[Utterance]:
+        parts = self._listing.parts
+        if not self.splits:
+            names = [WHOLE]
+        elif name in self._parts or name.lower() in self._parts:
+            names = self._parts.get(name) or self._parts[name.lower()]
+        elif name in parts:
+            names = [name]
+        else:
+            raise InputError(
+                f"{self._source}: has no split {name!r}, only {', '.join(self.splits)}"
+            )
+        return [utterance for part in names for utterance in parts[part].values()]
+
+
+def load_corpus(
+    source: PathLike,
+    lexicon: PathLike | Lexicon | None = None,
+    lm: PathLike | LanguageModel | None = None,
+) -> Corpus:
+    """Opens a corpus folder, whose layout is detected, a manifest file, or `"synthetic"`.
+
+    `lexicon` and `lm` replace the ones that the corpus brings. No audio is read yet.
+    """
+    for given in (lexicon, lm):
+        if not isinstance(given, Lexicon | LanguageModel | None):
+            read_bytes(given, limit=0)  # A mistyped name should not wait for its first use.
+    corpus = Corpus(source, lexicon, lm)
+    if errors := corpus._listing.errors:
+        others = f" (`sdcjax check` lists {len(errors) - 1} more)" if len(errors) > 1 else ""
+        raise InputError(errors[0] + others)
+    for skipped in corpus._listing.skipped:
+        _log.warning("Skipping %s", skipped)
+    for notice in corpus._listing.notices:
+        _log.warning("%s", notice)
+    return corpus
+
+
+def _parts_by_split(listing: Listing) -> dict[str, list[str]]:
+    """Gathers parts such as `train-clean-100` and `train-clean-360` under `train`."""
+    splits = collections.defaultdict(list)
+    for part in listing.parts:
+        splits[role(part) or part].append(part)
+    for name, parts in splits.items():
+        if name in parts:  # Beside `train`, a `train_10k` is a subset, not more speech.
+            splits[name] = [name]
+    if WHOLE in splits and len(splits) > 1:
+        del splits[WHOLE]
+        for utterance in listing.parts.pop(WHOLE).values():
+            listing.skipped.append(f"{utterance.path}: is outside the folders of the splits")
+    if listing.layout == "LibriSpeech" and "dev" in splits and "test" not in splits:
+        # Mini LibriSpeech has no test set. Its dev set must not also be offered for tuning.
+        splits["test"] = splits.pop("dev")
+        listing.notices.append(f"There is no test set, so {splits['test'][0]} is the test split")
+    order = {"train": 0, "dev": 1, "test": 2}
+    return {name: splits[name] for name in sorted(splits, key=lambda n: (order.get(n, 3), n))}
+
+
+def _suitable_front_end(utterance: Utterance) -> FrontEnd:
+    if not holds_features(utterance.path, utterance.offset):
+        return FrontEnd(sample_rate=min(read_sample_rate(utterance.path), 16000))
+    matrix = read_matrix(utterance.path, utterance.offset)
+    if matrix.format == "sphinx":
+        return FrontEnd(kind="sphinx")
+    return FrontEnd(
+        kind="precomputed",
+        dimension=matrix.values.shape[1],
+        frames_per_second=matrix.frames_per_second,
+    )
