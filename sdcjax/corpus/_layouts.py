@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
+from sdcjax.corpus._kaldi import kaldi_folders, read_kaldi
 from sdcjax.corpus._listing import (
     SPEECH_SUFFIXES,
     UNKNOWN_SPEAKER,
@@ -55,6 +56,8 @@ def _read_folder(root: Path) -> Listing:
             return read_manifest(root / name)
     if lists := sorted(root.glob("etc/[!.]*.fileids")):
         return _read_sphinx(root, lists)
+    if folders := kaldi_folders(root):
+        return read_kaldi(folders)
     files = walk(root)
     speech = by_stem(files, SPEECH_SUFFIXES)
     if chapters := [path for path in files if path.name.endswith(".trans.txt")]:

@@ -11,6 +11,7 @@ from sdcjax.corpus._layouts import read_listing
 from sdcjax.corpus._listing import WHOLE, Listing, role
 from sdcjax.corpus._matrices import holds_features, read_matrix
 from sdcjax.corpus.audio import read_sample_rate
+from sdcjax.corpus.synthetic import synthetic_manifest
 from sdcjax.corpus.utterance import Utterance
 from sdcjax.errors import InputError
 from sdcjax.features.frontend import FrontEnd
@@ -46,7 +47,7 @@ class Corpus:
         if not str(source).strip():
             raise InputError("the corpus's name is empty; give a folder, a manifest or 'synthetic'")
         self.synthetic = isinstance(source, str) and source == _SYNTHETIC
-        self._source = Path(source).expanduser()
+        self._source = synthetic_manifest() if self.synthetic else Path(source).expanduser()
         self.name = _SYNTHETIC if self.synthetic else self._source.resolve().name
         self._listing = read_listing(self._source)
         self._parts = _parts_by_split(self._listing)
@@ -97,12 +98,12 @@ class Corpus:
     @functools.cached_property
     def front_end(self) -> FrontEnd:
         """What suits most files: MFCCs at their rate, up to 16 kHz, or their own features."""
-        utterances = self._unspelled(self._training_split)
+        utterances = self._unspelled(self.splits[0] if self.splits else WHOLE)
         votes: collections.Counter[FrontEnd] = collections.Counter()
         for utterance in utterances[:: max(1, len(utterances) // _SAMPLED_FILES)]:
             with contextlib.suppress(InputError):  # `load_examples` reports it by name.
                 votes[_suitable_front_end(utterance)] += 1
-        return votes.most_common(1)[0][0] if votes else _suitable_front_end(utterances[0])
+        return votes.most_common(1)[0][0] if votes else FrontEnd()
 
     @functools.cached_property
     def _speller(self) -> Lexicon:
@@ -116,12 +117,8 @@ class Corpus:
     def _given_lm(self) -> LanguageModel:
         return self._lm if isinstance(self._lm, LanguageModel) else read_arpa(str(self._lm))
 
-    @property
-    def _training_split(self) -> str:
-        return "train" if self.splits else WHOLE
-
     def _training(self) -> list[Utterance]:
-        return self.split(self._training_split)
+        return self.split("train")
 
     def _unspelled(self, name: str) -> list[Utterance]:
         parts = self._listing.parts

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 _EPSILON = np.finfo(np.float32).eps
 # Frames transformed at once: they fit the CPU's cache, and an hour of audio needs no more memory.
-_BLOCK = 256
+_BLOCK = 64
 
 
 def window_length(front_end: "FrontEnd") -> int:
