@@ -35,9 +35,9 @@ class ContextTree:
     """One binary decision tree for each phone and HMM state.
 
     `roots` and `children` hold a question's index, or `~state` (a negative number) for a leaf.
-    Question `q` asks whether `members[q, context[subjects[q]]]`, and leads to `children[q, 0]` on no
-    and `children[q, 1]` on yes. Children come after their parents. Several leaves under one root
-    may name the same tied state.
+    Question `q` asks whether `members[q, context[subjects[q]]]`, and leads to `children[q, 0]` on
+    no and `children[q, 1]` on yes. Children come after their parents. Several leaves under one
+    root may name the same tied state.
     """
 
     phones: tuple[str, ...]
@@ -83,8 +83,10 @@ class ContextTree:
         word_position: ArrayLike,
         hmm_state: ArrayLike,
     ) -> Int[np.ndarray, "..."]:
-        """The tied states of contexts, seen or not. The arguments broadcast: `lookup(*contexts.T)`."""
-        columns = np.broadcast_arrays(*map(np.asarray, (left, phone, right, word_position, hmm_state)))
+        """The tied states of contexts, seen or not. Arguments broadcast: `lookup(*contexts.T)`."""
+        columns = np.broadcast_arrays(
+            *map(np.asarray, (left, phone, right, word_position, hmm_state))
+        )
         contexts = self.visible(np.stack(columns, axis=-1).reshape(-1, 5))
         at = self.roots[contexts[:, PHONE], contexts[:, HMM_STATE]]
         while (rows := np.flatnonzero(at >= 0)).size:

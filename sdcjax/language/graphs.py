@@ -5,6 +5,7 @@ has one acoustic score in all of them.
 """
 
 import itertools
+import logging
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -25,6 +26,12 @@ from sdcjax.language.context import (
     WordPosition,
 )
 from sdcjax.language.lexicon import Lexicon
+from sdcjax.language.ngram import LanguageModel
+
+logger = logging.getLogger(__name__)
+
+MAX_LOOP_PRONUNCIATIONS = 500
+"""A word loop has an arc for every pair of pronunciations."""
 
 Pronunciation = tuple[int, ...]
 """Phone numbers."""
@@ -65,6 +72,49 @@ def transcript_graph(words: Sequence[str], lexicon: Lexicon, tree: ContextTree) 
             initial.update((unit, 0.0) for word in current for unit in word.entries[0])
         previous = current
     final = {unit: 0.0 for word in [*previous, silence] for unit in word.exits[0]}
+    return builder.finish(initial, final)
+
+
+def word_loop_graph(
+    lexicon: Lexicon,
+    tree: ContextTree,
+    language_model: LanguageModel,
+    language_weight: float = 1.0,
+    word_penalty: float = 0.0,
+) -> TranscriptGraph:
+    """Every sequence of a few words, weighted by a bigram. `word_index` counts in its `words`.
+
+    Each sequence has the paths of its `transcript_graph`, once each, so this can be the denominator
+    of MMI. For a phone bigram, give a lexicon whose words are the phones.
+    """
+    choices = vocabulary(lexicon, language_model, tree)
+    spoken = [phones for pronunciations in choices.values() for phones in pronunciations]
+    if len(spoken) > MAX_LOOP_PRONUNCIATIONS:
+        raise InputError(
+            f"a word loop takes up to {MAX_LOOP_PRONUNCIATIONS} pronunciations, not "
+            f"{len(spoken)}: use a smaller vocabulary, or phones as the words"
+        )
+    builder = _Builder(tree)
+    lefts, rights = ([phones[end] for phones in spoken] for end in (-1, 0))
+    words = {w: [builder.add_word(p, w, lefts, rights) for p in ps] for w, ps in choices.items()}
+    initial: dict[int, float] = {}
+    final: dict[int, float] = {}
+    for history in (0, *words):
+        scores = language_model.backoff[history] + language_model.unigram
+        listed = language_model.bigram_pairs[:, 0] == history
+        scores[language_model.bigram_pairs[listed, 1]] = language_model.bigram[listed]
+        weights = (language_weight * scores).tolist()
+        silence = builder.add_silence()
+        sources = [*words.get(history, ()), silence]
+        builder.connect(sources[:-1], [silence])
+        final.update((unit, weights[1]) for source in sources for unit in source.exits[0])
+        if history == 0:
+            initial.update(dict.fromkeys(silence.entries[0], 0.0))
+        for index, targets in words.items():
+            weight = weights[index] - word_penalty
+            builder.connect(sources, targets, weight)
+            if history == 0:
+                initial.update((unit, weight) for word in targets for unit in word.entries[0])
     return builder.finish(initial, final)
 
 
@@ -118,6 +168,25 @@ def pronounce(word: str, lexicon: Lexicon, tree: ContextTree) -> list[Pronunciat
         missing = next(phone for phone in spellings[0] if phone not in index)
         raise InputError(f"{word!r} needs the phone {missing!r}, which the model lacks")
     return list(dict.fromkeys(usable))
+
+
+def vocabulary(
+    lexicon: Lexicon, language_model: LanguageModel, tree: ContextTree
+) -> dict[int, list[Pronunciation]]:
+    """The pronunciations of the language model's words that can be recognised, by word number."""
+    usable, problems = {}, []
+    for index, word in enumerate(language_model.words):
+        if index >= 2 and lexicon.spell(word) in lexicon:
+            try:
+                usable[index] = pronounce(word, lexicon, tree)
+            except InputError as error:
+                problems.append(str(error))
+    if not usable:
+        cause = problems[0] if problems else "none of them is in the lexicon"
+        raise InputError(f"no word of the language model can be recognised: {cause}")
+    if problems:
+        logger.warning("%d words cannot be recognised. The first: %s", len(problems), problems[0])
+    return usable
 
 
 def word_positions(length: int) -> list[int]:
@@ -204,7 +273,7 @@ class _Builder:
 def context_groups(
     tree: ContextTree, lefts: Sequence[int], phone: int, rights: Sequence[int], position: int
 ) -> list[tuple[tuple[int, ...], Sequence[int], Sequence[int]]]:
-    """Splits `lefts × rights` into blocks `(tied states, lefts, rights)` that need one copy each."""
+    """Splits `lefts × rights` into blocks `(tied states, lefts, rights)` of one copy each."""
     if not tree.cross_word or len(lefts) == len(rights) == 1:
         return [(tree.triphone(lefts[0], phone, rights[0], position), lefts, rights)]
     blocks: dict[tuple[tuple[int, ...], tuple[int, ...]], list[int]] = {}

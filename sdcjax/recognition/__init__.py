@@ -1,5 +1,21 @@
 """The recogniser: decoding, forced alignment and word error rates."""
 
+from sdcjax.recognition.alignment import Alignment, Segment, align
+from sdcjax.recognition.decoder import DEFAULT_BEAM, DEFAULT_MAX_ACTIVE, decode
+from sdcjax.recognition.evaluation import Evaluation, evaluate, word_errors
 from sdcjax.recognition.recognizer import Recognizer
+from sdcjax.recognition.tuning import tune
 
-__all__ = ["Recognizer"]
+__all__ = [
+    "DEFAULT_BEAM",
+    "DEFAULT_MAX_ACTIVE",
+    "Alignment",
+    "Evaluation",
+    "Recognizer",
+    "Segment",
+    "align",
+    "decode",
+    "evaluate",
+    "tune",
+    "word_errors",
+]

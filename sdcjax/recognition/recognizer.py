@@ -37,7 +37,10 @@ class Recognizer:
     def observe(self, features: ArrayLike) -> Float[np.ndarray, "frames observed"]:
         """The features that the model sees, given one utterance's from the front end."""
         inputs = np.asarray(features, np.float32)
+        if inputs.ndim != 2:
+            raise InputError(f"an utterance must be [frames, features], not {inputs.shape}")
         if self.transform is None:
+            _check_width(inputs, self.model.emissions.means.shape[-1])
             return inputs
         matrix, offset = self.transform[:, :-1], self.transform[:, -1]
         if self.splice:
@@ -45,8 +48,10 @@ class Recognizer:
             frames = np.clip(np.arange(len(inputs))[:, None] + offsets, 0, len(inputs) - 1)
             static = inputs[:, : matrix.shape[1] // len(offsets)]
             inputs = static[frames].reshape(len(inputs), len(offsets) * static.shape[1])
-        if inputs.shape[1] != matrix.shape[1]:
-            raise InputError(
-                f"the model's transform takes {matrix.shape[1]} features, not {inputs.shape[1]}"
-            )
+        _check_width(inputs, matrix.shape[1])
         return (inputs @ matrix.T + offset).astype(np.float32)
+
+
+def _check_width(inputs: np.ndarray, width: int) -> None:
+    if inputs.shape[1] != width:
+        raise InputError(f"the model takes {width} features a frame, not {inputs.shape[1]}")

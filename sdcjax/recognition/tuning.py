@@ -1,0 +1,82 @@
+"""Chooses the language weight and the word penalty on held-out speech."""
+
+import dataclasses
+import functools
+import itertools
+import logging
+from collections.abc import Iterable
+
+import numpy as np
+
+from sdcjax.corpus import Example
+from sdcjax.errors import InputError
+from sdcjax.progress import progress
+from sdcjax.recognition.decoder import (
+    DEFAULT_BEAM,
+    DEFAULT_MAX_ACTIVE,
+    Weights,
+    decode_each,
+    search_network,
+)
+from sdcjax.recognition.evaluation import count_edits, reference
+from sdcjax.recognition.recognizer import Recognizer
+
+logger = logging.getLogger(__name__)
+
+_WEIGHT_STEP, _PENALTY_STEP = 1.25, 10.0
+"""Neighbours on the grid differ by this factor in language weight, or these nats in penalty."""
+_SMOOTHING = 0.7
+"""The deviation, in grid steps, of the Gaussian kernel that averages the error counts."""
+_MAX_ROUNDS = 6
+
+_Point = tuple[int, int]
+
+
+def tune(
+    recognizer: Recognizer,
+    examples: Iterable[Example],
+    beam: float = DEFAULT_BEAM,
+    max_active: int = DEFAULT_MAX_ACTIVE // 2,
+) -> Recognizer:
+    """`recognizer` with the weights that make the fewest errors on `examples`.
+
+    Walks downhill on a grid from the present weights. A small set's error counts are noisy, so each
+    point is judged with its neighbours. A round decodes all its points from one scoring pass.
+    """
+    examples = list(examples)
+    references = [reference(recognizer, example) for example in examples]
+    if not any(references):
+        raise InputError("tuning needs held-out utterances with words in them")
+    # A small network is so quick to search that a wider look costs little.
+    reach = 2 if len(search_network(recognizer).states) < max_active else 1
+    steps = list(itertools.product(range(-reach, reach + 1), repeat=2))
+    count = functools.cache(lambda *pair: sum(count_edits(*pair)))
+
+    def weights(point: _Point) -> Weights:
+        weight = (recognizer.language_weight or 1.0) * _WEIGHT_STEP ** point[0]
+        return Weights(round(weight, 3), recognizer.word_penalty + _PENALTY_STEP * point[1])
+
+    errors: dict[_Point, int] = {}
+    best = 0, 0
+    for _ in range(_MAX_ROUNDS):
+        points = [p for i, j in steps if (p := (best[0] + i, best[1] + j)) not in errors]
+        if not points:
+            break
+        features = (example.features for example in progress(examples, "Tuning"))
+        results = decode_each(recognizer, features, list(map(weights, points)), beam, max_active)
+        table = [[count(r, h) for h in each] for r, each in zip(references, results, strict=True)]
+        errors.update(zip(points, np.sum(table, axis=0).tolist(), strict=True))
+        best = _lowest(errors)
+    chosen = weights(best)
+    wer = 100 * errors[best] / sum(map(len, references))
+    logger.info("Language weight %.1f and word penalty %.0f: held-out WER %.1f%%", *chosen, wer)
+    return dataclasses.replace(recognizer, **chosen._asdict())
+
+
+def _lowest(errors: dict[_Point, int]) -> _Point:
+    """The lowest point of the smoothed surface. Of equals, the nearest to the start."""
+    points = sorted(errors, key=lambda point: np.hypot(*point))
+    distances = np.sum((np.array(points)[:, None] - np.array(points)) ** 2, axis=-1)
+    kernel = np.exp(-distances / (2 * _SMOOTHING**2))
+    smoothed = kernel @ [errors[point] for point in points] / kernel.sum(axis=1)
+    return points[int(np.argmin(smoothed.round(2)))]

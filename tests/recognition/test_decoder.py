@@ -1,0 +1,104 @@
+import dataclasses
+import math
+
+import numpy as np
+import pytest
+
+from sdcjax.corpus import Example
+from sdcjax.errors import InputError
+from sdcjax.language.lexicon import Lexicon
+from sdcjax.language.ngram import estimate_bigram
+from sdcjax.recognition import decode, evaluate, tune
+from sdcjax.recognition.decoder import search_network
+
+
+def sentences(recognizer, count):
+    rng = np.random.default_rng(1)
+    words = list(recognizer.lexicon.pronunciations)
+    return [tuple(rng.choice(words, rng.integers(1, 8)).tolist()) for _ in range(count)]
+
+
+@pytest.mark.parametrize("native", ["1", "0"])
+def test_utterances_packed_into_blocks_come_back_in_order(toy, say, native, monkeypatch):
+    monkeypatch.setenv("SDCJAX_NATIVE", native)
+    recognizer = toy()
+    spoken = sentences(recognizer, 90)
+    features = [say(recognizer, words).features for words in spoken]
+    together = decode(recognizer, iter(features))
+    assert together == [decode(recognizer, [each], beam=math.inf)[0] for each in features]
+    assert np.mean([a == b for a, b in zip(together, spoken, strict=True)]) > 0.9
+
+
+def test_utterances_without_speech_have_no_words(toy, say, caplog):
+    recognizer = toy()
+    speech = say(recognizer, ["abc"]).features
+    quiet = say(recognizer, []).features
+    features = [speech[:0], speech[8:10], np.zeros((50, 6)), quiet, speech * np.nan, speech]
+    assert decode(recognizer, features) == [()] * 5 + [("abc",)]
+    assert "Utterance 5" in caplog.text
+    assert decode(recognizer, []) == []
+
+
+def test_bad_arguments_are_refused(toy):
+    recognizer, frames = toy(), np.ones((9, 6))
+    with pytest.raises(InputError, match="takes 6 features a frame, not 5"):
+        decode(recognizer, [frames[:, :5]])
+    with pytest.raises(InputError, match=r"\[frames, features\]"):
+        decode(recognizer, frames)
+    with pytest.raises(InputError, match="beam"):
+        decode(recognizer, [frames], beam=0)
+    for change, message in [
+        ({"language_weight": -1}, "language_weight"),
+        ({"tree": toy("monophone").tree}, "context tree 12"),
+        ({"lexicon": Lexicon({"other": [["a"]]})}, "none of them is in the lexicon"),
+        ({"lexicon": Lexicon({"a": [["z"]]})}, "phone 'z'"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            decode(dataclasses.replace(recognizer, **change), [frames])
+
+
+def test_language_model_words_are_matched_to_the_lexicon(toy, say):
+    recognizer = toy()
+    model = estimate_bigram([["ABC", "missing", "A"]])
+    changed = dataclasses.replace(recognizer, language_model=model)
+    result = evaluate(changed, [say(recognizer, ["Abc,", "A"])])
+    assert result.hypotheses == result.references == [("abc", "a")]
+
+
+def test_the_network_is_shared_by_equal_languages(toy):
+    assert search_network(toy()) is search_network(toy())
+    assert search_network(toy()) is not search_network(toy(seed=1))
+
+
+def test_the_network_grows_with_the_vocabulary_not_its_square(toy):
+    rng, sizes = np.random.default_rng(0), []
+    for count in (200, 800):
+        words = {f"w{i}": [rng.choice(list("abc"), 8).tolist()] for i in range(count)}
+        model = estimate_bigram([rng.choice(list(words), 3 * count).tolist()], words)
+        recognizer = dataclasses.replace(toy(), lexicon=Lexicon(words), language_model=model)
+        sizes.append(len(search_network(recognizer).arcs.targets))
+    assert sizes[1] < 4.5 * sizes[0]
+
+
+def test_a_transform_splices_static_features(toy):
+    transform = np.random.default_rng(0).normal(size=(6, 3 * 2 + 1))
+    recognizer = dataclasses.replace(toy(), transform=transform, splice=1)
+    frames = np.arange(24.0).reshape(4, 6)
+    first = transform @ [*frames[0, :2], *frames[0, :2], *frames[1, :2], 1]
+    np.testing.assert_allclose(recognizer.observe(frames)[0], first, atol=1e-5)
+    assert recognizer.observe(frames[:0]).shape == (0, 6)
+
+
+def test_decoding_applies_the_transform(toy, say):
+    recognizer = dataclasses.replace(toy(), transform=np.column_stack([-np.eye(6), np.ones(6)]))
+    assert decode(recognizer, [1 - say(recognizer, ["abc", "b"]).features]) == [("abc", "b")]
+
+
+def test_tuning_walks_away_from_bad_weights(toy, say):
+    recognizer = toy()
+    spoken = enumerate(sentences(recognizer, 30))
+    examples = [say(recognizer, words, noise=2, seed=seed) for seed, words in spoken]
+    bad = dataclasses.replace(recognizer, word_penalty=110.0)
+    assert evaluate(tune(bad, examples), examples).errors < evaluate(bad, examples).errors / 2
+    with pytest.raises(InputError, match="held-out"):
+        tune(recognizer, [Example.from_array("x", "y", [], np.ones((9, 6)))])
