@@ -1,6 +1,7 @@
-"""Scores plain mixtures: a diagonal Gaussian's log density is linear in [x, x²]."""
+"""Scores plain mixtures: a diagonal Gaussian's log density is linear in [x, x², 1]."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,25 +11,80 @@ from sdcjax.emissions.model import Mixtures
 
 LOG_2PI = math.log(2 * math.pi)
 
+_MASKED = -1e30
+"""Stands in for a log weight of -inf inside a matrix product, where 0 × inf would give NaN."""
+
 
 def component_log_likelihoods(
     mixtures: Mixtures, features: Float[Array, "frames features"]
 ) -> Float[Array, "frames states components"]:
     """log(weight × density) of every Gaussian at every frame; -inf where it is masked."""
-    log_weights, means, variances = mixtures
-    live = ~jnp.isneginf(log_weights)[..., None]
-    centre = jnp.sum(jnp.where(live, means, 0), axis=(0, 1)) / jnp.maximum(jnp.sum(live), 1)
-    centre = jax.lax.stop_gradient(centre)
-    means, features = means - centre, features - centre
-    slopes = jnp.concatenate([means / variances, -0.5 / variances], axis=-1)
-    offsets = log_weights - 0.5 * jnp.sum(means**2 / variances + jnp.log(variances) + LOG_2PI, -1)
-    powers = jnp.concatenate([features, features**2], axis=-1)
-    return offsets + jnp.einsum("td,smd->tsm", powers, slopes, precision="highest")
+    coefficients, powers = _linear_form(mixtures, features)
+    scores = jnp.einsum("tp,smp->tsm", powers, coefficients, precision="highest")
+    return jnp.where(jnp.isneginf(mixtures.log_weights), -jnp.inf, scores)
+
+
+def state_log_likelihoods(
+    mixtures: Mixtures, features: Float[Array, "frames features"]
+) -> Float[Array, "frames states"]:
+    """log p(frame | state), a tile of Gaussians and frames at a time."""
+    coefficients, powers = _linear_form(mixtures, features)
+    _, components, terms = coefficients.shape
+    # A CPU wants a tile that stays in its cache; an accelerator, only one that fits in memory.
+    on_cpu = jax.default_backend() == "cpu"
+    tile_gaussians, tile_scores = (1 << 11, 1 << 19) if on_cpu else (1 << 15, 1 << 26)
+
+    def score_states(block: Float[Array, "states components terms"]) -> Array:
+        # With states innermost, the log-sum-exp works on whole vectors.
+        states = len(block)
+        matrix = block.transpose(2, 1, 0).reshape(terms, components * states)
+
+        def score_frames(tile: Float[Array, "frames terms"]) -> Array:
+            scores = jnp.matmul(tile, matrix, precision="highest")
+            return log_sum_exp(scores.reshape(len(tile), components, states), axis=1)
+
+        return map_tiles(score_frames, powers, tile_scores // max(components * states, 1))
+
+    scores = map_tiles(score_states, coefficients, tile_gaussians // max(components, 1), axis=1)
+    return jnp.where(jnp.all(jnp.isneginf(mixtures.log_weights), axis=1), -jnp.inf, scores)
 
 
 def log_sum_exp(scores: Array, axis: int) -> Array:
     """Like `jax.nn.logsumexp`, but where every term is -inf the gradient is zero, not NaN."""
-    peak = jax.lax.stop_gradient(jnp.max(scores, axis))
+    peak = jnp.max(jax.lax.stop_gradient(scores), axis, initial=-jnp.inf)
     empty = jnp.isneginf(peak)
     total = jnp.sum(jnp.exp(scores - jnp.expand_dims(jnp.where(empty, 0, peak), axis)), axis)
     return peak + jnp.log(jnp.where(empty, 1, total))
+
+
+def map_tiles(function: Callable[[Array], Array], rows: Array, limit: int, axis: int = 0) -> Array:
+    """`function(rows)`, from at most `limit` rows at a time, whose results join along `axis`.
+
+    Gradients recompute each tile, so they too hold only one in memory.
+    """
+    count = len(rows)
+    tiles = -(-count // max(limit, 1))
+    if tiles <= 1:
+        return function(rows)
+    size = -(-count // tiles)
+    padded = jnp.pad(rows, [(0, tiles * size - count)] + [(0, 0)] * (rows.ndim - 1), mode="edge")
+    results = jax.lax.map(jax.checkpoint(function), padded.reshape(tiles, size, *rows.shape[1:]))
+    joined = jax.lax.collapse(jnp.moveaxis(results, 0, axis), axis, axis + 2)
+    return jax.lax.slice_in_dim(joined, 0, count, axis=axis)
+
+
+def _linear_form(
+    mixtures: Mixtures, features: Float[Array, "frames features"]
+) -> tuple[Float[Array, "states components terms"], Float[Array, "frames terms"]]:
+    """Each Gaussian's coefficients, and the powers of each frame that they multiply."""
+    log_weights, means, variances = mixtures
+    live = ~jnp.isneginf(log_weights)
+    # The terms cancel unless x is small, so the origin moves to the middle of the model.
+    centre = jnp.sum(jnp.where(live[..., None], means, 0), axis=(0, 1)) / jnp.maximum(live.sum(), 1)
+    centre = jax.lax.stop_gradient(centre)
+    means, features = means - centre, features - centre
+    constants = log_weights - 0.5 * jnp.sum(means**2 / variances + jnp.log(variances) + LOG_2PI, -1)
+    constants = jnp.where(live, constants, _MASKED)[..., None]
+    coefficients = jnp.concatenate([means / variances, -0.5 / variances, constants], axis=-1)
+    ones = jnp.ones((len(features), 1), features.dtype)
+    return coefficients, jnp.concatenate([features, features**2, ones], axis=-1)

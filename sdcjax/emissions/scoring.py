@@ -1,27 +1,70 @@
 """The log-likelihood of each state at each frame, for either kind of emissions."""
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sdcjax.emissions import dense
-from sdcjax.emissions.model import Emissions, as_mixtures
+from sdcjax.emissions import dense, kernel, subspace
+from sdcjax.emissions.model import Emissions, Mixtures, SubspaceMixtures, as_mixtures
 from sdcjax.errors import InputError
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="exact")
 def state_log_likelihoods(
-    emissions: Emissions, features: Float[Array, "*batch frames features"]
+    emissions: Emissions, features: Float[Array, "*batch frames features"], *, exact: bool = False
 ) -> Float[Array, "*batch frames states"]:
-    """log p(frame | state). A state whose components are all masked scores -inf."""
-    if features.ndim < 2 or features.shape[-1] != emissions.means.shape[-1]:
-        raise InputError(
-            f"features has shape {features.shape}, but emissions needs "
-            f"[..., frames, {emissions.means.shape[-1]}]"
-        )
+    """log p(frame | state). A state whose components are all masked scores -inf.
+
+    On a CPU, an SDCHMM of 512 Gaussians or more is scored with a rounded table, to within about
+    0.02 nats. `exact=True` keeps float32 throughout, in about twice the time.
+    """
+    _check_shapes(emissions, features)
     *batch, width = features.shape
-    frames = jnp.reshape(features, (math.prod(batch), width))
-    scores = dense.log_sum_exp(dense.component_log_likelihoods(as_mixtures(emissions), frames), -1)
+    frames = features.reshape(math.prod(batch), width)
+    frames = frames.astype(jnp.result_type(frames, emissions.means, jnp.float32))
+    if isinstance(emissions, Mixtures):
+        scores = dense.state_log_likelihoods(emissions, frames)
+    else:
+        on_cpu = functools.partial(_score_on_cpu, exact=exact)
+        scores = jax.lax.platform_dependent(
+            emissions, frames, cpu=on_cpu, default=subspace.state_log_likelihoods
+        )
     return scores.reshape(*batch, scores.shape[-1])
+
+
+def _score_on_cpu(
+    emissions: SubspaceMixtures, features: Float[Array, "frames features"], exact: bool
+) -> Float[Array, "frames states"]:
+    if kernel.supports(emissions, features):
+        return kernel.state_log_likelihoods(emissions, features, exact)
+    # XLA's gathers on a CPU are slower than a matrix product with every Gaussian written out.
+    mixtures = as_mixtures(emissions._replace(links=subspace.valid_links(emissions)))
+    return dense.state_log_likelihoods(mixtures, features)
+
+
+def _check_shapes(emissions: Emissions, features: Array) -> None:
+    """Raises unless every named axis has one size wherever it appears."""
+    if isinstance(emissions, Mixtures):
+        layout = ["states components", *2 * ["states components features"]]
+    else:
+        layout = ["states components", *2 * ["prototypes features"]]
+        layout += ["states components streams", "features"]
+        if not jnp.issubdtype(emissions.links.dtype, jnp.integer):
+            raise InputError(f"emissions.links must hold integers, not {emissions.links.dtype}")
+    seen: dict[str, tuple[int, str]] = {}
+    for field, array, axes in zip(emissions._fields, emissions, layout, strict=True):
+        this = f"emissions.{field} has shape {array.shape}"
+        if array.ndim != len(axes.split()):
+            raise InputError(f"{this}, but needs [{axes}]; use jax.vmap for a stack of models")
+        for axis, size in zip(axes.split(), array.shape, strict=True):
+            expected, other = seen.setdefault(axis, (size, this))
+            if size != expected:
+                raise InputError(f"{this} and {other}: they disagree on the number of {axis}")
+    width, other = seen["features"]
+    if features.ndim < 2 or features.shape[-1] != width:
+        raise InputError(
+            f"features has shape {features.shape}, but {other} and so needs [..., frames, {width}]"
+        )

@@ -1,0 +1,438 @@
+// Scores an SDCHMM on the CPU. subspace.py holds the definition; kernel.py calls this file.
+//
+// A vector holds one number for each frame of a tile. For a tile, every prototype is evaluated once
+// into a table, and a Gaussian then costs one load and one add for each stream. Loads are the limit,
+// so the table holds 16-bit costs, in steps of 1/256 bit below the stream's best prototype, and is
+// built a block of streams at a time to stay in the L1 cache. A state too far off for 16 bits is
+// scored again in float32. All logarithms are in those steps until the output.
+
+#include <sched.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <atomic>
+#include <cstdint>
+#include <cstring>
+#include <vector>
+
+// XLA's C++ wrapper alone would take longer to compile than all of this file.
+#include "xla/ffi/api/c_api.h"
+
+namespace {
+
+#if defined(__AVX512BW__)
+constexpr int kLanes = 16;
+#elif defined(__AVX2__)
+constexpr int kLanes = 8;
+#else
+constexpr int kLanes = 4;
+#endif
+
+typedef float Floats __attribute__((vector_size(4 * kLanes)));
+typedef uint32_t Bits __attribute__((vector_size(4 * kLanes)));
+// A tile has two halves of kLanes frames. The first lies in the low 16 bits of each 32.
+typedef uint16_t Costs __attribute__((vector_size(4 * kLanes)));
+// Positions of table rows in units of 8 bytes, which an x86 address scales for free.
+typedef uint16_t Offsets __attribute__((vector_size(32)));
+
+constexpr int kOffsetsPerRow = sizeof(Costs) / 8, kMaxRows = 8192;
+constexpr int kMaxWidth = 10;               // Streams in a block.
+constexpr int kGroup = 4;                   // Prototypes evaluated together.
+constexpr int kChunkGaussians = 4096;       // Their links and running sums stay in the L2 cache.
+constexpr int kLookupsPerThread = 1 << 22;  // Less work than this does not repay a wake-up.
+constexpr float kLog2E = 1.44269504f, kStepsPerBit = 256, kStepsPerNat = kStepsPerBit * kLog2E;
+constexpr float kInfinity = __builtin_inff();
+
+int64_t CeilDiv(int64_t a, int64_t b) { return (a + b - 1) / b; }
+
+// ---- Vector arithmetic ----
+
+inline Floats Splat(float x) { return x - Floats{}; }
+// Both give `a` if either is NaN.
+inline Floats Max(Floats a, Floats b) { return b > a ? b : a; }
+inline Floats Min(Floats a, Floats b) { return b < a ? b : a; }
+
+inline Costs SaturatingAdd(Costs a, Costs b) {
+#if defined(__AVX2__)  // GCC does not find this instruction by itself.
+  asm("vpaddusw %2, %1, %0" : "=v"(a) : "v"(a), "vm"(b));
+  return a;
+#else
+  return a + (b < ~a ? b : ~a);
+#endif
+}
+
+// 2^x for x <= 0, to a relative error of 3e-6.
+inline Floats Exp2(Floats x) {
+  constexpr float kRound = 0x1.8p23f + 127;  // Leaves round(x), biased, in the lowest bits.
+  x = Max(x, Splat(-100));
+  Floats rounded = x + kRound, f = x - (rounded - kRound);
+  Floats power = 1 + f * (0.69312419f + f * (0.24024099f + f * (0.05590643f + f * 0.00958285f)));
+  return power * (Floats)((Bits)rounded << 23);
+}
+
+// log2(x) for positive, normal x, by the series of artanh.
+inline Floats Log2(Floats x) {
+  Bits exponent = ((Bits)x + (0x3f800000 - 0x3f3504f3)) >> 23;  // Splits at sqrt(2).
+  Floats mantissa = (Floats)((Bits)x - ((exponent - 127) << 23));
+  Floats z = (mantissa - 1) / (mantissa + 1), zz = z * z;
+  Floats whole = (Floats)(exponent | 0x4b000000) - (0x1p23f + 127);
+  return whole + 2 * kLog2E * z * (1 + zz * (1.f / 3 + zz * (1.f / 5 + zz * (1.f / 7))));
+}
+
+inline bool Any(Bits mask) {
+  uint32_t any = 0;
+  for (int i = 0; i < kLanes; ++i) any |= mask[i];
+  return any;
+}
+
+template <int kFrom, int... kLane>
+inline Floats Interleave(Floats a, Floats b, std::integer_sequence<int, kLane...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, (kFrom + kLane / 2 + kLane % 2 * kLanes)...);
+#else
+  return __builtin_shuffle(a, b, Bits{(kFrom + kLane / 2 + kLane % 2 * kLanes)...});
+#endif
+}
+
+inline void Transpose(Floats (&square)[kLanes]) {
+  constexpr auto lanes = std::make_integer_sequence<int, kLanes>();
+  for (int round = 1; round < kLanes; round *= 2) {
+    Floats next[kLanes];
+    for (int i = 0; i < kLanes / 2; ++i) {
+      next[2 * i] = Interleave<0>(square[i], square[i + kLanes / 2], lanes);
+      next[2 * i + 1] = Interleave<kLanes / 2>(square[i], square[i + kLanes / 2], lanes);
+    }
+    for (int i = 0; i < kLanes; ++i) square[i] = next[i];
+  }
+}
+
+// ---- The inner loop ----
+
+template <int kWidth>
+inline Costs SumRows(const Costs* table, const uint16_t* offsets) {
+  if constexpr (kWidth == 1) {
+    return *(const Costs*)((const char*)table + 8 * size_t{*offsets});
+  } else {
+    return SaturatingAdd(SumRows<kWidth - 1>(table, offsets + 1), SumRows<1>(table, offsets));
+  }
+}
+
+// Adds a block's prototypes to each Gaussian's cost, which the first block starts at `weights`.
+template <int kWidth = kMaxWidth>
+void AddBlock(int width, const Costs* table, const uint16_t* offsets, const uint32_t* weights,
+              Costs* sums, int64_t count) {
+  if constexpr (kWidth > 1)
+    if (width < kWidth) return AddBlock<kWidth - 1>(width, table, offsets, weights, sums, count);
+  for (int64_t g = 0; g < count; ++g, offsets += kWidth) {
+    Costs before = weights ? (Costs)(Bits{} + weights[g]) : sums[g];
+    sums[g] = SaturatingAdd(SumRows<kWidth>(table, offsets), before);
+  }
+}
+
+// Sums 2^((65535 - cost) / 256 - 127) for each half of a tile. The 16 bits of a cost are nearly the
+// exponent and mantissa of that float already: a parabola bends the mantissa to within 0.4%.
+inline void SumLikelihoods(const Costs* cost, const Costs* end, Floats (&totals)[2]) {
+  for (; cost < end; ++cost) {
+    Costs score = ~*cost, fraction = score & 255;
+    Bits bent = (Bits)(score - (fraction * (256 - fraction) + 376) / 753);
+    totals[0] += (Floats)(bent << 15 & 0x7fff8000);
+    totals[1] += (Floats)(bent >> 1 & 0x7fff8000);
+  }
+}
+
+// ---- One call ----
+
+// The arguments, in the order kernel.py passes them. A prototype's log density is the sum over its
+// features of height - (slope * x - shift)^2; each of the three is [features, prototypes].
+struct Problem {
+  const float *features, *log_weights, *slopes, *shifts, *heights;
+  const uint16_t* links;
+  const int32_t* stream_of;
+  float* scores;
+  int64_t frames, dims, states, components, streams, prototypes;
+  bool exact;
+};
+
+// How the work is cut up: into tiles of frames, chunks of states and blocks of streams.
+struct Plan : Problem {
+  explicit Plan(const Problem& problem) : Problem(problem), stream_heights(streams * prototypes) {
+    for (int64_t k = 0; k < streams; ++k) {
+      for (int64_t d = 0; d < dims; ++d) {
+        if (stream_of[d] != k) continue;
+        dim_order.push_back(d);
+        for (int64_t n = 0; n < prototypes; ++n)
+          stream_heights[k * prototypes + n] += heights[d * prototypes + n];
+      }
+      first_dim.push_back(dim_order.size());
+    }
+    // Narrow blocks would spend more on their running sums than the L1 cache saves.
+    int64_t width = TableBytes() / (prototypes * sizeof(Costs));
+    if (width < 5) width = kMaxRows / prototypes;
+    blocks = CeilDiv(streams, std::min<int64_t>(width, kMaxWidth));
+    tiles = CeilDiv(frames, 2 * kLanes);
+    chunks = CeilDiv(states * components, kChunkGaussians);
+    chunk_states = CeilDiv(CeilDiv(states, chunks), kLanes) * kLanes;
+    chunks = CeilDiv(states, chunk_states);
+  }
+
+  static int64_t TableBytes() {
+#ifdef _SC_LEVEL1_DCACHE_SIZE
+    static const long l1 = sysconf(_SC_LEVEL1_DCACHE_SIZE);
+#else
+    const long l1 = 0;
+#endif
+    return std::max(l1, 32L << 10) * 7 / 8;
+  }
+
+  int64_t FirstStream(int64_t block) const { return block * streams / blocks; }
+
+  std::vector<float> stream_heights;
+  std::vector<int64_t> dim_order, first_dim{0};  // Stream k has dim_order[first_dim[k]] onwards.
+  int64_t tiles, chunks, chunk_states, blocks;
+};
+
+// One thread's working memory, kept between calls because fresh pages are slow.
+class Scorer {
+ public:
+  // Lists the chunk's unmasked Gaussians, with their weights and, block by block, their table rows.
+  void Load(const Plan& plan, int64_t chunk) {
+    first_state_ = chunk * plan.chunk_states;
+    states_ = std::min(plan.chunk_states, plan.states - first_state_);
+    const int64_t first = first_state_ * plan.components, size = states_ * plan.components;
+    const int64_t rows = plan.streams * plan.prototypes, streams = plan.streams;
+    Reserve(size, weights_, live_, sums_), Reserve(states_ + 1, starts_, state_base_);
+    Reserve(size * streams + sizeof(Offsets), links_, offsets_), Reserve(2 * plan.dims, frames_);
+    Reserve(rows, table_, exact_table_[0], exact_table_[1]), Reserve(plan.components, terms_);
+
+    // A state's heaviest component costs just enough that the sum of likelihoods cannot overflow.
+    const float headroom = kStepsPerBit * (66 - __builtin_clzll(plan.components));
+    const float* log_weights = log_weights_ = plan.log_weights + first;
+    int64_t count = 0;
+    for (int64_t s = 0, g = 0; s < states_; starts_[++s] = count) {
+      float heaviest = -kInfinity, check = 0;
+      for (int64_t m = 0; m < plan.components; ++m) {
+        heaviest = std::max(heaviest, log_weights[g + m]);
+        check = log_weights[g + m] < kInfinity ? check : __builtin_nanf("");
+      }
+      state_base_[s] = heaviest * kStepsPerNat + headroom - (65535 - 127 * kStepsPerBit) + check;
+      for (int64_t m = 0; m < plan.components; ++m, ++g) {
+        const float cost = (heaviest - log_weights[g]) * kStepsPerNat + (headroom + 0.5f);
+        weights_[count] = uint32_t(std::min(65535.f, cost)) * 0x10001, live_[count] = g;
+        count += log_weights[g] != -kInfinity;
+      }
+    }
+
+    // Whole vectors are read and written, so both lists are padded and the writes overlap.
+    const uint16_t *links = plan.links + first * streams, last = plan.prototypes - 1;
+    for (int64_t i = 0; i < size * streams; ++i) links_[i] = std::min(links[i], last);
+    Offsets stream_starts = {}, offsets;
+    for (int k = 0; k < kMaxWidth; ++k) stream_starts[k] = k * plan.prototypes;
+    uint16_t* out = offsets_.data();
+    for (int64_t block = 0; block < plan.blocks; ++block) {
+      const int64_t from = plan.FirstStream(block), width = plan.FirstStream(block + 1) - from;
+      const uint16_t* in = links_.data() + from;
+      for (const int64_t *g = live_.data(), *end = g + count; g < end; ++g, out += width) {
+        std::memcpy(&offsets, in + *g * streams, sizeof offsets);
+        offsets = (offsets + stream_starts) * kOffsetsPerRow;
+        std::memcpy(out, &offsets, sizeof offsets);
+      }
+    }
+  }
+
+  // Scores the loaded chunk on one tile. A short tile repeats its last frame.
+  void Score(const Plan& plan, int64_t tile) {
+    const int64_t first_frame = tile * 2 * kLanes;
+    const int frames = std::min<int64_t>(2 * kLanes, plan.frames - first_frame);
+    for (int t = 0; t < 2 * kLanes; ++t) {
+      const float* frame = plan.features + (first_frame + std::min(t, frames - 1)) * plan.dims;
+      for (int64_t d = 0; d < plan.dims; ++d) ((float*)&frames_[2 * d])[t] = frame[d];
+    }
+    Floats frame_base[2] = {};
+    for (int64_t block = 0; block < plan.blocks && !plan.exact; ++block) {
+      const int64_t from = plan.FirstStream(block), width = plan.FirstStream(block + 1) - from;
+      for (int64_t k = 0; k < width; ++k)
+        TabulateCosts(plan, from + k, &table_[k * plan.prototypes], frame_base);
+      AddBlock(width, table_.data(), &offsets_[from * starts_[states_]],
+               block ? nullptr : weights_.data(), sums_.data(), starts_[states_]);
+    }
+    has_exact_table_ = false;
+    for (int64_t s = 0; s < states_; s += kLanes) {
+      const int states = std::min<int64_t>(kLanes, states_ - s);
+      Floats squares[2][kLanes];
+      for (int i = 0; i < kLanes; ++i) {
+        Floats scores[2] = {};
+        if (i < states) ScoreState(plan, s + i, frame_base, scores);
+        squares[0][i] = scores[0], squares[1][i] = scores[1];
+      }
+      Transpose(squares[0]), Transpose(squares[1]);
+      float* out = plan.scores + first_frame * plan.states + first_state_ + s;
+      for (int t = 0; t < frames; ++t, out += plan.states) {
+        const Floats* row = &squares[t / kLanes][t % kLanes];
+        states == kLanes ? std::memcpy(out, row, sizeof *row) : std::memcpy(out, row, 4 * states);
+      }
+    }
+  }
+
+ private:
+  template <typename... T>
+  static void Reserve(size_t size, std::vector<T>&... buffers) {
+    ((buffers.size() < size ? (void)(buffers = std::vector<T>(size)) : (void)0), ...);
+  }
+
+  // Evaluates a stream's prototypes into `exact_table_` from `row` on, and gives their peaks.
+  void Tabulate(const Plan& plan, int64_t stream, int64_t row, Floats (&peaks)[2]) {
+    Floats *low = &exact_table_[0][row], *high = &exact_table_[1][row];
+    Floats low_peak = Splat(-kInfinity), high_peak = low_peak;
+    const int64_t *first = plan.dim_order.data() + plan.first_dim[stream], size = plan.prototypes;
+    const int64_t* last = plan.dim_order.data() + plan.first_dim[stream + 1];
+    const float *heights = &plan.stream_heights[stream * size];
+    for (int64_t n = 0; n < size; n += kGroup) {
+      Floats group[2][kGroup];
+      for (int i = 0; i < kGroup; ++i) group[0][i] = group[1][i] = Splat(heights[n + i]);
+      for (const int64_t* d = first; d < last; ++d) {
+        const float *slopes = plan.slopes + *d * size + n, *shifts = plan.shifts + *d * size + n;
+        for (int i = 0; i < kGroup; ++i) {
+          for (int half = 0; half < 2; ++half) {
+            Floats distance = frames_[2 * *d + half] * slopes[i] - shifts[i];
+            group[half][i] -= distance * distance;
+          }
+        }
+      }
+      for (int i = 0; i < kGroup; ++i) {
+        low_peak = Max(low_peak, low[n + i] = group[0][i]);
+        high_peak = Max(high_peak, high[n + i] = group[1][i]);
+      }
+    }
+    peaks[0] = low_peak, peaks[1] = high_peak;
+  }
+
+  void TabulateCosts(const Plan& plan, int64_t stream, Costs* rows, Floats (&base)[2]) {
+    Floats peaks[2];
+    Tabulate(plan, stream, 0, peaks);
+    base[0] += peaks[0], base[1] += peaks[1];
+    const Floats *low = exact_table_[0].data(), *high = exact_table_[1].data();
+    // Adding 2^23 leaves the nearest whole number in the lowest bits.
+    auto round = [](Floats cost) { return (Bits)(Min(Splat(65535), cost) + 0x1p23f); };
+    for (int64_t n = 0, size = plan.prototypes; n < size; ++n)
+      rows[n] = (Costs)(round(peaks[0] - low[n]) & 0xffff | round(peaks[1] - high[n]) << 16);
+  }
+
+  void ScoreState(const Plan& plan, int64_t s, const Floats (&base)[2], Floats (&scores)[2]) {
+    Floats totals[2] = {};
+    if (!plan.exact) SumLikelihoods(&sums_[0] + starts_[s], &sums_[0] + starts_[s + 1], totals);
+    // Above this, the components that ran out of range make up less than 0.1% of a total.
+    const float lowest = 0x1p-116f * plan.components;
+    for (int half = 0; half < 2; ++half) {
+      Floats score = Log2(totals[half]) * kStepsPerBit + state_base_[s] + base[half];
+      if (Any((Bits)(totals[half] < lowest)))
+        score = totals[half] < lowest ? ExactScore(plan, s, half) : score;
+      scores[half] = score * (1 / kStepsPerNat);
+    }
+  }
+
+  Floats ExactScore(const Plan& plan, int64_t s, int half) {
+    const int64_t start = starts_[s], count = starts_[s + 1] - start, streams = plan.streams;
+    if (count == 0) return Splat(-kInfinity);
+    Floats unused[2], peak = Splat(-kInfinity), total = {};
+    for (int64_t k = 0; k < streams && !has_exact_table_; ++k)
+      Tabulate(plan, k, k * plan.prototypes, unused);
+    has_exact_table_ = true;
+    for (int64_t m = 0; m < count; ++m) {
+      const int64_t g = live_[start + m];
+      const Floats* rows = exact_table_[half].data();
+      const uint16_t* links = &links_[g * streams];
+      Floats term = Splat(log_weights_[g] * kStepsPerNat);
+#pragma GCC unroll 4
+      for (int64_t k = 0; k < streams; ++k, rows += plan.prototypes) term += rows[links[k]];
+      peak = Max(peak, terms_[m] = term);
+    }
+    const Floats shift = Max(peak, Splat(-3e38f));
+    for (int64_t m = 0; m < count; ++m) total += Exp2((terms_[m] - shift) * (1 / kStepsPerBit));
+    return peak + Log2(total) * kStepsPerBit + total * 0;  // The last term passes NaN on.
+  }
+
+  int64_t first_state_, states_;
+  bool has_exact_table_;
+  const float* log_weights_;
+  std::vector<int64_t> live_, starts_;  // State s owns the live Gaussians from starts_[s] on.
+  std::vector<float> state_base_;
+  std::vector<uint32_t> weights_;
+  std::vector<uint16_t> links_, offsets_;
+  std::vector<Costs> table_, sums_;
+  std::vector<Floats> frames_, terms_, exact_table_[2];
+};
+
+// Threads claim (chunk, tile) pairs until none is left. The caller works too, and waits only for
+// pairs that a running thread has claimed, so a busy pool cannot deadlock it. A helper that starts
+// late finds nothing to do; the last one out frees the job.
+struct Job {
+  Job(const Problem& problem) : plan(problem), total(plan.chunks * plan.tiles) {}
+
+  void Work() {
+    static thread_local Scorer scorer;
+    for (int64_t item, loaded = -1; (item = claimed++) < total; ++finished) {
+      if (item / plan.tiles != loaded) scorer.Load(plan, loaded = item / plan.tiles);
+      scorer.Score(plan, item % plan.tiles);
+    }
+  }
+
+  void Release() {
+    if (--owners == 0) delete this;
+  }
+
+  const Plan plan;
+  const int64_t total;
+  std::atomic<int64_t> claimed{0}, finished{0}, owners{1};
+};
+
+// ---- XLA's side ----
+
+bool Failed(const XLA_FFI_Api* api, XLA_FFI_Error* error) {
+  if (!error) return false;
+  XLA_FFI_Error_Destroy_Args args{XLA_FFI_Error_Destroy_Args_STRUCT_SIZE, nullptr, error};
+  api->XLA_FFI_Error_Destroy(&args);
+  return true;
+}
+
+void Run(const Problem& problem, const XLA_FFI_Api* api, XLA_FFI_ExecutionContext* context) {
+  int64_t threads = 1;
+  XLA_FFI_ThreadPool_NumThreads_Args count{XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, nullptr,
+                                           context, &threads};
+  if (Failed(api, api->XLA_FFI_ThreadPool_NumThreads(&count))) threads = 1;
+
+  Job* job = new Job(problem);
+  int64_t lookups = problem.frames * problem.states * problem.components * problem.streams;
+  threads = std::min({threads, job->total, CeilDiv(lookups, kLookupsPerThread)});
+  XLA_FFI_Task* help = [](void* job) { ((Job*)job)->Work(), ((Job*)job)->Release(); };
+  for (int64_t i = 1; i < threads; ++i) {
+    XLA_FFI_ThreadPool_Schedule_Args task{XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, nullptr,
+                                          context, help, job};
+    ++job->owners;
+    if (Failed(api, api->XLA_FFI_ThreadPool_Schedule(&task))) --job->owners;
+  }
+  job->Work();
+  while (job->finished < job->total) sched_yield();
+  job->Release();
+}
+
+}  // namespace
+
+// kernel.py has checked the types and shapes, and that no axis is empty.
+extern "C" XLA_FFI_Error* ScoreSubspaces(XLA_FFI_CallFrame* call) {
+  if (call->extension_start && call->extension_start->type == XLA_FFI_Extension_Metadata) {
+    XLA_FFI_Metadata* metadata = ((XLA_FFI_Metadata_Extension*)call->extension_start)->metadata;
+    metadata->api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR,
+                             XLA_FFI_API_MINOR};
+    metadata->traits = 0;
+    metadata->state_type_id = XLA_FFI_UNKNOWN_TYPE_ID;
+    return nullptr;
+  }
+  auto in = (XLA_FFI_Buffer**)call->args.args;
+  auto floats = [&](int i) { return (const float*)in[i]->data; };
+  const int64_t *features = in[0]->dims, *codebook = in[2]->dims, *links = in[5]->dims;
+  Run({floats(0), floats(1), floats(2), floats(3), floats(4), (const uint16_t*)in[5]->data,
+       (const int32_t*)in[6]->data, (float*)((XLA_FFI_Buffer*)call->rets.rets[0])->data,
+       features[0], features[1], links[0], links[1], links[2], codebook[1], *(const bool*)in[7]->data},
+      call->api, call->ctx);
+  return nullptr;
+}
