@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from sdcjax.emissions.model import HMM
 from sdcjax.emissions.stats import Stats
-from sdcjax.tying.distances import Gaussian
+from sdcjax.tying.distances import Gaussian, euclidean
 from sdcjax.tying.projection import (
     VARIANCE_FLOOR,
     Projection,
@@ -63,7 +63,7 @@ def _cluster(
         merges = len(projection.share) - counts
         links = np.array([_cut(*tree) for tree in zip(absorbed, partners, merges, strict=True)])
         start = one_cluster(members, counts.max())
-        clusters = start._replace(links=jax.device_put(links), count=jax.device_put(counts))
+        clusters = start._replace(links=jax.device_put(links), rows=jax.device_put(counts))
         total = sum(added[:done].sum() for added, done in zip(scatter, merges, strict=True))
         results.append(projection.tie(_merge_all(members, clusters), counts.max(), [total]))
     return results
@@ -83,7 +83,7 @@ def _all_merges(
         own, mean = share[smallest], means[:, smallest]
         share = share.at[smallest].set(jnp.inf)
         pull = jnp.where(own > 0, share / (share + own), 1)
-        costs = pull * jnp.sum((means - mean[:, None]) ** 2, axis=0)
+        costs = pull * euclidean(Gaussian(means.T, means.T), Gaussian(mean, mean))
         partner = _argmin(jnp.where(share < jnp.inf, costs, jnp.inf))
         merged = mean + pull[partner] * (means[:, partner] - mean)
         state = share.at[partner].add(own), means.at[:, partner].set(merged)
@@ -96,7 +96,9 @@ def _all_merges(
 
 
 def _argmin(values: Array) -> Array:
-    return jnp.argmin(values)
+    """Two plain reductions vectorise on a CPU, where `jnp.argmin` does not."""
+    places = jnp.arange(len(values), dtype=values.dtype)
+    return jnp.min(jnp.where(values == jnp.min(values), places, jnp.inf)).astype(jnp.int32)
 
 
 def _cut(absorbed: np.ndarray, partners: np.ndarray, merges: int) -> np.ndarray:

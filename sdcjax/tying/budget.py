@@ -129,7 +129,7 @@ def _knapsack(costs: np.ndarray, losses: np.ndarray, budget: float) -> list[int]
         front = order[np.diff(np.minimum.accumulate(lost[order]), prepend=np.inf) < 0]
         previous, option = np.divmod(front, len(cost))
         spent, lost, choices = spent[front], lost[front], np.c_[choices[previous], option]
-    return choices[max(0, np.searchsorted(spent, budget, side="right") - 1)].tolist()
+    return choices[np.count_nonzero(spent[1:] <= budget)].tolist()
 
 
 def _sample(

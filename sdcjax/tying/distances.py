@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 
@@ -25,16 +26,24 @@ is padded with features that have mean 0 and variance 1 in both arguments.
 def cross_entropy(member: Gaussian, prototype: Gaussian) -> Float[Array, ""]:
     """MLDC's distance: minus the mean log-likelihood of the member's frames, up to a constant."""
     spread = member.variance + (member.mean - prototype.mean) ** 2
-    return (jnp.sum(spread * (1 / prototype.variance)) + jnp.sum(jnp.log(prototype.variance))) / 2
+    return (_sum(spread * (1 / prototype.variance)) + _sum(jnp.log(prototype.variance))) / 2
 
 
 def bhattacharyya(member: Gaussian, prototype: Gaussian) -> Float[Array, ""]:
     """Minus the log of the overlap of the two densities, `∫ √(p q)`."""
     variance = (member.variance + prototype.variance) / 2
     ratio = (variance / member.variance) * (variance / prototype.variance)
-    return jnp.sum((member.mean - prototype.mean) ** 2 / (8 * variance) + jnp.log(ratio) / 4)
+    return _sum((member.mean - prototype.mean) ** 2 / (8 * variance) + jnp.log(ratio) / 4)
 
 
 def euclidean(member: Gaussian, prototype: Gaussian) -> Float[Array, ""]:
     """The squared distance between the means. It is blind to variances."""
-    return jnp.sum((member.mean - prototype.mean) ** 2)
+    return _sum((member.mean - prototype.mean) ** 2)
+
+
+def _sum(terms: Float[Array, "*batch width"]) -> Float[Array, " *batch"]:
+    """`terms.sum(-1)`, spelt so that XLA fuses it with its inputs.
+
+    On a CPU, XLA hands a plain sum to a library that is seven times slower on rows of two.
+    """
+    return lax.reduce(terms, jnp.zeros((), terms.dtype), lambda a, b: a - (-b), (terms.ndim - 1,))

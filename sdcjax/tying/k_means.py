@@ -67,7 +67,7 @@ def kmeans(
         capacity=clusters.prototypes.mean.shape[1],
     )
     start = projection.scale.project(projection.scale.restore(mixture, whole), projection.streams)
-    clusters = clusters._replace(prototypes=start, count=jax.device_put(counts))
+    clusters = clusters._replace(prototypes=start, rows=jax.device_put(counts))
     clusters, first = move_step(members, clusters, 1, 0.0, distance=distance)
     if not np.isfinite(first).all():
         raise InputError("distance gave NaN or infinity")
@@ -111,7 +111,7 @@ def _fit_mixture(
 
     # The greatest Gumbel-perturbed log shares are a sample without replacement.
     order = jnp.argsort(-jnp.log(share) - jax.random.gumbel(key, share.shape, share.dtype))
-    seeds = means[jnp.resize(order, capacity)]
+    seeds = means[jnp.resize(order, (capacity,))]
     start = jnp.ones_like(seeds[:, 0]), Gaussian(seeds, jnp.ones_like(seeds))
     _, (mean, variance) = lax.fori_loop(0, _GMM_PASSES, em_pass, start)
     return Gaussian(mean[None], variance[None])

@@ -105,7 +105,8 @@ def shuffle_links(key: PRNGKeyArray, sdchmm: HMM) -> HMM:
 def _nearest_in_each_stream(
     gaussians: Gaussian, prototypes: Gaussian, counts: Array, distance: Distance
 ) -> Int[Array, "gaussians streams"]:
-    return lax.map(lambda stream: nearest(*stream, distance), (gaussians, prototypes, counts)).T
+    search = functools.partial(nearest, distance=distance)
+    return lax.map(lambda stream: search(*stream), (gaussians, prototypes, counts)).T
 
 
 def _tied(emissions: Emissions) -> SubspaceMixtures:

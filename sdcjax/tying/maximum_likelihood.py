@@ -108,7 +108,8 @@ def _cluster(
     while schedule[-1] < largest.max():
         schedule.append(schedule[-1] + max(1, math.ceil(growth * schedule[-1])))
 
-    trunk, history = one_cluster(members, largest.max()), []
+    trunk = one_cluster(members, largest.max())
+    history: list[float] = []
     results: list[tuple[HMM, TyingInfo]] = []
     for size in progress(schedule, "MLDC"):
         while wanted and wanted[0].max() <= size:

@@ -5,7 +5,7 @@ converged and its Gaussians stay in the cache.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,12 +33,12 @@ class Members(NamedTuple):
 
 
 class Clusters(NamedTuple):
-    """The codebooks of all streams. Stream `k` uses rows 0 to `count[k] − 1`."""
+    """The codebooks of all streams. Stream `k` uses rows 0 to `rows[k] − 1`."""
 
     prototypes: Gaussian
     """[streams, capacity, width]"""
     links: Int[Array, "streams gaussians"]
-    count: Int[Array, " streams"]
+    rows: Int[Array, " streams"]
 
 
 @functools.partial(jax.jit, static_argnames="distance")
@@ -62,10 +62,10 @@ def move_step(
 
         def move(state: tuple) -> tuple:
             moves, old, _, before = state
-            links = nearest(gaussians, old.prototypes, old.count, distance)
+            links = nearest(gaussians, old.prototypes, old.rows, distance)
             prototypes = merge(members._replace(gaussians=gaussians), links, old.prototypes)
             after = members.share @ (_linked(distance, gaussians, prototypes, links) - least)
-            return moves + 1, Clusters(prototypes, links, old.count), before, after
+            return moves + 1, Clusters(prototypes, links, old.rows), before, after
 
         def gaining(state: tuple) -> Array:
             moves, _, before, after = state
@@ -106,7 +106,8 @@ def split_step(
             kept = jnp.where(chosen[:, None], half[0::2], whole)
             return kept.at[new_row].set(half[1::2], mode="drop")
 
-        links = jnp.where(chosen[links] & side, new_row[links].astype(links.dtype), links)
+        second = jnp.where(chosen, new_row, rows).astype(links.dtype)
+        links = jnp.where(side, _take(second, links), links)
         return Clusters(jax.tree.map(place, prototypes, halves), links, count)
 
     return lax.map(split, (members.gaussians, clusters, jnp.asarray(count)))
@@ -163,25 +164,27 @@ def _propose_splits(
     scores = share[:, None] * jnp.concatenate([offset, stretch], axis=1)
     pull = pool(jnp.concatenate([jnp.maximum(scores, 0), jnp.maximum(-scores, 0)], axis=1))
     axis = jnp.argmax(jnp.minimum(*jnp.split(pull, 2, axis=1)), axis=1)
-    side = jnp.take_along_axis(scores, axis[links, None], axis=1)[:, 0] > 0
+    side = jnp.any((scores > 0) & (jnp.arange(scores.shape[1]) == _take(axis, links)[:, None]), 1)
 
-    whole = _linked(distance, gaussians, prototypes, links)
-
-    def refine(_: Array, state: tuple) -> tuple:
-        halves, side, _ = state
+    def refine(_: Array, state: tuple[Gaussian, Array, Array]) -> tuple[Gaussian, Array, Array]:
+        halves, _, side = state
         halves = merge(members, 2 * links + side, halves)
         left, right = (_linked(distance, gaussians, halves, 2 * links + i) for i in (0, 1))
-        return halves, right < left, jnp.minimum(left, right)
+        return halves, jnp.minimum(left, right), right < left
 
     twins = jax.tree.map(lambda rows: jnp.repeat(rows, 2, axis=0), prototypes)
-    halves, side, halved = lax.fori_loop(0, _SPLIT_REFINEMENTS, refine, (twins, side, whole))
+    whole = jax.vmap(distance)(gaussians, parent)
+    halves, halved, side = lax.fori_loop(0, _SPLIT_REFINEMENTS, refine, (twins, whole, side))
     # Rounding can show a gain where every member went the same way.
     gain, left, right = pool(share[:, None] * jnp.stack([whole - halved, ~side, side], axis=1)).T
     return halves, side, jnp.where((left > 0) & (right > 0), gain, 0)
 
 
-def _take(gaussians: Gaussian, rows: Array) -> Gaussian:
-    return Gaussian(gaussians.mean[rows], gaussians.variance[rows])
+def _take(table: Any, rows: Array) -> Any:
+    """Rows of each array in `table`. Without bounds checks a gather compiles and runs faster."""
+    return jax.tree.map(
+        lambda x: x.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False), table
+    )
 
 
 def _linked(distance: Distance, gaussians: Gaussian, prototypes: Gaussian, links: Array) -> Array:
