@@ -272,10 +272,10 @@ class _Builder:
 
 def context_groups(
     tree: ContextTree, lefts: Sequence[int], phone: int, rights: Sequence[int], position: int
-) -> list[tuple[tuple[int, ...], Sequence[int], Sequence[int]]]:
+) -> list[tuple[tuple[int, ...], Sequence[int], tuple[int, ...]]]:
     """Splits `lefts × rights` into blocks `(tied states, lefts, rights)` of one copy each."""
     if not tree.cross_word or len(lefts) == len(rights) == 1:
-        return [(tree.triphone(lefts[0], phone, rights[0], position), lefts, rights)]
+        return [(tree.triphone(lefts[0], phone, rights[0], position), lefts, tuple(rights))]
     blocks: dict[tuple[tuple[int, ...], tuple[int, ...]], list[int]] = {}
     for left in lefts:
         row: dict[tuple[int, ...], list[int]] = {}

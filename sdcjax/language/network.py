@@ -6,6 +6,7 @@ of that word's remaining phones. So the size is linear in the lexicon and in the
 Every arc of a tree carries the best score below it, so that pruning sees the language model early.
 """
 
+import array
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -60,7 +61,7 @@ def build_network(lexicon: Lexicon, language_model: LanguageModel, tree: Context
     """
     builder = _Builder(vocabulary(lexicon, language_model, tree), language_model, tree)
     start = builder.build()
-    units = np.array(builder.units, np.int32)
+    units = np.array(builder.units, np.int32).reshape(-1, 6)
     final = np.full(builder.junctions, -np.inf, np.float32)
     final[list(builder.final)] = list(builder.final.values())
     return Network(
@@ -76,7 +77,7 @@ def build_network(lexicon: Lexicon, language_model: LanguageModel, tree: Context
     )
 
 
-def _sorted(flat: list[float]) -> Arcs:
+def _sorted(flat: "array.array[float]") -> Arcs:
     table = np.array(flat).reshape(-1, 3)
     sources, targets, scores = table[np.lexsort((-table[:, 2], table[:, 0]))].T
     return Arcs(sources.astype(np.int32), targets.astype(np.int32), scores.astype(np.float32))
@@ -120,14 +121,14 @@ class _Builder:
         for (history, word), score in zip(model.bigram_pairs.tolist(), bigram, strict=True):
             self.listed.setdefault(history, {})[word] = score
 
-        self.units: list[tuple[int, ...]] = []
-        self.arcs: list[float] = []
-        self.backoffs: list[float] = []
+        # Flat tables of six numbers a unit and three an arc: tuples would take far more memory.
+        self.units, self.arcs, self.backoffs = array.array("i"), array.array("d"), array.array("d")
         self.final: dict[int, float] = {}
         self.junctions = 0
         self.unfinished: list[tuple[int, int, int, tuple[int, ...]]] = []
         for name in ("unit", "heads", "rest", "tails", "after", "pause", "branches", "hub"):
             setattr(self, name, functools.cache(getattr(self, name)))
+        self.groups = functools.cache(functools.partial(context_groups, tree))
 
         spoken = [phones for choices in words.values() for phones in choices]
         self.lefts = sorted({0, *(self.seen(phones[-1]) for phones in spoken)})
@@ -154,7 +155,7 @@ class _Builder:
                 # Histories without listed successors differ only in their back-off weight.
                 shared = history not in self.listed
                 cost = self.backoff[history] if shared else 0.0
-                self.arcs += junction, self.pause(None if shared else history), cost
+                self.arcs.extend((junction, self.pause(None if shared else history), cost))
         return start
 
     def seen(self, phone: int) -> int:
@@ -174,8 +175,8 @@ class _Builder:
         return self.junctions - 1
 
     def unit(self, states: tuple[int, ...], junction: int, begins: bool, ends: int) -> int:
-        self.units.append((*states, junction, begins, ends))
-        return len(self.units) - 1
+        self.units.extend((*states, junction, begins, ends))
+        return len(self.units) // 6 - 1
 
     def after(self, word: int, left: int, rights: tuple[int, ...]) -> int:
         """The junction after `word`, said with the last phone `left` before one of `rights`."""
@@ -203,7 +204,7 @@ class _Builder:
         backoff = 0.0 if history is None else self.backoff[history]
         for group in [rights] if rights == self.rights else [(right,) for right in rights]:
             if hub := self.hub(left, group):
-                self.backoffs += junction, hub[0], backoff + hub[1]
+                self.backoffs.extend((junction, hub[0], backoff + hub[1]))
 
     def hub(self, left: int, rights: tuple[int, ...]) -> tuple[int, float] | None:
         """Where paths that back off meet, with the best unigram that follows."""
@@ -223,11 +224,13 @@ class _Builder:
             for score, entry, following in branches.get(right, ()):
                 if following < 0:
                     for unit in self.tails(entry, left):
-                        self.arcs += junction, unit, score - paid
+                        self.arcs.extend((junction, unit, score - paid))
                 else:
                     first, second = self.entries[entry].phones[:2]
                     states = self.tree.triphone(left, first, second, WordPosition.BEGIN)
-                    self.arcs += junction, self.unit(states, following, True, -1), score - paid
+                    self.arcs.extend(
+                        (junction, self.unit(states, following, True, -1), score - paid)
+                    )
 
     def branches(self, history: int | None) -> dict[int, list[_Branch]]:
         """The prefix tree of the words listed after `history`, or of all words, by first phone."""
@@ -257,14 +260,14 @@ class _Builder:
         junction = self.junction()
         for group in self.split(scored, depth):
             for unit in self.units_at(group, depth):
-                self.arcs += junction, unit, group[0][0] - paid
+                self.arcs.extend((junction, unit, group[0][0] - paid))
         return junction
 
     def rest(self, entry: int, depth: int) -> int:
         """The junction before the remaining phones of one entry, which all trees share."""
         junction = self.junction()
         for unit in self.units_at([(0.0, entry)], depth):
-            self.arcs += junction, unit, 0.0
+            self.arcs.extend((junction, unit, 0.0))
         return junction
 
     def units_at(self, group: _Scored, depth: int) -> list[int]:
@@ -280,8 +283,6 @@ class _Builder:
         single = len(phones) == 1
         position = WordPosition.SINGLE if single else WordPosition.END
         return [
-            self.unit(states, self.after(word, self.seen(phones[-1]), tuple(rights)), single, word)
-            for states, _, rights in context_groups(
-                self.tree, [left], phones[-1], self.rights, position
-            )
+            self.unit(states, self.after(word, self.seen(phones[-1]), rights), single, word)
+            for states, _, rights in self.groups((left,), phones[-1], self.rights, position)
         ]

@@ -1,13 +1,12 @@
 """Continuous word recognition: scores frames a block at a time and feeds them to a search."""
 
 import collections
-import functools
 import hashlib
 import logging
 import math
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -75,13 +74,13 @@ def decode_each(
     prepared = _prepare(recognizer)
     emissions = jax.device_put(recognizer.model.emissions)
     self_loop = np.asarray(recognizer.model.self_loop, np.float32)
-    make_search: Callable[..., BeamSearch | ExactSearch]
-    if beam_search.available():
-        pruning = {"beam": beam, "max_active": max_active}
-        make_search = functools.partial(BeamSearch, prepared.packed, self_loop, **pruning)
-    else:
-        make_search = functools.partial(ExactSearch, prepared.network, self_loop)
-    names, local = prepared.network.words, threading.local()
+    names, local, pruned = prepared.network.words, threading.local(), beam_search.available()
+
+    def make_search(language_weight: float, word_penalty: float) -> BeamSearch | ExactSearch:
+        settings = self_loop, language_weight, word_penalty
+        if pruned:
+            return BeamSearch(prepared.packed, *settings, beam, max_active)
+        return ExactSearch(prepared.network, *settings)
 
     def run(utterances: list[np.ndarray]) -> list[list[Words]]:
         if not hasattr(local, "searches"):

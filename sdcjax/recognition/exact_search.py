@@ -105,7 +105,10 @@ class ExactSearch:
         costs = penalty * network.begins[arcs.targets]
         staying = jnp.asarray(self_loop, jnp.float32)[network.states]
         trellis = _Trellis(
-            *jax.device_put((network.states, jnp.log(staying), jnp.log1p(-staying), network.exits)),
+            states=jnp.asarray(network.states),
+            stay=jnp.log(staying),
+            leave=jnp.log1p(-staying),
+            exits=jnp.asarray(network.exits),
             word_ends=jnp.asarray(np.flatnonzero(network.ends >= 0)),
             arcs=jax.device_put((*arcs[:2], weight * arcs.log_probabilities - costs)),
             backoffs=jax.device_put((*backoffs[:2], weight * backoffs.log_probabilities)),
@@ -130,7 +133,7 @@ class ExactSearch:
 
     def finish(self) -> tuple[list[int], float]:
         """The best path's words and score (-inf if there is none). Starts a new utterance."""
-        scores, records = self._paths[1]
+        scores, records = jax.device_get(self._paths[1])
         best = np.argmax(scores + self._final)
         score = float(scores[best] + self._final[best]) + self._offset if self._frames else -np.inf
         words, record = [], int(records[best]) if score > -np.inf else -1
@@ -144,8 +147,8 @@ class ExactSearch:
         shapes = self._network.states.shape, self._network.final.shape
         scores = [np.full(shape, -np.inf, np.float32) for shape in shapes]
         scores[1][self._network.start] = 0.0
-        self._paths: tuple = jax.tree.map(
-            lambda s: _Paths(s, np.full(s.shape, -1, np.int32)), tuple(scores)
+        self._paths: tuple = tuple(
+            _Paths(jnp.asarray(each), jnp.full(each.shape, -1, jnp.int32)) for each in scores
         )
         self._words = self._previous = np.zeros(0, np.int32)
         self._offset, self._frames = 0.0, 0
@@ -162,4 +165,4 @@ class ExactSearch:
             frontier = previous[frontier]
         renumbered = np.append(np.cumsum(live[:-1]) - 1, -1).astype(np.int32)
         self._words, self._previous = words[live[:-1]], renumbered[previous[live[:-1]]]
-        self._paths = tuple(path._replace(records=renumbered[path.records]) for path in paths)
+        self._paths = tuple(_Paths(p.scores, jnp.asarray(renumbered[p.records])) for p in paths)
