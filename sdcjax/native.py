@@ -47,8 +47,10 @@ def load(source: Path) -> ctypes.CDLL | None:
 def _build(source: Path) -> Path:
     tuning = "-march" if platform.machine() in ("x86_64", "AMD64") else "-mcpu"
     flags = ["-O3", "-std=c++17", "-shared", "-fPIC", "-pthread", "-ffp-contract=fast", "-w"]
-    flags.append(f"{tuning}={os.environ.get('SDCJAX_ARCH', 'native')}")
-    identity = repr((source.read_bytes(), flags, jaxlib.__version__, _processor()))
+    flags.append(f"{tuning}={os.environ.get('SDCJAX_ARCH') or 'native'}")
+    # A source may include the others in its folder.
+    sources = [path.read_bytes() for path in sorted(source.parent.glob("*.cc"))]
+    identity = repr((sources, flags, jaxlib.__version__, _processor()))
     digest = hashlib.sha256(identity.encode()).hexdigest()[:16]
     library = cache_dir("native") / f"{source.stem}-{digest}.so"
     if not library.exists():
@@ -61,7 +63,8 @@ def _build(source: Path) -> Path:
 
 
 def _compiler() -> list[str]:
-    for name in [os.environ["CXX"]] if os.environ.get("CXX") else ["c++", "g++", "clang++"]:
+    chosen = os.environ.get("CXX", "").strip()
+    for name in [chosen] if chosen else ["c++", "g++", "clang++"]:
         command = shlex.split(name)
         if shutil.which(command[0]):
             return command

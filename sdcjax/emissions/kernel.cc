@@ -11,132 +11,67 @@
 
 #include <algorithm>
 #include <atomic>
-#include <cstdint>
 #include <cstring>
 #include <vector>
 
+#include "vectors.cc"
 // XLA's C++ wrapper alone would take longer to compile than all of this file.
 #include "xla/ffi/api/c_api.h"
 
 namespace {
 
-#if defined(__AVX512BW__)
-constexpr int kLanes = 16;
-#elif defined(__AVX2__)
-constexpr int kLanes = 8;
-#else
-constexpr int kLanes = 4;
-#endif
-
-typedef float Floats __attribute__((vector_size(4 * kLanes)));
-typedef uint32_t Bits __attribute__((vector_size(4 * kLanes)));
-// A tile has two halves of kLanes frames. The first lies in the low 16 bits of each 32.
-typedef uint16_t Costs __attribute__((vector_size(4 * kLanes)));
 // Positions of table rows in units of 8 bytes, which an x86 address scales for free.
 typedef uint16_t Offsets __attribute__((vector_size(32)));
 
-constexpr int kOffsetsPerRow = sizeof(Costs) / 8, kMaxRows = 8192;
+constexpr int kOffsetsPerRow = sizeof(Shorts) / 8, kMaxRows = 8192;
 constexpr int kMaxWidth = 10;               // Streams in a block.
 constexpr int kGroup = 4;                   // Prototypes evaluated together.
-constexpr int kChunkGaussians = 4096;       // Their links and running sums stay in the L2 cache.
+constexpr int kChunkGaussians = 6144;       // Their links and running scores stay in the L2 cache.
 constexpr int kLookupsPerThread = 1 << 22;  // Less work than this does not repay a wake-up.
-constexpr float kLog2E = 1.44269504f, kStepsPerBit = 256, kStepsPerNat = kStepsPerBit * kLog2E;
-constexpr float kInfinity = __builtin_inff();
+constexpr float kStepsPerBit = 256, kStepsPerNat = kStepsPerBit * kLog2E;
 
 int64_t CeilDiv(int64_t a, int64_t b) { return (a + b - 1) / b; }
 
-// ---- Vector arithmetic ----
-
-inline Floats Splat(float x) { return x - Floats{}; }
-// Both give `a` if either is NaN.
-inline Floats Max(Floats a, Floats b) { return b > a ? b : a; }
-inline Floats Min(Floats a, Floats b) { return b < a ? b : a; }
-
-inline Costs SaturatingAdd(Costs a, Costs b) {
-#if defined(__AVX2__)  // GCC does not find this instruction by itself.
-  asm("vpaddusw %2, %1, %0" : "=v"(a) : "v"(a), "vm"(b));
-  return a;
-#else
-  return a + (b < ~a ? b : ~a);
-#endif
-}
-
-// 2^x for x <= 0, to a relative error of 3e-6.
-inline Floats Exp2(Floats x) {
-  constexpr float kRound = 0x1.8p23f + 127;  // Leaves round(x), biased, in the lowest bits.
-  x = Max(x, Splat(-100));
-  Floats rounded = x + kRound, f = x - (rounded - kRound);
-  Floats power = 1 + f * (0.69312419f + f * (0.24024099f + f * (0.05590643f + f * 0.00958285f)));
-  return power * (Floats)((Bits)rounded << 23);
-}
-
-// log2(x) for positive, normal x, by the series of artanh.
-inline Floats Log2(Floats x) {
-  Bits exponent = ((Bits)x + (0x3f800000 - 0x3f3504f3)) >> 23;  // Splits at sqrt(2).
-  Floats mantissa = (Floats)((Bits)x - ((exponent - 127) << 23));
-  Floats z = (mantissa - 1) / (mantissa + 1), zz = z * z;
-  Floats whole = (Floats)(exponent | 0x4b000000) - (0x1p23f + 127);
-  return whole + 2 * kLog2E * z * (1 + zz * (1.f / 3 + zz * (1.f / 5 + zz * (1.f / 7))));
-}
-
-inline bool Any(Bits mask) {
-  uint32_t any = 0;
-  for (int i = 0; i < kLanes; ++i) any |= mask[i];
-  return any;
-}
-
-template <int kFrom, int... kLane>
-inline Floats Interleave(Floats a, Floats b, std::integer_sequence<int, kLane...>) {
-#if defined(__clang__)
-  return __builtin_shufflevector(a, b, (kFrom + kLane / 2 + kLane % 2 * kLanes)...);
-#else
-  return __builtin_shuffle(a, b, Bits{(kFrom + kLane / 2 + kLane % 2 * kLanes)...});
-#endif
-}
-
-inline void Transpose(Floats (&square)[kLanes]) {
-  constexpr auto lanes = std::make_integer_sequence<int, kLanes>();
-  for (int round = 1; round < kLanes; round *= 2) {
-    Floats next[kLanes];
-    for (int i = 0; i < kLanes / 2; ++i) {
-      next[2 * i] = Interleave<0>(square[i], square[i + kLanes / 2], lanes);
-      next[2 * i + 1] = Interleave<kLanes / 2>(square[i], square[i + kLanes / 2], lanes);
-    }
-    for (int i = 0; i < kLanes; ++i) square[i] = next[i];
-  }
-}
-
 // ---- The inner loop ----
 
-template <int kWidth>
-inline Costs SumRows(const Costs* table, const uint16_t* offsets) {
-  if constexpr (kWidth == 1) {
-    return *(const Costs*)((const char*)table + 8 * size_t{*offsets});
-  } else {
-    return SaturatingAdd(SumRows<kWidth - 1>(table, offsets + 1), SumRows<1>(table, offsets));
-  }
-}
+// One block's pass over the Gaussians of a chunk. A Gaussian's score counts down from its weight, at
+// most 65535, and stops at zero. The first half of a tile lies in the low 16 bits of each 32.
+struct Pass {
+  const Shorts* table;
+  const uint16_t* offsets;
+  const uint32_t* weights;  // Null after the first block.
+  const int64_t* starts;
+  int64_t states;
+  Shorts* scores;
+  Floats* totals;  // Null before the last block, which sums each state's 2^(score / 256 - 127).
+};
 
-// Adds a block's prototypes to each Gaussian's cost, which the first block starts at `weights`.
 template <int kWidth = kMaxWidth>
-void AddBlock(int width, const Costs* table, const uint16_t* offsets, const uint32_t* weights,
-              Costs* sums, int64_t count) {
+void RunPass(int width, Pass pass) {
   if constexpr (kWidth > 1)
-    if (width < kWidth) return AddBlock<kWidth - 1>(width, table, offsets, weights, sums, count);
-  for (int64_t g = 0; g < count; ++g, offsets += kWidth) {
-    Costs before = weights ? (Costs)(Bits{} + weights[g]) : sums[g];
-    sums[g] = SaturatingAdd(SumRows<kWidth>(table, offsets), before);
+    if (width < kWidth) return RunPass<kWidth - 1>(width, pass);
+  auto look_up = [&](int64_t g) {
+    Shorts score = pass.weights ? (Shorts)(Bits{} + pass.weights[g]) : pass.scores[g];
+    for (int k = 0; k < kWidth; ++k) {
+      const char* row = (const char*)pass.table + 8 * size_t{pass.offsets[g * kWidth + k]};
+      score = Deduct(score, *(const Shorts*)row);
+    }
+    return score;
+  };
+  if (!pass.totals) {
+    for (int64_t g = 0, end = pass.starts[pass.states]; g < end; ++g) pass.scores[g] = look_up(g);
+    return;
   }
-}
-
-// Sums 2^((65535 - cost) / 256 - 127) for each half of a tile. The 16 bits of a cost are nearly the
-// exponent and mantissa of that float already: a parabola bends the mantissa to within 0.4%.
-inline void SumLikelihoods(const Costs* cost, const Costs* end, Floats (&totals)[2]) {
-  for (; cost < end; ++cost) {
-    Costs score = ~*cost, fraction = score & 255;
-    Bits bent = (Bits)(score - (fraction * (256 - fraction) + 376) / 753);
-    totals[0] += (Floats)(bent << 15 & 0x7fff8000);
-    totals[1] += (Floats)(bent >> 1 & 0x7fff8000);
+  for (int64_t s = 0, g = 0; s < pass.states; ++s) {
+    Floats low = {}, high = {};
+    for (const int64_t end = pass.starts[s + 1]; g < end; ++g) {
+      // A score's 16 bits are nearly the exponent and mantissa of its likelihood already. A
+      // parabola bends the mantissa to within 0.5%.
+      Shorts score = look_up(g), fraction = score & 255;
+      Bits bent = (Bits)(score - (fraction * (256 - fraction) + 376) / 753);
+      low += (Floats)(bent << 15 & 0x7fff8000), high += (Floats)(bent >> 1 & 0x7fff8000);
+    }
+    pass.totals[2 * s] = low, pass.totals[2 * s + 1] = high;
   }
 }
 
@@ -165,8 +100,8 @@ struct Plan : Problem {
       }
       first_dim.push_back(dim_order.size());
     }
-    // Narrow blocks would spend more on their running sums than the L1 cache saves.
-    int64_t width = TableBytes() / (prototypes * sizeof(Costs));
+    // Narrow blocks would spend more on their running scores than the L1 cache saves.
+    int64_t width = TableBytes() / (prototypes * sizeof(Shorts));
     if (width < 5) width = kMaxRows / prototypes;
     blocks = CeilDiv(streams, std::min<int64_t>(width, kMaxWidth));
     tiles = CeilDiv(frames, 2 * kLanes);
@@ -200,9 +135,11 @@ class Scorer {
     states_ = std::min(plan.chunk_states, plan.states - first_state_);
     const int64_t first = first_state_ * plan.components, size = states_ * plan.components;
     const int64_t rows = plan.streams * plan.prototypes, streams = plan.streams;
-    Reserve(size, weights_, live_, sums_), Reserve(states_ + 1, starts_, state_base_);
-    Reserve(size * streams + sizeof(Offsets), links_, offsets_), Reserve(2 * plan.dims, frames_);
-    Reserve(rows, table_, exact_table_[0], exact_table_[1]), Reserve(plan.components, terms_);
+    Reserve(size, weights_, live_, scores_);
+    Reserve(size * streams + sizeof(Offsets), links_, offsets_);
+    Reserve(2 * states_, starts_, state_base_, totals_);
+    Reserve(rows, table_, exact_table_[0], exact_table_[1]);
+    Reserve(2 * plan.dims, frames_), Reserve(plan.components, terms_);
 
     // A state's heaviest component costs just enough that the sum of likelihoods cannot overflow.
     const float headroom = kStepsPerBit * (66 - __builtin_clzll(plan.components));
@@ -217,7 +154,8 @@ class Scorer {
       state_base_[s] = heaviest * kStepsPerNat + headroom - (65535 - 127 * kStepsPerBit) + check;
       for (int64_t m = 0; m < plan.components; ++m, ++g) {
         const float cost = (heaviest - log_weights[g]) * kStepsPerNat + (headroom + 0.5f);
-        weights_[count] = uint32_t(std::min(65535.f, cost)) * 0x10001, live_[count] = g;
+        weights_[count] = (65535 - uint32_t(std::min(65535.f, cost))) * 0x10001;
+        live_[count] = g;
         count += log_weights[g] != -kInfinity;
       }
     }
@@ -252,8 +190,9 @@ class Scorer {
       const int64_t from = plan.FirstStream(block), width = plan.FirstStream(block + 1) - from;
       for (int64_t k = 0; k < width; ++k)
         TabulateCosts(plan, from + k, &table_[k * plan.prototypes], frame_base);
-      AddBlock(width, table_.data(), &offsets_[from * starts_[states_]],
-               block ? nullptr : weights_.data(), sums_.data(), starts_[states_]);
+      RunPass(width, {table_.data(), &offsets_[from * starts_[states_]],
+                      block == 0 ? weights_.data() : nullptr, starts_.data(), states_,
+                      scores_.data(), block == plan.blocks - 1 ? totals_.data() : nullptr});
     }
     has_exact_table_ = false;
     for (int64_t s = 0; s < states_; s += kLanes) {
@@ -285,7 +224,7 @@ class Scorer {
     Floats low_peak = Splat(-kInfinity), high_peak = low_peak;
     const int64_t *first = plan.dim_order.data() + plan.first_dim[stream], size = plan.prototypes;
     const int64_t* last = plan.dim_order.data() + plan.first_dim[stream + 1];
-    const float *heights = &plan.stream_heights[stream * size];
+    const float* heights = &plan.stream_heights[stream * size];
     for (int64_t n = 0; n < size; n += kGroup) {
       Floats group[2][kGroup];
       for (int i = 0; i < kGroup; ++i) group[0][i] = group[1][i] = Splat(heights[n + i]);
@@ -306,7 +245,7 @@ class Scorer {
     peaks[0] = low_peak, peaks[1] = high_peak;
   }
 
-  void TabulateCosts(const Plan& plan, int64_t stream, Costs* rows, Floats (&base)[2]) {
+  void TabulateCosts(const Plan& plan, int64_t stream, Shorts* rows, Floats (&base)[2]) {
     Floats peaks[2];
     Tabulate(plan, stream, 0, peaks);
     base[0] += peaks[0], base[1] += peaks[1];
@@ -314,18 +253,16 @@ class Scorer {
     // Adding 2^23 leaves the nearest whole number in the lowest bits.
     auto round = [](Floats cost) { return (Bits)(Min(Splat(65535), cost) + 0x1p23f); };
     for (int64_t n = 0, size = plan.prototypes; n < size; ++n)
-      rows[n] = (Costs)(round(peaks[0] - low[n]) & 0xffff | round(peaks[1] - high[n]) << 16);
+      rows[n] = (Shorts)(round(peaks[0] - low[n]) & 0xffff | round(peaks[1] - high[n]) << 16);
   }
 
   void ScoreState(const Plan& plan, int64_t s, const Floats (&base)[2], Floats (&scores)[2]) {
-    Floats totals[2] = {};
-    if (!plan.exact) SumLikelihoods(&sums_[0] + starts_[s], &sums_[0] + starts_[s + 1], totals);
     // Above this, the components that ran out of range make up less than 0.1% of a total.
     const float lowest = 0x1p-116f * plan.components;
     for (int half = 0; half < 2; ++half) {
-      Floats score = Log2(totals[half]) * kStepsPerBit + state_base_[s] + base[half];
-      if (Any((Bits)(totals[half] < lowest)))
-        score = totals[half] < lowest ? ExactScore(plan, s, half) : score;
+      const Floats total = plan.exact ? Floats{} : totals_[2 * s + half];
+      Floats score = Log2(total) * kStepsPerBit + state_base_[s] + base[half];
+      if (Any((Bits)(total < lowest))) score = total < lowest ? ExactScore(plan, s, half) : score;
       scores[half] = score * (1 / kStepsPerNat);
     }
   }
@@ -358,8 +295,8 @@ class Scorer {
   std::vector<float> state_base_;
   std::vector<uint32_t> weights_;
   std::vector<uint16_t> links_, offsets_;
-  std::vector<Costs> table_, sums_;
-  std::vector<Floats> frames_, terms_, exact_table_[2];
+  std::vector<Shorts> table_, scores_;
+  std::vector<Floats> frames_, totals_, terms_, exact_table_[2];
 };
 
 // Threads claim (chunk, tile) pairs until none is left. The caller works too, and waits only for
