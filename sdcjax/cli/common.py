@@ -1,0 +1,122 @@
+"""Flags that several commands share, and what they load."""
+
+import dataclasses
+import logging
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+from absl import flags
+
+from sdcjax.corpus import Corpus, Example, load_corpus, load_examples
+from sdcjax.errors import InputError
+from sdcjax.formats.model_file import load_model
+from sdcjax.language.lexicon import read_lexicon
+from sdcjax.language.ngram import estimate_bigram, read_arpa
+from sdcjax.recognition import Recognizer
+from sdcjax.recognition.decoder import DEFAULT_BEAM, DEFAULT_MAX_ACTIVE
+
+logger = logging.getLogger(__name__)
+
+
+class Flags:
+    """Defines absl flags on one command's own `FlagValues`."""
+
+    def __init__(self, values: flags.FlagValues) -> None:
+        self.values = values
+
+    def text(self, name: str, default: str | None, about: str, required: bool = False) -> None:
+        about += " Required." if required else ""
+        flags.DEFINE_string(name, default, about, self.values, required=required)
+        self._check(name, bool, "it is empty")
+
+    def integer(self, name: str, default: int | None, about: str, least: int = 1) -> None:
+        flags.DEFINE_integer(name, default, about, least, 2**31 - 1, self.values)
+
+    def number(self, name: str, default: float | None, about: str, positive: bool = True) -> None:
+        flags.DEFINE_float(name, default, about, flag_values=self.values)
+        if positive:
+            self._check(name, lambda value: value > 0, "it must be above 0")
+        else:
+            self._check(name, math.isfinite, "it must be a finite number")
+
+    def choice(self, name: str, default: str | None, choices: Any, about: str) -> None:
+        flags.DEFINE_enum(name, default, list(choices), about, self.values, required=not default)
+
+    def switch(self, name: str, about: str, default: bool = False) -> None:
+        flags.DEFINE_bool(name, default, about, self.values)
+
+    def model(self) -> None:
+        self.text("model", None, "The model file.", required=True)
+
+    def corpus(self, default: str | None = None, required: bool = True) -> None:
+        about = "A corpus folder, a manifest (CSV or TSV), or 'synthetic'."
+        self.text("corpus", default, about, required=required and not default)
+
+    def language(self) -> None:
+        self.text(
+            "lexicon", None, "A pronunciation dictionary in place of the corpus's or model's."
+        )
+        self.text("lm", None, "An ARPA language model in place of the corpus's or model's.")
+
+    def search(self) -> None:
+        self.number("language_weight", None, "In place of the model's own.", positive=False)
+        self.number("word_penalty", None, "Nats a word, in place of the model's.", positive=False)
+        self.number("beam", DEFAULT_BEAM, "The pruning beam in nats; inf turns all pruning off.")
+        self.integer("max_active", DEFAULT_MAX_ACTIVE, "The most hypotheses kept at a frame.")
+
+    def _check(self, name: str, holds: Any, problem: str) -> None:
+        flags.register_validator(name, lambda v: v is None or holds(v), problem, self.values)
+
+
+def open_corpus(values: flags.FlagValues) -> Corpus:
+    """The corpus of `--corpus`, with `--lexicon` and `--lm`."""
+    corpus = load_corpus(values.corpus, values.lexicon, values.lm)
+    if corpus.synthetic:
+        logger.info("This is synthetic speech: its results say nothing of real speech.")
+    return corpus
+
+
+def open_model(values: flags.FlagValues, path: str | None = None) -> Recognizer:
+    """The model of `--model`, with whatever the other flags override."""
+    recognizer = load_model(path or values.model)
+    changes: dict[str, Any] = {
+        name: values[name].value
+        for name in ("language_weight", "word_penalty")
+        if name in values and values[name].value is not None
+    }
+    if values.lexicon or values.lm:
+        lexicon = read_lexicon(values.lexicon) if values.lexicon else recognizer.lexicon
+        ngram = read_arpa(values.lm) if values.lm else recognizer.language_model
+        changes |= {"lexicon": lexicon, "language_model": ngram.spelled_by(lexicon)}
+    return dataclasses.replace(recognizer, **changes)
+
+
+def for_task(recognizer: Recognizer, corpus: Corpus, examples: list[Example]) -> Recognizer:
+    """`recognizer` with the language of `corpus`; its own stays where the corpus brings none."""
+    lexicon = corpus.lexicon if corpus.has_lexicon else recognizer.lexicon
+    transcripts = [tuple(map(lexicon.spell, example.words)) for example in examples]
+    spoken = {word for words in transcripts for word in words if word in lexicon}
+    ngram = corpus.given_language_model or recognizer.language_model
+    ngram = ngram.spelled_by(lexicon)
+    if corpus.given_language_model is None and not spoken <= set(ngram.words):
+        logger.info("The model's language model lacks words of %s; estimating one", corpus.name)
+        ngram = estimate_bigram(transcripts, spoken)
+    return dataclasses.replace(recognizer, lexicon=lexicon, language_model=ngram)
+
+
+def split_examples(values: flags.FlagValues, recognizer: Recognizer) -> list[Example]:
+    """The examples of `--split` of `--corpus`, with the model's features."""
+    return load_examples(open_corpus(values).split(values.split), recognizer.front_end)
+
+
+def writable(path: str, folder: bool = False) -> Path:
+    """`path`, once it is known that the result can be written there. Better now than at the end."""
+    target = Path(path).expanduser()
+    if os.path.exists(target) and target.is_dir() != folder:
+        raise InputError(f"--out={path} is {'a file, not a folder' if folder else 'a folder'}")
+    nearest = next(p for p in [*[target] * folder, *target.absolute().parents] if os.path.exists(p))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"--out={path} cannot be written: {nearest} is not a writable folder")
+    return target

@@ -1,0 +1,117 @@
+"""The main job: train a CDHMM, convert it, train directly on a minute, and compare.
+
+  sdcjax run                          synthetic speech; needs no data and no network
+  sdcjax run --corpus=an4 --out=out   any corpus with a train and a test split
+
+Writes cdhmm.npz, converted.npz, direct.npz, results.png and results.json.
+"""
+
+import dataclasses
+import json
+import logging
+import time
+from typing import Any
+
+from absl import flags
+
+from sdcjax import training, tying
+from sdcjax.cli import common, summary
+from sdcjax.corpus import Example, load_examples, minutes, take_minutes
+from sdcjax.errors import InputError
+from sdcjax.files import write_text
+from sdcjax.formats.acoustic import acoustic_bytes
+from sdcjax.formats.model_file import save_model
+from sdcjax.recognition import Recognizer, evaluate
+from sdcjax.training.cdhmm import CONTEXTS
+from sdcjax.training.material import enough
+
+logger = logging.getLogger(__name__)
+
+_REAL_SPEECH = """
+These figures are for synthetic speech. For real speech, fetch AN4 (42 minutes, free):
+  git clone https://github.com/cmusphinx/an4
+  sdcjax run --corpus=an4"""
+
+
+def define(values: flags.FlagValues) -> None:
+    add = common.Flags(values)
+    add.corpus(default="synthetic")
+    add.text("out", "sdcjax-run", "The folder for the models and results.")
+    add.choice("context", "mono", CONTEXTS, "Monophones, or triphones tied by a tree.")
+    add.integer("mixtures", 16, "Gaussians in a state of the CDHMM.")
+    add.integer("streams", 20, "Streams of the SDCHMMs.")
+    add.integer("prototypes", 64, "Prototypes in each stream.")
+    add.number(
+        "minutes", None, "Speech for direct training. Default: 1, or a 20th if that is less."
+    )
+    add.integer("seed", 0, "Chooses that speech and the directions of splits.", least=0)
+    add.language()
+
+
+def run(values: flags.FlagValues) -> None:
+    began = time.perf_counter()
+    out, corpus = common.writable(values.out, folder=True), common.open_corpus(values)
+    if not {"train", "test"} <= set(corpus.splits):
+        raise InputError(
+            f"{values.corpus}: needs a train and a test split (in a manifest, a `split` column)"
+        )
+    dimension, lexicon, ngram = corpus.front_end.dimension, corpus.lexicon, corpus.language_model
+    streams = values.streams if values["streams"].present else min(values.streams, dimension)
+    most = 3 * (len(lexicon.phones) + 2) * values.mixtures if values.context == "mono" else None
+    tying.check_sizes(streams, values.prototypes, dimension=dimension, gaussians=most)
+    material = training.training_material(corpus)
+    test = load_examples(corpus.split("test"), corpus.front_end)
+    amount = values.minutes or min(1.0, minutes(material.everything) / 20)
+    little = take_minutes(material.train, amount, values.seed)
+    systems: dict[str, dict[str, Any]] = {}
+
+    def record(name: str, recognizer: Recognizer, speech: list[Example]) -> None:
+        if name != "cdhmm_same_data":
+            save_model(out / f"{name}.npz", recognizer)
+        result = evaluate(recognizer, test)
+        systems[name] = {
+            **{key: getattr(result, key) for key in ("wer", "errors", "words")},
+            "wer_interval": summary.wer_interval(result),
+            "train_minutes": round(minutes(speech), 3),
+            "acoustic_bytes": acoustic_bytes(recognizer.model),
+            "gaussians": tying.model_size(recognizer.model).gaussians,
+        }
+
+    logger.info("Training a CDHMM on %.1f minutes", minutes(material.everything))
+    cdhmm = training.train_cdhmm(
+        training.untrained(material.everything, corpus.front_end, lexicon, ngram),
+        material.train,
+        material.held_out,
+        training.TrainingOptions(values.context, values.mixtures, seed=values.seed),
+        absorb_held_out=material.borrowed,
+    )
+    speech = training.TrainingSet(cdhmm, material.train + material.held_out)
+    data = speech.subset(material.everything)
+    record("cdhmm", cdhmm, data.examples)
+
+    logger.info("Converting it to %d streams × %d prototypes", streams, values.prototypes)
+    partition = tying.correlated_streams(data.correlation(), streams)
+    tied, _ = tying.mldc(cdhmm.model, data.accumulate(cdhmm.model), partition, values.prototypes)
+    record("converted", dataclasses.replace(cdhmm, model=tied), data.examples)
+
+    logger.info("Training an SDCHMM and a CDHMM on %.1f minutes", minutes(little))
+    small, held_out = speech.subset(little), speech.subset(enough(material.held_out))
+    labels = small.align(cdhmm.model)
+    direct = training.train_direct(tied, small, labels, held_out)
+    record("direct", dataclasses.replace(cdhmm, model=direct), small.examples)
+    rival = training.best_cdhmm(small, labels, held_out.examples, values.mixtures, values.seed)
+    record("cdhmm_same_data", rival, small.examples)
+
+    results = {
+        "corpus": corpus.name,
+        "synthetic": corpus.synthetic,
+        "systems": systems,
+        "flags": {name: values[name].value for name in values},
+        "seconds": round(time.perf_counter() - began, 1),
+    }
+    write_text(out / "results.json", json.dumps(results, indent=2) + "\n")
+    title = f"{'Synthetic speech' if corpus.synthetic else corpus.name}, test split"
+    summary.draw(out / "results.png", title, systems)
+    print(f"{title}\n{summary.table(systems)}\nModels, results.json and results.png are in {out}")
+    if corpus.synthetic:
+        print(_REAL_SPEECH)

@@ -1,0 +1,51 @@
+"""Recognise a split of a corpus and report the word error rate.
+
+sdcjax score --model=converted.npz --corpus=an4 --json
+"""
+
+import json
+
+from absl import flags
+
+from sdcjax.cli import common
+from sdcjax.corpus import load_examples
+from sdcjax.formats.transcripts import write_trn
+from sdcjax.recognition import evaluate
+
+
+def define(values: flags.FlagValues) -> None:
+    add = common.Flags(values)
+    add.model()
+    add.corpus()
+    add.text("split", "test", "The part of the corpus to recognise.")
+    add.switch("json", "Print JSON: wer (percent), errors, words and more.")
+    add.text("out", None, "A folder for hyp.trn and ref.trn, which NIST's sclite reads.")
+    add.language()
+    add.search()
+
+
+def run(values: flags.FlagValues) -> None:
+    out = common.writable(values.out, folder=True) if values.out else None
+    recognizer, corpus = common.open_model(values), common.open_corpus(values)
+    utterances = corpus.split(values.split)
+    examples = load_examples(utterances, recognizer.front_end)
+    result = evaluate(recognizer, examples, values.beam, values.max_active)
+    if out:
+        ids = [example.id for example in examples]
+        write_trn(out / "hyp.trn", ids, result.hypotheses)
+        write_trn(out / "ref.trn", ids, result.references)
+    read = {example.id for example in examples}
+    skipped = [utterance.id for utterance in utterances if utterance.id not in read]
+    if values.json:
+        names = "wer", "errors", "words", "substitutions", "deletions", "insertions"
+        report = {name: getattr(result, name) for name in names}
+        report |= {"utterances": len(examples), "skipped": skipped, "synthetic": corpus.synthetic}
+        print(json.dumps(report))
+    else:
+        print(
+            f"WER {result.wer:.2f}%{' on synthetic speech' * corpus.synthetic}: "
+            f"{result.errors} errors in {result.words} words ({result.substitutions} substitutions, "
+            f"{result.deletions} deletions, {result.insertions} insertions)"
+            + f"; {len(skipped)} unreadable utterances are not counted"
+            * bool(skipped)
+        )

@@ -1,0 +1,1 @@
+"""The model file, and other toolkits' files."""

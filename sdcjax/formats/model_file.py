@@ -1,0 +1,111 @@
+"""The model file: one `.npz` with all that decoding needs. docs/model-format.md lists its members."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from sdcjax.errors import InputError
+from sdcjax.features.frontend import FrontEnd
+from sdcjax.files import PathLike
+from sdcjax.formats import acoustic
+from sdcjax.formats.archive import Arrays, read_archive, require, write_archive
+from sdcjax.language.context import ContextTree
+from sdcjax.language.lexicon import Lexicon
+from sdcjax.language.ngram import LanguageModel
+from sdcjax.recognition import Recognizer
+
+VERSION = 1
+
+_NGRAM_ARRAYS = ("unigram", "backoff", "bigram_pairs", "bigram")
+
+
+def save_model(path: PathLike, recognizer: Recognizer) -> None:
+    """Writes `recognizer` atomically. One that could not be loaded again is refused."""
+    header, arrays = encode(recognizer)
+    try:
+        decode(header, arrays)
+    except InputError as error:
+        raise InputError(f"{path}: not written, because the model is invalid: {error}") from error
+    write_archive(path, "model", VERSION, header, arrays)
+
+
+def load_model(path: PathLike) -> Recognizer:
+    """Reads and checks a model file. It runs no code from the file and unpacks at most 1 GiB."""
+    with read_archive(path, "model", VERSION) as (header, arrays):
+        return decode(header, arrays)
+
+
+def encode(recognizer: Recognizer) -> tuple[dict[str, Any], Arrays]:
+    """The header and arrays of a model file, for archives that hold a recogniser and more."""
+    ngram = recognizer.language_model
+    header = {
+        "front_end": dataclasses.asdict(recognizer.front_end),
+        "language_weight": float(recognizer.language_weight),
+        "word_penalty": float(recognizer.word_penalty),
+        "splice": int(recognizer.splice),
+        "lexicon": dict(recognizer.lexicon.pronunciations),
+        "vocabulary": list(ngram.words),
+    }
+    groups = {
+        "acoustic": acoustic.encode(recognizer.model),
+        "tree": recognizer.tree.to_arrays(),
+        "ngram": {name: np.asarray(getattr(ngram, name)) for name in _NGRAM_ARRAYS},
+    }
+    arrays = {f"{group}.{name}": a for group in groups for name, a in groups[group].items()}
+    if recognizer.transform is not None:
+        arrays["transform"] = np.asarray(recognizer.transform, np.float32)
+    return header, arrays
+
+
+def decode(header: dict[str, Any], arrays: Arrays) -> Recognizer:
+    """The inverse of `encode`. Call it inside `read_archive`, which names the file in errors."""
+
+    def group(name: str) -> Arrays:
+        return {k.partition(".")[2]: a for k, a in arrays.items() if k.startswith(f"{name}.")}
+
+    recognizer = Recognizer(
+        model=acoustic.decode(group("acoustic")),
+        front_end=FrontEnd(**header["front_end"]),
+        lexicon=Lexicon({word: [tuple(p) for p in ps] for word, ps in header["lexicon"].items()}),
+        tree=ContextTree.from_arrays(group("tree")),
+        language_model=_language_model(header["vocabulary"], group("ngram")),
+        language_weight=float(header["language_weight"]),
+        word_penalty=float(header["word_penalty"]),
+        transform=arrays.get("transform"),
+        splice=int(header["splice"]),
+    )
+    _check_parts_agree(recognizer)
+    return recognizer
+
+
+def _language_model(words: list[str], arrays: Arrays) -> LanguageModel:
+    unigram, backoff, pairs, bigram = (arrays[name] for name in _NGRAM_ARRAYS)
+    require(
+        unigram.shape == backoff.shape == (len(words),) and pairs.shape == (bigram.size, 2),
+        "the language model's tables differ in size",
+    )
+    require(
+        pairs.dtype.kind in "iu" and ((pairs >= 0) & (pairs < len(words))).all(),
+        "a bigram names no word",
+    )
+    scores = np.concatenate([unigram, backoff, bigram])
+    require((scores < np.inf).all(), "the language model holds NaN")
+    return LanguageModel(tuple(map(str, words)), unigram, backoff, pairs, bigram)
+
+
+def _check_parts_agree(recognizer: Recognizer) -> None:
+    model, transform, splice = recognizer.model, recognizer.transform, recognizer.splice
+    states, width = len(model.self_loop), model.emissions.means.shape[-1]
+    require(states == recognizer.tree.num_states, "the tree and the Gaussians differ in states")
+    weights = recognizer.language_weight, recognizer.word_penalty
+    require(all(map(math.isfinite, weights)), "the language weight or word penalty is not finite")
+    given = recognizer.front_end.dimension
+    if transform is None:
+        require(given == width, f"the front end gives {given} features to a model of {width}")
+    else:
+        require(transform.ndim == 2 and np.isfinite(transform).all(), "the transform is invalid")
+        per_frame, rest = divmod(transform.shape[1] - 1, 2 * max(splice, 0) + 1)
+        fits = not rest and (0 < per_frame <= given if splice else per_frame == given)
+        require(fits and splice >= 0 and len(transform) == width, "the transform does not fit")

@@ -1,0 +1,162 @@
+"""Utterances of different lengths, padded into batches of a few shapes."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+
+from sdcjax.errors import InputError
+from sdcjax.hmm import Graph, pad_graph
+
+_BATCH_FRAMES = 2**13
+_BATCH_CELLS = 2**23
+"""A batch's frames × nodes table is kept to this size, unless one utterance exceeds it."""
+_WORTH_COMPILING = 2**16
+"""Over a training, this many frames of padding take about as long as compiling one more shape."""
+
+
+class Batch(NamedTuple):
+    """Padded utterances with their graphs. An utterance of length zero only fills a row."""
+
+    features: Float[np.ndarray, "utterances frames features"]
+    lengths: Int[np.ndarray, " utterances"]
+    states: Int[np.ndarray, "utterances selected"]
+    """The model states that each utterance's graph uses. Only these are scored."""
+    graphs: Graph
+    """Stacked along a first axis. Their `states` index the utterance's row of `states`."""
+
+
+class _Shape(NamedTuple):
+    frames: int
+    selected: int
+    nodes: int
+    jumps: int
+
+
+def make_batch(features: Sequence[ArrayLike], graphs: Sequence[Graph]) -> Batch:
+    """One batch of all the utterances, in order. Each has features `[frames, features]`."""
+    arrays = _checked(features, graphs)
+    needs = [_needs(len(array), graph) for array, graph in zip(arrays, graphs, strict=True)]
+    shape = _Shape(*np.max(needs, axis=0))
+    return _fill(arrays, _stack(graphs, shape, len(graphs)), shape.frames)
+
+
+def make_batches(features: Sequence[ArrayLike], graphs: Sequence[Graph]) -> "Batches":
+    """The utterances sorted into batches of similar lengths."""
+    arrays = _checked(features, graphs)
+    return Batches(arrays.__getitem__, [len(array) for array in arrays], graphs)
+
+
+class Batches:
+    """A sequence of batches that loads features only when a batch is asked for.
+
+    Sizes are rounded up to a coarse ladder, so that a corpus, and others like it, need only a few
+    compilations. `members[i]` lists the utterances in the rows of batch `i`.
+    """
+
+    def __init__(
+        self, load: Callable[[int], np.ndarray], lengths: Sequence[int], graphs: Sequence[Graph]
+    ) -> None:
+        self._load, self.lengths, self._graphs = load, np.asarray(lengths), graphs
+        needs = np.array([_needs(*pair) for pair in zip(lengths, graphs, strict=True)])
+        self._plan(
+            [
+                (bucket, _Shape(*map(_round_up, needs[bucket].max(axis=0))))
+                for bucket in _buckets(self.lengths)
+            ]
+        )
+
+    def subset(self, utterances: Sequence[int]) -> "Batches":
+        """Some of the utterances, numbered afresh, in shapes that are already compiled."""
+        chosen, part = np.asarray(utterances, int), copy.copy(self)
+        part._load = lambda index: self._load(chosen[index])
+        part._graphs, part.lengths = [self._graphs[i] for i in chosen], self.lengths[chosen]
+        part._plan([(np.flatnonzero(np.isin(chosen, b)), shape) for b, shape in self._buckets])
+        return part
+
+    def _plan(self, buckets: list[tuple[np.ndarray, _Shape]]) -> None:
+        self._buckets = buckets
+        self._layouts: list[tuple[_Shape, int]] = []
+        self._stacked: dict[int, tuple[np.ndarray, Graph]] = {}
+        self.members: list[np.ndarray] = []
+        for bucket, shape in buckets:
+            rows = max(1, min(_BATCH_FRAMES, _BATCH_CELLS // shape.nodes) // shape.frames)
+            for start in range(0, len(bucket), rows):
+                self.members.append(bucket[start : start + rows])
+                self._layouts.append((shape, rows))
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def __getitem__(self, index: int) -> Batch:
+        members, (shape, rows) = self.members[index], self._layouts[index]
+        if index not in self._stacked:
+            self._stacked[index] = _stack([self._graphs[i] for i in members], shape, rows)
+        return _fill([self._load(i) for i in members], self._stacked[index], shape.frames)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return (self[index] for index in range(len(self)))
+
+
+def _round_up(size: int) -> int:
+    """The next of 16, 32, 48, 64, 96, 128, 192, ..."""
+    step = max(16, 2 ** (math.ceil(math.log2(max(size, 1))) - 2))
+    return max(1, -(-int(size) // step)) * step
+
+
+def _buckets(lengths: np.ndarray) -> Iterator[np.ndarray]:
+    """Groups utterances by length, with a new group only where it saves enough padding."""
+    rungs = np.array([_round_up(length) for length in lengths])
+    top = rungs.max()
+    for rung in np.unique(rungs)[::-1]:
+        if (top - rung) * np.sum(rungs <= rung) > _WORTH_COMPILING:
+            yield np.flatnonzero((rung < rungs) & (rungs <= top))
+            top = rung
+    yield np.flatnonzero(rungs <= top)
+
+
+def _needs(length: int, graph: Graph) -> _Shape:
+    return _Shape(length, len(np.unique(graph.states)), len(graph.states), len(graph.jump))
+
+
+def _stack(graphs: Sequence[Graph], shape: _Shape, rows: int) -> tuple[np.ndarray, Graph]:
+    states = np.zeros((rows, shape.selected), np.int32)
+    padded = []
+    for row, graph in enumerate(graphs):
+        used, local = np.unique(graph.states, return_inverse=True)
+        states[row, : len(used)] = used
+        local_graph = graph._replace(states=local.astype(np.int32))
+        padded.append(pad_graph(local_graph, shape.nodes, shape.jumps))
+    padded += padded[:1] * (rows - len(padded))
+    return states, Graph(*(np.stack(field) for field in zip(*padded, strict=True)))
+
+
+def _fill(arrays: Sequence[np.ndarray], stacked: tuple[np.ndarray, Graph], frames: int) -> Batch:
+    rows = len(stacked[0])
+    features = np.zeros((rows, frames, arrays[0].shape[1]), np.float32)
+    lengths = np.zeros(rows, np.int32)
+    for row, array in enumerate(arrays):
+        features[row, : len(array)], lengths[row] = array, len(array)
+    return Batch(features, lengths, *stacked)
+
+
+def _checked(features: Sequence[ArrayLike], graphs: Sequence[Graph]) -> list[np.ndarray]:
+    arrays = [np.asarray(array, np.float32) for array in features]
+    if len(arrays) != len(graphs) or not arrays:
+        raise InputError(
+            f"features has {len(arrays)} utterances and graphs has {len(graphs)}: "
+            "give at least one utterance, and a graph for each"
+        )
+    for index, array in enumerate(arrays):
+        if array.ndim != 2 or array.shape[1:] != arrays[0].shape[1:]:
+            raise InputError(
+                f"features[{index}] has shape {array.shape}; every utterance must be "
+                "[frames, features], with the same number of features"
+            )
+        if not np.isfinite(array).all():
+            raise InputError(f"features[{index}] holds NaN or infinite values")
+    return arrays

@@ -1,0 +1,84 @@
+"""Spreads a pass over threads, over the devices of a mesh, and over the mesh's processes.
+
+Each process takes every n-th batch and shards its rows over its own devices. Only the totals cross
+between processes, once a pass.
+"""
+
+import collections
+import concurrent.futures
+import functools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, PartitionSpec
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_THREADS = min(8, os.cpu_count() or 1)
+
+
+def in_threads(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """`map`, a few items at a time. A scan's steps are too small for XLA to spread over cores."""
+    with concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:
+        running: collections.deque[concurrent.futures.Future[R]] = collections.deque()
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) > _THREADS:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+
+def is_mine(index: int, mesh: Mesh | None) -> bool:
+    """Whether the item at `index` falls to this process."""
+    if mesh is None or not mesh.is_multi_process:
+        return True
+    return index % jax.process_count() == jax.process_index()
+
+
+def sum_over_processes(tree: T, mesh: Mesh | None) -> T:
+    """The sum of every process's NumPy arrays, the same to the last bit in all of them."""
+    if mesh is None or not mesh.is_multi_process:
+        return tree
+
+    def add(array: np.ndarray) -> np.ndarray:
+        # Sent as bytes, because JAX would round float64 to float32.
+        parts = multihost_utils.process_allgather(np.ravel(array).view(np.uint8))
+        return parts.view(array.dtype).sum(axis=0, dtype=array.dtype).reshape(array.shape)
+
+    return jax.tree.map(add, tree)
+
+
+@functools.cache
+def over_devices(
+    function: Callable[[Any, Any], R], mesh: Mesh | None, add: bool
+) -> Callable[..., R]:
+    """`function(model, batch)` with the batch's rows sharded; results are added or joined."""
+    if mesh is None or mesh.local_mesh.size == 1:
+        return function
+    local = Mesh(np.array(mesh.local_devices), "rows")
+    whole, split = PartitionSpec(), PartitionSpec("rows")
+
+    def shard(model: Any, batch: Any) -> R:
+        return jax.lax.psum(function(model, batch), "rows") if add else function(model, batch)
+
+    sharded = jax.jit(
+        jax.shard_map(
+            shard,
+            mesh=local,
+            in_specs=(whole, split),
+            out_specs=whole if add else split,
+            check_vma=False,
+        )
+    )
+
+    # A row of zeros has no length and no weight.
+    def pad(x: np.ndarray) -> np.ndarray:
+        return np.pad(x, [(0, -len(x) % local.size)] + [(0, 0)] * (x.ndim - 1))
+
+    return lambda model, batch: sharded(jax.device_get(model), jax.tree.map(pad, batch))
