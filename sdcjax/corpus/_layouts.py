@@ -45,7 +45,7 @@ def read_listing(source: Path) -> Listing:
         root,
         *(root / name for name in ("etc", "LibriSpeech", "local/dict", "data/local/dict")),
     ]
-    listing.lexicon = _find(folders, _LEXICONS, "--lexicon", listing)
+    listing.lexicon = _find(folders, _LEXICONS, "--lexicon", listing) or listing.lexicon
     listing.language_model = _find(folders, _LANGUAGE_MODELS, "--lm", listing)
     return listing
 
@@ -63,7 +63,7 @@ def _read_folder(root: Path) -> Listing:
     if chapters := [path for path in files if path.name.endswith(".trans.txt")]:
         return _read_librispeech(root, chapters, speech)
     if phones := by_stem(files, (".phn",)):
-        return _read_timit(root, phones, by_stem(files, (".wrd", ".txt")), speech)
+        return _read_timit(root, phones, files, speech)
     labels = by_stem(files, (".lab", ".txt"))
     if labels.keys() & speech.keys():
         return _read_labelled(root, labels, speech)
@@ -145,9 +145,11 @@ def _read_fsdd(speech: dict[Path, Path]) -> Listing:
 
 
 def _read_timit(
-    root: Path, phones: dict[Path, Path], texts: dict[Path, Path], speech: dict[Path, Path]
+    root: Path, phones: dict[Path, Path], files: list[Path], speech: dict[Path, Path]
 ) -> Listing:
     listing = Listing("TIMIT")
+    listing.lexicon = next((path for path in files if path.name.lower() == "timitdic.txt"), None)
+    texts = by_stem(files, (".wrd", ".txt"))
     for stem, path in speech.items():
         if stem.suffix and stem.with_suffix("") in speech:
             continue  # Some copies keep a converted SA1.WAV.wav beside each SA1.WAV.

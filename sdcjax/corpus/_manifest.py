@@ -11,7 +11,7 @@ from pathlib import Path
 from sdcjax.corpus._listing import UNKNOWN_SPEAKER, WHOLE, Listing, short_ids
 from sdcjax.corpus.utterance import Utterance
 from sdcjax.errors import InputError
-from sdcjax.text import read_lines, split_words
+from sdcjax.text import clean_word, fold_word, read_lines, split_words
 
 # Each column's names, ours first, then other toolkits' in order of preference.
 _COLUMNS = {
@@ -44,9 +44,10 @@ def read_manifest(path: Path) -> Listing:
         try:
             start, end = _seconds(row.get("start")), _seconds(row.get("end"))
         except ValueError:
-            listing.errors.append(f"{where}: start and end must be times in seconds, such as 1.25")
+            times = row.get("start"), row.get("end")
+            listing.errors.append(f"{where}: start and end must be seconds, such as 1.25: {times}")
             continue
-        if row.get("split") == "":
+        if not clean_word(row.get("split", "none")):
             listing.skipped.append(f"{where}: {row['path']} has no split")
             continue
         utterance = Utterance(
@@ -57,7 +58,7 @@ def read_manifest(path: Path) -> Listing:
             start=start or 0.0,
             end=end,
         )
-        listing.add(row.get("split", WHOLE).lower(), utterance, where)
+        listing.add(fold_word(clean_word(row.get("split", WHOLE))), utterance, where)
     return listing
 
 

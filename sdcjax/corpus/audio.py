@@ -19,7 +19,6 @@ from sdcjax.text import read_bytes
 _SHORT_CHUNK = re.compile(
     r"^\s*(?:data|SSND|Data Size)\s*: (\d+) \(should be (\d+)\)", re.MULTILINE
 )
-_UNFINISHED_OGG = re.compile(r"end-of-stream|ended unexpectedly", re.IGNORECASE)
 # Programs that write to a pipe cannot know the length, and declare about 2 or 4 GB.
 _UNKNOWN_LENGTH = 0x7F000000
 # Segment times are often rounded up past the end of the recording; Kaldi allows as much.
@@ -78,7 +77,7 @@ def _open(path: PathLike) -> Iterator[soundfile.SoundFile]:
         )
     try:
         with soundfile.SoundFile(path if os.name == "nt" else os.fsencode(path)) as file:
-            if _is_cut_short(file, head):
+            if _is_cut_short(path, file, head):
                 raise InputError(f"{path}: the file is cut short: its header promises more audio")
             yield file
     except soundfile.LibsndfileError as error:
@@ -88,14 +87,25 @@ def _open(path: PathLike) -> Iterator[soundfile.SoundFile]:
         ) from error
 
 
-def _is_cut_short(file: soundfile.SoundFile, head: bytes) -> bool:
+def _is_cut_short(path: PathLike, file: soundfile.SoundFile, head: bytes) -> bool:
     if file.format == "NIST":
         declared = re.search(rb"sample_count -i (\d+)", head)
         return declared is not None and int(declared[1]) > file.frames
     if file.format == "OGG":
-        return _UNFINISHED_OGG.search(file.extra_info) is not None
+        return _ends_inside_an_ogg_page(path)
     chunk = _SHORT_CHUNK.search(file.extra_info)
     return chunk is not None and int(chunk[2]) + 1 < int(chunk[1]) < _UNKNOWN_LENGTH
+
+
+def _ends_inside_an_ogg_page(path: PathLike) -> bool:
+    """A page is a header whose last byte counts its segments, their sizes, and the segments."""
+    header, longest_page = 27, 65307
+    with open(path, "rb") as file:
+        file.seek(max(0, os.path.getsize(path) - longest_page))
+        tail = file.read()
+    page = tail[max(0, tail.rfind(b"OggS\0")) :]
+    segments = page[header - 1] if len(page) >= header else 0
+    return len(page) < header + segments + sum(page[header : header + segments])
 
 
 def _read_up_to(file: soundfile.SoundFile, count: int) -> Float[np.ndarray, "samples channels"]:

@@ -3,13 +3,12 @@
 import collections
 import dataclasses
 import itertools
-import math
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
+import numpy as np
+
 from sdcjax.corpus._listing import WHOLE
-from sdcjax.corpus._matrices import holds_features
-from sdcjax.corpus.audio import read_audio, read_sample_rate
 from sdcjax.corpus.corpus import Corpus
 from sdcjax.corpus.examples import Example, _load_all
 from sdcjax.corpus.subsets import minutes
@@ -18,6 +17,7 @@ from sdcjax.errors import InputError
 from sdcjax.files import PathLike
 from sdcjax.language.lexicon import Lexicon
 from sdcjax.language.ngram import LanguageModel
+from sdcjax.text import fold_word
 
 _T = TypeVar("_T")
 # A phone has three states and none can be skipped.
@@ -132,26 +132,18 @@ def _check_speech(
             f"{len({e.speaker for e in examples})} speakers, {minutes(examples):.2f} minutes, "
             f"{sum(len(e.words) for e in examples)} words"
         )
-        by_id = {utterance.id: utterance for utterance in utterances}
+        paths = {utterance.id: utterance.path for utterance in utterances}
         for example in examples:
-            utterance = by_id[example.id]
-            if fault := _fault(utterance, example, lexicon):
-                report.problems.append(f"utterance {example.id}: {utterance.path}: {fault}")
+            if fault := _fault(example, lexicon):
+                report.problems.append(f"utterance {example.id}: {paths[example.id]}: {fault}")
 
 
-def _fault(utterance: Utterance, example: Example, lexicon: Lexicon | None) -> str | None:
+def _fault(example: Example, lexicon: Lexicon | None) -> str | None:
     """Why an utterance that can be read is still no use for training."""
     if not example.words:
         return "the transcript is empty"
-    if not holds_features(utterance.path, utterance.offset):
-        rate = read_sample_rate(utterance.path)
-        # Nearly every recording shows some noise in its first moment, and is read no further.
-        for end in (min(utterance.start + 0.05, utterance.end or math.inf), utterance.end):
-            samples = read_audio(utterance.path, rate, utterance.start, end)
-            if samples.min() < samples.max():
-                break
-        else:
-            return "is digital silence"
+    if example.num_frames > 1 and not np.ptp(example.features, axis=0).any():
+        return "is silent: all its frames are the same"
     known = lexicon.pronunciations if lexicon is not None else {}
     phones = sum(min(map(len, known[word])) for word in example.words if word in known)
     if example.num_frames < _FRAMES_A_PHONE * phones:
@@ -194,7 +186,10 @@ def _place(utterance: Utterance) -> tuple[object, ...]:
 
 
 def _counts(words: Iterable[str]) -> dict[str, int]:
-    return dict(sorted(collections.Counter(words).items(), key=lambda item: (-item[1], item[0])))
+    """Commonest first, with each word under the first of its spellings."""
+    first: dict[str, str] = {}
+    counts = collections.Counter(first.setdefault(fold_word(word), word) for word in words)
+    return dict(sorted(counts.items(), key=lambda item: (-item[1], item[0])))
 
 
 def _some(names: list[str], most: int = 20) -> str:

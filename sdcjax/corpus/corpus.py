@@ -132,7 +132,7 @@ class Corpus:
             raise InputError(
                 f"{self._source}: has no split {name!r}, only {', '.join(self.splits)}"
             )
-        return [utterance for part in names for utterance in parts[part].values()]
+        return list(dict.fromkeys(u for part in names for u in parts[part].values()))
 
 
 def load_corpus(
@@ -164,7 +164,8 @@ def _parts_by_split(listing: Listing) -> dict[str, list[str]]:
     for part in listing.parts:
         splits[role(part) or part].append(part)
     for name, parts in splits.items():
-        if name in parts:  # Beside `train`, a `train_10k` is a subset, not more speech.
+        # Beside Kaldi's `train`, a `train_10k` is a subset and not more speech.
+        if listing.layout == "Kaldi" and name in parts:
             splits[name] = [name]
     if WHOLE in splits and len(splits) > 1:
         del splits[WHOLE]

@@ -76,7 +76,7 @@ def compute_features(
     """The features of one utterance, sampled at `front_end.sample_rate`.
 
     `samples` are floats in [-1, 1] or signed integers at their type's full scale. Audio shorter
-    than a window has no frames.
+    than a window has no frames, and nothing but digital silence gives identical frames.
     """
     if front_end.kind == "precomputed":
         raise InputError("this model takes ready-made features; it cannot compute them from audio")
@@ -93,6 +93,8 @@ def compute_features(
     if front_end.kind == "sphinx":
         return finish_cepstra(_cepstra.sphinx_cepstra(samples, front_end), front_end)
     cepstra, audible = _cepstra.kaldi_cepstra(samples, front_end)
+    if not audible.any():
+        return np.zeros((len(cepstra), front_end.dimension), np.float32)
     return finish_cepstra(cepstra, front_end, audible)
 
 

@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+
+from sdcjax.corpus import Distortion, read_audio, read_features
+from sdcjax.errors import InputError
+from sdcjax.features import FrontEnd
+
+
+def chord(rate=16000, seconds=1):
+    time = np.arange(rate * seconds) / rate
+    return np.hanning(len(time)) * sum(0.2 * np.sin(2 * np.pi * f * time) for f in (220, 990, 2500))
+
+
+FORMATS = [
+    ("WAV", "PCM_U8", 0.01),
+    ("WAV", "PCM_16", 1e-4),
+    ("WAV", "PCM_24", 1e-6),
+    ("WAV", "PCM_32", 1e-6),
+    ("WAV", "FLOAT", 1e-6),
+    ("WAV", "ULAW", 0.02),
+    ("AIFF", "PCM_16", 1e-4),
+    ("FLAC", "PCM_16", 1e-4),
+    ("NIST", "PCM_16", 1e-4),
+    ("OGG", "VORBIS", 0.05),
+    ("OGG", "OPUS", 0.2),
+    ("MP3", "MPEG_LAYER_III", 0.05),
+]
+
+
+@pytest.mark.parametrize(("format", "subtype", "tolerance"), FORMATS)
+def test_every_format_gives_the_same_samples(write, format, subtype, tolerance):
+    path = write("a é.audio", chord(), format=format, subtype=subtype)
+    np.testing.assert_allclose(read_audio(path, 16000), chord(), atol=tolerance)
+
+
+@pytest.mark.parametrize(("format", "subtype"), [entry[:2] for entry in FORMATS])
+@pytest.mark.parametrize("kept", [0.5, 0.9])
+def test_a_file_cut_short_is_refused(write, format, subtype, kept):
+    noise = np.random.default_rng(0).normal(0, 0.1, 80000)
+    whole = write("whole", noise, format=format, subtype=subtype).read_bytes()
+    with pytest.raises(InputError, match=r"cut: .*cut short"):
+        read_audio(write("cut", whole[: int(kept * len(whole))]), 16000)
+
+
+@pytest.mark.parametrize("length", [b"\xff\xff\xff\xff", b"\xff\xff\xff\x7f"])
+def test_a_wav_written_to_a_pipe_is_not_cut_short(write, length):
+    whole = write("a.wav", chord()).read_bytes()
+    piped = whole[:4] + length + whole[8:40] + length + whole[44:]
+    np.testing.assert_allclose(read_audio(write("b.wav", piped), 16000), chord(), atol=1e-4)
+
+
+@pytest.mark.parametrize("gains", [(1, 1), (1, 0), (0, 1), (1, -1)])
+def test_stereo_gives_the_speech_wherever_it_is(write, gains):
+    path = write("a.wav", chord()[:, None] * gains, subtype="FLOAT")
+    np.testing.assert_allclose(read_audio(path, 16000), chord(), atol=1e-6)
+
+
+@pytest.mark.parametrize("rate", [8000, 22050, 44100, 48000])
+def test_other_rates_are_resampled_and_narrow_ones_warned_of(write, caplog, rate):
+    path = write("a.wav", chord(rate), rate)
+    np.testing.assert_allclose(read_audio(path, 16000), chord(), atol=1e-3)
+    assert read_features(path, FrontEnd()).shape == (98, 39)
+    assert ("a.wav: sampled at 8000 Hz" in caplog.text) == (rate == 8000)
+
+
+def test_segments(write):
+    path = write("a.flac", chord())
+    np.testing.assert_allclose(read_audio(path, 16000, 0.25, 0.5), chord()[4000:8000], atol=1e-4)
+    assert len(read_audio(path, 16000, 0.5, 1.01)) == 8000
+    with pytest.raises(InputError, match=r"lasts 1\.00 s and has no segment"):
+        read_audio(path, 16000, 0.5, 3)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.wav", b"", "is empty"),
+        ("a.wav", np.zeros(0), "no samples"),
+        ("a.wav", np.zeros(100), "shorter than one frame"),
+        ("a.wav", b"<html>Not found</html>", "not audio"),
+        ("a.sph", b"NIST_1A\n   1024\nsample_coding -s26 pcm,embedded-shorten-v2.00\n", "sph2pipe"),
+        ("a.raw", b"\1\2" * 900, "sox"),
+    ],
+)
+def test_unusable_audio_is_named_with_the_cause(write, name, content, message):
+    with pytest.raises(InputError, match=f"{name}: .*{message}"):
+        read_features(write(name, content), FrontEnd())
+
+
+def test_samples_that_are_not_numbers_are_refused(write):
+    with pytest.raises(InputError, match="NaN"):
+        read_audio(write("a.wav", np.full(900, np.nan), subtype="FLOAT"), 16000)
+
+
+@pytest.mark.parametrize("noise", ["white", "pink", "brown"])
+def test_noise_is_added_at_the_ratio_asked_for(noise):
+    noisy = Distortion(snr_db=10, noise=noise)(chord(), 16000)
+    ratio = np.square(chord()).sum() / np.square(noisy - chord()).sum()
+    assert 10 * np.log10(ratio) == pytest.approx(10, abs=1e-3)
+    np.testing.assert_array_equal(noisy, Distortion(snr_db=10, noise=noise)(chord(), 16000))
+    assert (noisy != Distortion(snr_db=10, noise=noise, seed=1)(chord(), 16000)).any()
+
+
+def test_the_channel_passes_only_its_band():
+    filtered = Distortion(band=(500, 1500))(chord(), 16000)
+    low, middle, high = abs(np.fft.rfft(filtered) / np.fft.rfft(chord()))[[220, 990, 2500]]
+    assert low < 0.05 and middle > 0.97 and high < 0.15

@@ -1,0 +1,77 @@
+import pytest
+
+from sdcjax.corpus import load_corpus
+from sdcjax.errors import InputError
+
+FORMS = {
+    "plain": "path,text,speaker\nmy audio/a.wav,YES NO,ann\nb.wav,CAFÉ,bob\n",
+    "tabs": "path\ttext\tspeaker\nmy audio/a.wav\tYES NO\tann\nb.wav\tCAFÉ\tbob",
+    "excel": "\ufeffsep=;\r\npath;text;speaker;\r\nmy audio\\a.wav;YES, NO;ann;\r\n;;;\r\n"
+    "b.wav;CAFÉ;bob;\r\n",
+    "title": "My corpus,,\n\n Path , TEXT ,Speaker\nmy audio/a.wav, YES\u00a0NO ,ann\n"
+    "# a remark\nb.wav,CAFÉ,bob",
+    "quoted": '"speaker","text","path"\n"ann","Yes,\n""no""!","my audio/a.wav"\n'
+    "bob,cafe\u0301,b.wav",
+    "stray quotes": 'path\ttext\tspeaker\nmy audio/a.wav\t"Yes no\tann\nb.wav\tcafé"\tbob',
+    "speech in quotes": 'path\ttext\tspeaker\nmy audio/a.wav\t"Yes" no\tann\nb.wav\tcafé\tbob',
+    "common voice": "client_id\tpath\tsentence\nann\tmy audio/a.wav\tYes, no.\nbob\tb.wav\tCafé?",
+    "concatenated": "path,text,speaker\nmy audio/a.wav,YES NO,ann\n"
+    "path,text,speaker\nb.wav,CAFÉ,bob\nb.wav,CAFÉ,bob",
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_same_utterances(write, form):
+    first, second = write("my audio/a.wav"), write("b.wav")
+    write("lexicon.txt", "YES Y\nNO N\nCAFÉ K")
+    corpus = load_corpus(write("list.csv", FORMS[form]))
+    assert corpus.splits == () and corpus.split("test") == corpus.split("train")
+    assert [(u.id, u.path, u.words, u.speaker) for u in corpus.split("test")] == [
+        ("a", first, ("YES", "NO"), "ann"),
+        ("b", second, ("CAFÉ",), "bob"),
+    ]
+
+
+def test_splits_segments_and_equal_file_names(write):
+    rows = "x/a.wav,A,Train,0,1.5\nx/a.wav,B,training,1.5,2\ny/a.wav,C,validation,,\nb.wav,D,test,,"
+    corpus = load_corpus(write("list.csv", "path,text,split,start,end\n" + rows))
+    assert corpus.splits == ("train", "dev", "test")
+    assert [(u.start, u.end) for u in corpus.split("train")] == [(0, 1.5), (1.5, 2)]
+    assert len({u.id for split in corpus.splits for u in corpus.split(split)}) == 4
+    with pytest.raises(InputError, match="no split 'tset', only train, dev, test"):
+        corpus.split("tset")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "list.csv: the manifest is empty"),
+        ("path,text\n", "no usable utterances"),
+        ("a.wav,YES\n", "needs a header"),
+        ("path,text,text\na.wav,A,B", "list.csv:1: there are two 'text' columns"),
+        ("path,text\na.wav,YES\na.wav,NO", "list.csv:3: duplicate id 'a'"),
+        ("path,text\na.wav,YES, NO", "list.csv:2: 3 cells under 2 columns"),
+        ("path,text,start\na.wav,YES,soon", "list.csv:2: start and end"),
+        ("path,text\na.wav,CAFÉ".encode("cp1252"), "list.csv:2: .*code page"),
+    ],
+)
+def test_an_ambiguous_manifest_is_refused(write, content, message):
+    with pytest.raises(InputError, match=message):
+        load_corpus(write("list.csv", content))
+
+
+def test_letters_and_the_bigram_come_from_the_training_text_alone(write, caplog):
+    rows = "a.wav,Go on,train\nb.wav,go go,train\nc.wav,GO ZIP,test"
+    corpus = load_corpus(write("list.csv", "path,text,split\n" + rows))
+    assert corpus.split("test")[0].words == ("go", "ZIP")
+    assert "letters" not in caplog.text
+    assert corpus.lexicon.phones == ("g", "n", "o")
+    assert "letters are the units" in caplog.text
+    assert corpus.language_model.words == ("<s>", "</s>", "go", "on")
+
+
+def test_case_may_differ_between_transcript_lexicon_and_language_model(write):
+    lm = write("mine", "\\data\\\nngram 1=3\n\\1-grams:\n-1 <s>\n-1 </s>\n-1 yes\n\\end\\")
+    write("lexicon.txt", "OTHER O")
+    corpus = load_corpus(write("list.csv", "path,text\na.wav,Yes"), write("words", "YES Y"), lm)
+    assert corpus.split("train")[0].words == corpus.language_model.words[2:] == ("YES",)
