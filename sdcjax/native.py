@@ -55,8 +55,8 @@ def _build(source: Path) -> Path:
     library = cache_dir("native") / f"{source.stem}-{digest}.so"
     if not library.exists():
         with atomic(library) as partial:
-            command = [*_compiler(), *flags, "-I", jax.ffi.include_dir(), source, "-o", partial]
-            result = subprocess.run(command, capture_output=True, text=True)
+            command = [*_compiler(), *flags, "-I", jax.ffi.include_dir(), str(source)]
+            result = subprocess.run([*command, "-o", partial], capture_output=True, text=True)
             if result.returncode:
                 raise InputError(f"the C++ compiler failed. {result.stderr[-500:].strip()}")
     return library

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from sdcjax.emissions.model import Mixtures
 
@@ -28,24 +28,25 @@ def state_log_likelihoods(
     mixtures: Mixtures, features: Float[Array, "frames features"]
 ) -> Float[Array, "frames states"]:
     """log p(frame | state), a tile of Gaussians and frames at a time."""
-    coefficients, powers = _linear_form(mixtures, features)
-    _, components, terms = coefficients.shape
+    num_states, components = mixtures.log_weights.shape
     # A CPU wants a tile that stays in its cache; an accelerator, only one that fits in memory.
     on_cpu = jax.default_backend() == "cpu"
     tile_gaussians, tile_scores = (1 << 11, 1 << 19) if on_cpu else (1 << 15, 1 << 26)
 
-    def score_states(block: Float[Array, "states components terms"]) -> Array:
+    def score_states(states: Int[Array, " states"]) -> Array:
+        block = Mixtures(*(jnp.asarray(field)[states] for field in mixtures))
+        coefficients, powers = _linear_form(block, features)
         # With states innermost, the log-sum-exp works on whole vectors.
-        states = len(block)
-        matrix = block.transpose(2, 1, 0).reshape(terms, components * states)
+        matrix = jax.lax.collapse(coefficients.T, 1, 3)
 
         def score_frames(tile: Float[Array, "frames terms"]) -> Array:
             scores = jnp.matmul(tile, matrix, precision="highest")
-            return log_sum_exp(scores.reshape(len(tile), components, states), axis=1)
+            return log_sum_exp(scores.reshape(len(tile), components, len(states)), axis=1)
 
-        return map_tiles(score_frames, powers, tile_scores // max(components * states, 1))
+        return map_tiles(score_frames, powers, tile_scores // max(matrix.shape[1], 1))
 
-    scores = map_tiles(score_states, coefficients, tile_gaussians // max(components, 1), axis=1)
+    limit = tile_gaussians // max(components, 1)
+    scores = map_tiles(score_states, jnp.arange(num_states), limit, axis=1)
     return jnp.where(jnp.all(jnp.isneginf(mixtures.log_weights), axis=1), -jnp.inf, scores)
 
 
@@ -79,7 +80,7 @@ def _linear_form(
     """Each Gaussian's coefficients, and the powers of each frame that they multiply."""
     log_weights, means, variances = mixtures
     live = ~jnp.isneginf(log_weights)
-    # The terms cancel unless x is small, so the origin moves to the middle of the model.
+    # The terms cancel unless x is small, so the origin moves to the middle of the means.
     centre = jnp.sum(jnp.where(live[..., None], means, 0), axis=(0, 1)) / jnp.maximum(live.sum(), 1)
     centre = jax.lax.stop_gradient(centre)
     means, features = means - centre, features - centre

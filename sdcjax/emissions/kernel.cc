@@ -1,10 +1,10 @@
 // Scores an SDCHMM on the CPU. subspace.py holds the definition; kernel.py calls this file.
 //
 // A vector holds one number for each frame of a tile. For a tile, every prototype is evaluated once
-// into a table, and a Gaussian then costs one load and one add for each stream. Loads are the limit,
-// so the table holds 16-bit costs, in steps of 1/256 bit below the stream's best prototype, and is
-// built a block of streams at a time to stay in the L1 cache. A state too far off for 16 bits is
-// scored again in float32. All logarithms are in those steps until the output.
+// into a table, and a Gaussian then costs one load and one subtraction for each stream. Loads are
+// the limit, so the table holds 16-bit costs, in steps of 1/256 bit below the stream's best
+// prototype, and is built a block of streams at a time to stay in the L1 cache. A state too far off
+// for 16 bits is scored again in float32. All logarithms are in those steps until the output.
 
 #include <sched.h>
 #include <unistd.h>
@@ -34,8 +34,8 @@ int64_t CeilDiv(int64_t a, int64_t b) { return (a + b - 1) / b; }
 
 // ---- The inner loop ----
 
-// One block's pass over the Gaussians of a chunk. A Gaussian's score counts down from its weight, at
-// most 65535, and stops at zero. The first half of a tile lies in the low 16 bits of each 32.
+// One block's pass over the Gaussians of a chunk. A Gaussian's score counts down from its weight
+// and stops at zero. A tile is two halves of kLanes frames, the first in each lane's low 16 bits.
 struct Pass {
   const Shorts* table;
   const uint16_t* offsets;
@@ -369,7 +369,8 @@ extern "C" XLA_FFI_Error* ScoreSubspaces(XLA_FFI_CallFrame* call) {
   const int64_t *features = in[0]->dims, *codebook = in[2]->dims, *links = in[5]->dims;
   Run({floats(0), floats(1), floats(2), floats(3), floats(4), (const uint16_t*)in[5]->data,
        (const int32_t*)in[6]->data, (float*)((XLA_FFI_Buffer*)call->rets.rets[0])->data,
-       features[0], features[1], links[0], links[1], links[2], codebook[1], *(const bool*)in[7]->data},
+       features[0], features[1], links[0], links[1], links[2], codebook[1],
+       *(const bool*)in[7]->data},
       call->api, call->ctx);
   return nullptr;
 }

@@ -18,8 +18,8 @@ def state_log_likelihoods(
 ) -> Float[Array, "*batch frames states"]:
     """log p(frame | state). A state whose components are all masked scores -inf.
 
-    On a CPU, an SDCHMM of 512 Gaussians or more is scored with a rounded table, to within about
-    0.02 nats. `exact=True` keeps float32 throughout, in about twice the time.
+    On a CPU, all but the smallest SDCHMMs are scored with a rounded table, to within about
+    0.02 nats. `exact=True` keeps float32 throughout, and takes two to three times as long.
     """
     _check_shapes(emissions, features)
     *batch, width = features.shape

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int
 from sdcjax.emissions.dense import LOG_2PI, log_sum_exp, map_tiles
 from sdcjax.emissions.model import SubspaceMixtures
 
-_TILE_LOOKUPS = 1 << 24
-"""Frames are scored a tile at a time, so that no more table entries than this are held at once."""
+_TILE_LOOKUPS = 1 << 21, 1 << 26
+"""The table entries gathered for one tile of frames: on a CPU, and on an accelerator."""
 
 
 def valid_links(emissions: SubspaceMixtures) -> Int[Array, "states components streams"]:
@@ -40,4 +40,5 @@ def state_log_likelihoods(
         by_stream = table.at[jnp.arange(len(table)), links].get(mode="promise_in_bounds")
         return log_sum_exp(emissions.log_weights + jnp.sum(by_stream, axis=-1), axis=-1)
 
-    return map_tiles(jax.vmap(score_frame), features, _TILE_LOOKUPS // max(links.size, 1))
+    lookups = _TILE_LOOKUPS[jax.default_backend() != "cpu"]
+    return map_tiles(jax.vmap(score_frame), features, lookups // max(links.size, 1))
