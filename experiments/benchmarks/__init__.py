@@ -1,0 +1,1 @@
+"""The parts of `python -m experiments.benchmark`. Each has a `run(quick)` that gives rows."""

@@ -1,0 +1,138 @@
+"""Subspace scoring against dense scoring and a bare matrix product, on random models."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from experiments.benchmarks.timing import Timing, measure
+from sdcjax import native
+from sdcjax.emissions import dense, kernel, subspace
+from sdcjax.emissions.model import SubspaceMixtures, as_mixtures
+from sdcjax.emissions.scoring import state_log_likelihoods
+
+FEATURES, COMPONENTS, STREAMS, PROTOTYPES = 39, 16, 20, 64
+SIZES = 1632, 76800
+"""Gaussians: AN4's monophones, and a system of tied triphones."""
+
+
+def run(quick: bool) -> list[dict]:
+    """Rows of wall time for each Gaussian and frame, log-sum-exp included, and their ratios."""
+    rows = []
+    for gaussians in SIZES:
+        rows += _compare(gaussians, frames=256 if quick else 2048, repeats=2 if quick else 7)
+    return rows
+
+
+def _compare(gaussians: int, frames: int, repeats: int) -> list[dict]:
+    work = f"Scoring {gaussians:,} Gaussians"
+    emissions, features = _problem(gaussians, frames)
+    rows: list[dict] = []
+
+    def report(system: str, value: float, unit: str, **more: object) -> None:
+        rows.append({"work": work, "system": system, "value": value, "unit": unit, **more})
+
+    def report_time(system: str, timing: Timing, frames: int = frames) -> Timing:
+        report(
+            system,
+            timing.seconds / (gaussians * frames) * 1e9,
+            "ns per Gaussian and frame",
+            compile_seconds=timing.compile_seconds,
+            cpu_seconds=timing.cpu_seconds,
+            note=f"{frames} frames a call",
+        )
+        return timing
+
+    def timed(score: Callable, *arguments: object) -> Timing:
+        return measure(partial(jax.jit(score), *arguments), repeats)
+
+    rivals = {
+        "dense": timed(state_log_likelihoods, as_mixtures(emissions), features),
+        "bare matmul": timed(_bare_matmul, *_matmul_operands(gaussians, frames)),
+    }
+    for system, timing in rivals.items():
+        report_time(system, timing)
+    few = min(frames, (1 << 22) // gaussians)
+    report_time("vmap form", timed(subspace.state_log_likelihoods, emissions, features[:few]), few)
+    if not kernel.available():
+        rows[-1]["note"] += "; the kernel is skipped, as it is turned off or cannot be built"
+        return rows
+
+    ours = report_time("kernel", _time_kernel(gaussians, frames, repeats))
+    for system, timing in rivals.items():
+        note = f"{timing.cpu_seconds / ours.cpu_seconds:.1f}× in CPU time"
+        report(f"kernel against {system}", timing.seconds / ours.seconds, "× as fast", note=note)
+    # A lookup is 16 bits. Both figures are for one core.
+    loaded, limit = 2 * STREAMS * gaussians * frames / ours.cpu_seconds, _load_bandwidth(repeats)
+    note = f"{loaded / 1e9:.0f} of {limit / 1e9:.0f} GB/s a core"
+    report("kernel's table loads", 100 * loaded / limit, "% of L1 load bandwidth", note=note)
+
+    exact = partial(state_log_likelihoods, exact=True)
+    report_time("kernel, exact", timed(exact, emissions, features))
+    if avx2 := _time_avx2_kernel(gaussians, frames, repeats):
+        report_time("kernel, AVX2 only", avx2)
+    for streams in (4, 13, 39):
+        report_time(f"kernel, {streams} streams", _time_kernel(gaussians, frames, repeats, streams))
+    return rows
+
+
+def _problem(gaussians: int, frames: int, streams: int = STREAMS) -> tuple[SubspaceMixtures, Array]:
+    rng = np.random.default_rng(0)
+    states = gaussians // COMPONENTS
+    emissions = SubspaceMixtures(
+        log_weights=jnp.log(rng.dirichlet(np.ones(COMPONENTS), states)),
+        means=jnp.array(rng.normal(size=(PROTOTYPES, FEATURES))),
+        variances=jnp.array(rng.uniform(0.3, 1, (PROTOTYPES, FEATURES))),
+        links=jnp.array(rng.integers(PROTOTYPES, size=(states, COMPONENTS, streams))),
+        stream_of=jnp.arange(FEATURES) % streams,
+    )
+    return emissions, jnp.array(rng.normal(size=(frames, FEATURES)))
+
+
+def _matmul_operands(gaussians: int, frames: int) -> tuple[Array, Array]:
+    blocks = gaussians // SIZES[0], 2 * FEATURES
+    return jnp.ones((frames, 2 * FEATURES)), jnp.ones((*blocks, gaussians // blocks[0]))
+
+
+def _bare_matmul(powers: Array, blocks: Array) -> Array:
+    """The floor for a dense scorer: its products alone, in tiles that never leave the cache."""
+
+    def multiply(block: Array, tile: Array) -> Array:
+        product = jnp.matmul(tile, block, precision="highest")
+        return jax.lax.optimization_barrier(product)[:, 0]
+
+    return jax.lax.map(lambda block: dense.map_tiles(partial(multiply, block), powers, 256), blocks)
+
+
+def _time_kernel(gaussians: int, frames: int, repeats: int, streams: int = STREAMS) -> Timing:
+    return measure(partial(state_log_likelihoods, *_problem(gaussians, frames, streams)), repeats)
+
+
+def _time_avx2_kernel(gaussians: int, frames: int, repeats: int) -> Timing | None:
+    """Times another build of the kernel, in a process of its own. None without AVX2."""
+    processor = Path("/proc/cpuinfo")
+    if not (processor.exists() and "avx2" in processor.read_text()):
+        return None
+    script = f"from {__name__} import _time_kernel as t; print([*t{gaussians, frames, repeats}])"
+    output = subprocess.check_output(
+        [sys.executable, "-c", script],
+        env=os.environ | {"SDCJAX_ARCH": "haswell"},
+        cwd=Path(__file__).parents[2],
+    )
+    return Timing(*json.loads(output))
+
+
+def _load_bandwidth(repeats: int) -> float:
+    """Bytes a second that one core can load from its L1 cache."""
+    library = native.load(Path(__file__).with_name("loads.cc"))
+    if library is None:
+        return float("nan")
+    return library.LoadFromCache() / measure(library.LoadFromCache, repeats).cpu_seconds

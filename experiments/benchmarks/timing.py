@@ -1,0 +1,35 @@
+"""Times a call, with the first run's compilation apart from the steady state."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    seconds: float
+    """Wall time of one call in the steady state."""
+    cpu_seconds: float
+    """The same call's CPU time, summed over this process's threads."""
+    compile_seconds: float
+    """How much longer the first call took."""
+
+
+def measure(call: Callable[[], object], repeats: int = 5, min_seconds: float = 0.05) -> Timing:
+    """The fastest of `repeats` samples after a first call. JAX results are waited for.
+
+    A sample repeats the call for `min_seconds`, as the CPU time of other threads is only brought up
+    to date every few milliseconds.
+    """
+    first, _ = _sample(call, 0)
+    seconds, cpu_seconds = min(_sample(call, min_seconds) for _ in range(repeats))
+    return Timing(seconds, cpu_seconds, max(first - seconds, 0))
+
+
+def _sample(call: Callable[[], object], min_seconds: float) -> tuple[float, float]:
+    calls, start, cpu_start = 0, time.perf_counter(), time.process_time()
+    while calls == 0 or time.perf_counter() - start < min_seconds:
+        jax.block_until_ready(call())
+        calls += 1
+    return (time.perf_counter() - start) / calls, (time.process_time() - cpu_start) / calls
