@@ -7,6 +7,7 @@ Every arc of a tree carries the best score below it, so that pruning sees the la
 """
 
 import array
+import collections
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from sdcjax.language.ngram import LanguageModel
 _START, _END = 0, 1
 _FLOOR = -1000.0
 """Stands in for a log probability of -inf, which cannot be pushed along a path."""
+_TIE_BREAK = 1e-3
 
 
 class Arcs(NamedTuple):
@@ -90,6 +92,8 @@ class _Entry(NamedTuple):
     phones: Pronunciation
     keys: tuple[int, ...]
     """A number for each phone but the last. Entries can share units as far as their keys agree."""
+    handicap: float
+    """Settles exact ties between homophones for the earlier one, whatever the search's order."""
 
 
 _Scored = list[tuple[float, int]]
@@ -136,13 +140,15 @@ class _Builder:
         self.entries: list[_Entry] = []
         self.entries_of: dict[int, range] = {}
         numbers: dict[object, int] = {}
+        heard: collections.Counter[Pronunciation] = collections.Counter()
         for word, choices in words.items():
             self.entries_of[word] = range(len(self.entries), len(self.entries) + len(choices))
             for phones in choices:
                 keys = [self.heads(*phones[:2])] if len(phones) > 1 else []
                 keys += [(self.internal(phones, at),) for at in range(1, len(phones) - 1)]
                 numbered = tuple(numbers.setdefault(key, len(numbers)) for key in keys)
-                self.entries.append(_Entry(word, phones, numbered))
+                self.entries.append(_Entry(word, phones, numbered, _TIE_BREAK * heard[phones]))
+                heard[phones] += 1
 
     def build(self) -> int:
         """Builds all that the start of a sentence can reach, and returns that junction."""
@@ -235,7 +241,11 @@ class _Builder:
     def branches(self, history: int | None) -> dict[int, list[_Branch]]:
         """The prefix tree of the words listed after `history`, or of all words, by first phone."""
         scores = enumerate(self.unigram) if history is None else self.listed[history].items()
-        scored = [(score, e) for word, score in scores for e in self.entries_of.get(word, ())]
+        scored = [
+            (score - self.entries[entry].handicap, entry)
+            for word, score in scores
+            for entry in self.entries_of.get(word, ())
+        ]
         branches: dict[int, list[_Branch]] = {}
         for group in self.split(sorted(scored, reverse=True), 0):
             score, entry = group[0]
@@ -279,7 +289,7 @@ class _Builder:
 
     def tails(self, entry: int, left: int) -> list[int]:
         """The copies of an entry's last phone, one for each set of phones that may follow."""
-        word, phones, _ = self.entries[entry]
+        word, phones, *_ = self.entries[entry]
         single = len(phones) == 1
         position = WordPosition.SINGLE if single else WordPosition.END
         return [

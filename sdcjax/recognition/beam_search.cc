@@ -43,8 +43,14 @@ struct Path {
   int32_t record;
 };
 
+typedef float Floats __attribute__((vector_size(16)));
+typedef int32_t Ints __attribute__((vector_size(16)));
+
+// A unit in the beam. Lanes 0 to 2 are its HMM states, and lane 3 holds no path.
 struct Token {
-  Path paths[3];
+  Floats scores;
+  Ints records;
+  Floats stay, leave;
   Unit unit;
   int32_t index;
 };
@@ -61,6 +67,32 @@ struct Exit {
 inline Path better(Path a, Path b) {
   const bool second = b.score > a.score;
   return {second ? b.score : a.score, second ? b.record : a.record};
+}
+
+template <typename Vector>
+inline Vector select(Ints mask, Vector yes, Vector no) {
+  return Vector((mask & Ints(yes)) | (~mask & Ints(no)));
+}
+
+// Each lane moves to the next, and the last comes round to the first.
+template <typename Vector>
+inline Vector rotated(Vector lanes) {
+#ifdef __clang__
+  return __builtin_shufflevector(lanes, lanes, 3, 0, 1, 2);
+#else
+  return __builtin_shuffle(lanes, Ints{3, 0, 1, 2});
+#endif
+}
+
+float maximum(const float* values, int count) {
+  constexpr int kLanes = 16;  // Independent running maxima, which the compiler can vectorise.
+  float best[kLanes];
+  std::fill_n(best, kLanes, kImpossible);
+  int i = 0;
+  for (; i + kLanes <= count; i += kLanes)
+    for (int lane = 0; lane < kLanes; ++lane) best[lane] = std::max(best[lane], values[i + lane]);
+  for (; i < count; ++i) best[0] = std::max(best[0], values[i]);
+  return *std::max_element(best, best + kLanes);
 }
 
 class Search {
@@ -92,12 +124,11 @@ class Search {
     Exit best{{kImpossible, -1}, 0, -1};
     Path partial{kImpossible, -1};
     for (const Token& token : tokens_) {
-      for (const Path& path : token.paths) partial = better(partial, path);
+      for (int i = 0; i < 3; ++i) partial = better(partial, {token.scores[i], token.records[i]});
       const float final = network_.final[token.unit.exit];
       if (final == kImpossible) continue;
-      const Path& last = token.paths[2];
-      const float total = last.score + leave_[token.unit.states[2]] + language_weight_ * final;
-      if (total > best.path.score) best = {{total, last.record}, 0, token.unit.ends};
+      const float total = token.scores[2] + token.leave[2] + language_weight_ * final;
+      if (total > best.path.score) best = {{total, token.records[2]}, 0, token.unit.ends};
     }
     *score = best.path.score - shift_ + offset_;
     // If every complete path was pruned, the best path so far gives its finished words.
@@ -125,27 +156,24 @@ class Search {
     if (exits_.size() < num_exits_ + tokens_.size()) exits_.resize(num_exits_ + 2 * tokens_.size());
     peaks_.resize(tokens_.size());
     const float shift = shift_, cutoff = cutoff_ - shift;
-    float best = kImpossible, *peak = peaks_.data();
+    float* peak = peaks_.data();
     Exit* exit = exits_.data() + num_exits_;
     for (Token& token : tokens_) {
-      Path arriving{kImpossible, -1};
-      float top = kImpossible;
-      for (int i = 0; i < 3; ++i) {
-        const int32_t state = token.unit.states[i];
-        const Path old{token.paths[i].score - shift, token.paths[i].record};
-        Path path = better({old.score + stay_[state], old.record}, arriving);
-        path.score += emitted[state];
-        token.paths[i] = path;
-        top = std::max(top, path.score);
-        arriving = {old.score + leave_[state], old.record};
-      }
-      *exit = {arriving, token.unit.exit, token.unit.ends};
-      exit += arriving.score > cutoff;
-      *peak++ = top;
-      best = std::max(best, top);
+      const int32_t* states = token.unit.states;
+      const Floats old = token.scores - shift;
+      const Floats stayed = old + token.stay, moved = rotated(old + token.leave);
+      const Ints moves = moved > stayed;
+      *exit = {{moved[3], token.records[2]}, token.unit.exit, token.unit.ends};
+      exit += moved[3] > cutoff;
+      const Floats scores =
+          select(moves, moved, stayed) +
+          Floats{emitted[states[0]], emitted[states[1]], emitted[states[2]], kImpossible};
+      token.records = select(moves, rotated(token.records), token.records);
+      token.scores = scores;
+      *peak++ = std::max(scores[0], std::max(scores[1], scores[2]));
     }
     num_exits_ = exit - exits_.data();
-    return best;
+    return maximum(peaks_.data(), peaks_.size());
   }
 
   // The beam, narrowed if need be to hold about `max_active` tokens.
@@ -174,8 +202,7 @@ class Search {
 
   // Takes the paths that left a unit through their junctions, into the first states of others.
   void expand(const float* emitted) {
-    float ceiling = kImpossible;
-    for (int state = 0; state < num_states_; ++state) ceiling = std::max(ceiling, emitted[state]);
+    const float ceiling = maximum(emitted, num_states_);
     // No path below this can end the frame inside the beam.
     const float floor = cutoff_ - ceiling - std::max(0.f, -word_penalty_);
     for (size_t i = 0; i < num_exits_; ++i) {
@@ -212,18 +239,27 @@ class Search {
       int32_t& slot = slots_[arc->target];
       if (slot < 0) {
         slot = tokens_.size();
-        const Path none{kImpossible, -1};
-        tokens_.push_back(
-            {{{score, path.record}, none, none}, network_.units[arc->target], arc->target});
+        const Unit& unit = network_.units[arc->target];
+        const auto lanes = [&](const float* values) {
+          return Floats{values[unit.states[0]], values[unit.states[1]], values[unit.states[2]], 0};
+        };
+        tokens_.push_back({Floats{score, kImpossible, kImpossible, kImpossible},
+                           Ints{path.record, -1, -1, -1}, lanes(stay_), lanes(leave_), unit,
+                           arc->target});
       } else {
-        tokens_[slot].paths[0] = better(tokens_[slot].paths[0], {score, path.record});
+        // Which path wins is a coin toss to the branch predictor, so this does without a branch.
+        Token& token = tokens_[slot];
+        const Floats scores{score, kImpossible, kImpossible, kImpossible};
+        const Ints wins = scores > token.scores;
+        token.scores = select(wins, scores, token.scores);
+        token.records = select(wins, Ints{} + path.record, token.records);
       }
     }
   }
 
   Path recorded(const Exit& exit) {
     if (exit.word < 0) return exit.path;
-    records_.push_back({exit.word, exit.path.record});
+    records_.emplace_back() = {exit.word, exit.path.record};
     return {exit.path.score, int32_t(records_.size() - 1)};
   }
 
@@ -231,8 +267,9 @@ class Search {
   void collect() {
     std::vector<int32_t> moved(records_.size(), -1);
     for (const Token& token : tokens_)
-      for (const Path& path : token.paths)
-        for (int32_t r = path.record; r >= 0 && moved[r] < 0; r = records_[r].previous) moved[r] = 0;
+      for (int i = 0; i < 3; ++i)
+        for (int r = token.records[i]; r >= 0 && moved[r] < 0; r = records_[r].previous)
+          moved[r] = 0;
     const auto renumber = [&](int32_t record) { return record < 0 ? -1 : moved[record]; };
     size_t kept = 0;
     for (size_t r = 0; r < records_.size(); ++r) {
@@ -242,7 +279,7 @@ class Search {
     }
     records_.resize(kept);
     for (Token& token : tokens_)
-      for (Path& path : token.paths) path.record = renumber(path.record);
+      for (int i = 0; i < 3; ++i) token.records[i] = renumber(token.records[i]);
     collect_at_ = 2 * kept + 8 * tokens_.size() + (1 << 16);
   }
 

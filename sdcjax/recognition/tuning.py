@@ -25,9 +25,13 @@ logger = logging.getLogger(__name__)
 
 _WEIGHT_STEP, _PENALTY_STEP = 1.25, 10.0
 """Neighbours on the grid differ by this factor in language weight, or these nats in penalty."""
-_SMOOTHING = 0.7
+_SMOOTHING = 0.8
 """The deviation, in grid steps, of the Gaussian kernel that averages the error counts."""
 _MAX_ROUNDS = 6
+_LEAST_GAIN = 0.01
+"""The walk ends when a round removes a smaller share of the errors."""
+_NEAR = list(itertools.product((-1, 0, 1), repeat=2))
+_WIDE = [(i, j) for i, j in itertools.product(range(-2, 3), repeat=2) if (i + j) % 2 == 0]
 
 _Point = tuple[int, int]
 
@@ -35,7 +39,7 @@ _Point = tuple[int, int]
 def tune(
     recognizer: Recognizer,
     examples: Iterable[Example],
-    beam: float = DEFAULT_BEAM,
+    beam: float = 0.75 * DEFAULT_BEAM,
     max_active: int = DEFAULT_MAX_ACTIVE // 2,
 ) -> Recognizer:
     """`recognizer` with the weights that make the fewest errors on `examples`.
@@ -48,8 +52,7 @@ def tune(
     if not any(references):
         raise InputError("tuning needs held-out utterances with words in them")
     # A small network is so quick to search that a wider look costs little.
-    reach = 2 if len(search_network(recognizer).states) < max_active else 1
-    steps = list(itertools.product(range(-reach, reach + 1), repeat=2))
+    steps = _WIDE if len(search_network(recognizer).states) < max_active else _NEAR
     count = functools.cache(lambda *pair: sum(count_edits(*pair)))
 
     def weights(point: _Point) -> Weights:
@@ -66,17 +69,20 @@ def tune(
         results = decode_each(recognizer, features, list(map(weights, points)), beam, max_active)
         table = [[count(r, h) for h in each] for r, each in zip(references, results, strict=True)]
         errors.update(zip(points, np.sum(table, axis=0).tolist(), strict=True))
-        best = _lowest(errors)
+        smoothed = _smoothed(errors)
+        # Of equals, the nearest to the start wins.
+        centre, best = best, min(smoothed, key=lambda p: (smoothed[p], np.hypot(*p)))
+        if smoothed[best] > (1 - _LEAST_GAIN) * smoothed[centre]:
+            break
     chosen = weights(best)
     wer = 100 * errors[best] / sum(map(len, references))
     logger.info("Language weight %.1f and word penalty %.0f: held-out WER %.1f%%", *chosen, wer)
     return dataclasses.replace(recognizer, **chosen._asdict())
 
 
-def _lowest(errors: dict[_Point, int]) -> _Point:
-    """The lowest point of the smoothed surface. Of equals, the nearest to the start."""
-    points = sorted(errors, key=lambda point: np.hypot(*point))
-    distances = np.sum((np.array(points)[:, None] - np.array(points)) ** 2, axis=-1)
+def _smoothed(errors: dict[_Point, int]) -> dict[_Point, float]:
+    points = np.array(list(errors))
+    distances = np.sum((points[:, None] - points) ** 2, axis=-1)
     kernel = np.exp(-distances / (2 * _SMOOTHING**2))
-    smoothed = kernel @ [errors[point] for point in points] / kernel.sum(axis=1)
-    return points[int(np.argmin(smoothed.round(2)))]
+    averages = kernel @ list(errors.values()) / kernel.sum(axis=1)
+    return dict(zip(errors, averages.round(2).tolist(), strict=True))

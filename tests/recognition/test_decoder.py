@@ -102,3 +102,12 @@ def test_tuning_walks_away_from_bad_weights(toy, say):
     assert evaluate(tune(bad, examples), examples).errors < evaluate(bad, examples).errors / 2
     with pytest.raises(InputError, match="held-out"):
         tune(recognizer, [Example.from_array("x", "y", [], np.ones((9, 6)))])
+
+
+@pytest.mark.parametrize("native", ["1", "0"])
+def test_the_earlier_of_equally_likely_homophones_wins(toy, say, native, monkeypatch):
+    monkeypatch.setenv("SDCJAX_NATIVE", native)
+    lexicon = Lexicon({word: [("a", "b")] for word in ("to", "too", "two")})
+    model = estimate_bigram([], lexicon.pronunciations)
+    recognizer = dataclasses.replace(toy(), lexicon=lexicon, language_model=model)
+    assert decode(recognizer, [say(recognizer, ["two", "too"]).features]) == [("to", "to")]
