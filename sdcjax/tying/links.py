@@ -36,9 +36,9 @@ def relink(
 ) -> tuple[HMM, TyingInfo]:
     """`steps` MLDC moves on the model's own fresh statistics: new links, then new prototypes.
 
-    This is an M-step for the links and codebooks, so alternating it with EM never lowers the
-    likelihood. A stream's links keep their width in bits, unless `num_prototypes` names the rows
-    to use. The other options are those of `mldc`.
+    This is an M-step for the links and codebooks: alternating it with EM at the same variance floor
+    raises the likelihood. A stream's links keep their width in bits, unless `num_prototypes` names
+    the rows to use. The other options are those of `mldc`.
     """
     emissions = _tied(sdchmm.emissions)
     if steps < 1:

@@ -1,0 +1,13 @@
+import re
+from pathlib import Path
+
+from sdcjax import tying
+
+
+def test_the_examples_run():
+    page = (Path(__file__).parents[2] / "docs" / "tying.md").read_text(encoding="utf-8")
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    assert tying.model_size(names["sdchmm"])[:3] == (48, 3, 8)
+    assert names["other_info"].used.tolist() == [8, 8, 8]
+    assert tying.tied_bytes(48, names["streams"], names["counts"]) <= 500
