@@ -52,7 +52,7 @@ class Network(NamedTuple):
     arcs: Arcs
     backoffs: Arcs
     final: Float[np.ndarray, " junctions"]
-    """The log probability of the sentence ending at each junction."""
+    """The language model's score for ending the sentence at each junction."""
     start: int
 
 
@@ -66,23 +66,55 @@ def build_network(lexicon: Lexicon, language_model: LanguageModel, tree: Context
     units = np.array(builder.units, np.int32).reshape(-1, 6)
     final = np.full(builder.junctions, -np.inf, np.float32)
     final[list(builder.final)] = list(builder.final.values())
-    return Network(
+    network = Network(
         words=tuple(lexicon.spell(word) for word in language_model.words),
         states=np.ascontiguousarray(units[:, :3]),
         exits=units[:, 3].copy(),
         begins=units[:, 4].astype(bool),
         ends=units[:, 5].copy(),
-        arcs=_sorted(builder.arcs),
-        backoffs=_sorted(builder.backoffs),
+        arcs=_arcs(builder.arcs),
+        backoffs=_arcs(builder.backoffs),
         final=final,
         start=start,
     )
+    return _spread(network)
 
 
-def _sorted(flat: "array.array[float]") -> Arcs:
-    table = np.array(flat).reshape(-1, 3)
-    sources, targets, scores = table[np.lexsort((-table[:, 2], table[:, 0]))].T
-    return Arcs(sources.astype(np.int32), targets.astype(np.int32), scores.astype(np.float32))
+def _arcs(flat: "array.array[float]") -> Arcs:
+    sources, targets, scores = np.array(flat).reshape(-1, 3).T
+    return Arcs(sources.astype(np.int32), targets.astype(np.int32), scores)
+
+
+def _spread(network: Network) -> Network:
+    """Spreads the cost of starting a word over three phones, and sorts the arcs.
+
+    Paid at once, that cost throws good paths out of the beam. Each junction gets a potential, added
+    on the way in and taken off on the way out, so no complete path's score changes.
+    """
+    arcs, backoffs, exits = network.arcs, network.backoffs, network.exits
+    silent = (network.ends < 0) & np.isfinite(network.final[exits])
+    pauses, onward = silent[arcs.targets], exits[arcs.targets]
+    best = np.full(len(network.final), -np.inf)
+    np.maximum.at(best, backoffs.sources, backoffs.log_probabilities)
+    np.maximum.at(best, arcs.sources[~pauses], arcs.log_probabilities[~pauses])
+    np.maximum.at(best, arcs.sources[pauses], arcs.log_probabilities[pauses] + best[onward[pauses]])
+
+    # The constants were chosen on LibriSpeech's development speakers.
+    potential = np.zeros_like(best)
+    potential[exits[network.begins]] = potential[backoffs.targets] = 1.0
+    between_words = exits[silent | (network.ends >= 0)]
+    potential[between_words] = 0.5 * best[between_words] - 1.0
+
+    def reweighted(old: Arcs, junctions: np.ndarray) -> Arcs:
+        scores = old.log_probabilities + potential[junctions] - potential[old.sources]
+        order = np.lexsort((-scores, old.sources))
+        return Arcs(old.sources[order], old.targets[order], scores[order].astype(np.float32))
+
+    return network._replace(
+        arcs=reweighted(arcs, onward),
+        backoffs=reweighted(backoffs, backoffs.targets),
+        final=(network.final - potential).astype(np.float32),
+    )
 
 
 class _Entry(NamedTuple):

@@ -26,8 +26,8 @@ from sdcjax.recognition.recognizer import Recognizer
 
 logger = logging.getLogger(__name__)
 
-DEFAULT_BEAM = 200.0
-DEFAULT_MAX_ACTIVE = 4000
+DEFAULT_BEAM = 170.0
+DEFAULT_MAX_ACTIVE = 6000
 
 BLOCK_FRAMES = 256
 """Frames are scored in blocks of one size, so jit compiles once for each shape of model."""

@@ -39,7 +39,7 @@ _Point = tuple[int, int]
 def tune(
     recognizer: Recognizer,
     examples: Iterable[Example],
-    beam: float = 0.75 * DEFAULT_BEAM,
+    beam: float = 0.9 * DEFAULT_BEAM,
     max_active: int = DEFAULT_MAX_ACTIVE // 2,
 ) -> Recognizer:
     """`recognizer` with the weights that make the fewest errors on `examples`.
