@@ -1,1 +1,136 @@
-"""Subspace distribution clustering HMMs in JAX."""
+"""Subspace distribution clustering HMMs in JAX. docs/api.md is the guide to these names."""
+
+from sdcjax.corpus import (
+    Corpus,
+    Distortion,
+    Example,
+    check_corpus,
+    hold_out_speakers,
+    load_corpus,
+    load_examples,
+    read_features,
+    speaker_folds,
+    take_minutes,
+)
+from sdcjax.emissions.growth import flat_start, split_mixtures, tying_only
+from sdcjax.emissions.model import HMM, Emissions, Mixtures, SubspaceMixtures, expand
+from sdcjax.emissions.scoring import state_log_likelihoods
+from sdcjax.emissions.stats import Stats
+from sdcjax.emissions.update import UpdateOptions, update
+from sdcjax.errors import InputError
+from sdcjax.features.frontend import FrontEnd, compute_features
+from sdcjax.formats.acoustic import acoustic_bytes
+from sdcjax.formats.model_file import load_model, save_model
+from sdcjax.hmm import (
+    Graph,
+    chain_graph,
+    ergodic_graph,
+    forward,
+    forward_backward,
+    make_graph,
+    viterbi,
+)
+from sdcjax.language.lexicon import Lexicon, read_lexicon
+from sdcjax.language.ngram import LanguageModel, estimate_bigram, read_arpa
+from sdcjax.recognition import Recognizer, align, decode, evaluate, tune, word_errors
+from sdcjax.training import (
+    Batch,
+    TrainingOptions,
+    TrainingSet,
+    accumulate,
+    best_paths,
+    e_step,
+    em_step,
+    log_likelihood,
+    make_batch,
+    make_batches,
+    train_cdhmm,
+    train_direct,
+    training_material,
+    untrained,
+)
+from sdcjax.tying import (
+    agglomerative,
+    conventional_streams,
+    convert,
+    correlated_streams,
+    feature_correlation,
+    kmeans,
+    mldc,
+    model_size,
+    random_streams,
+    shuffle_links,
+)
+
+__all__ = [
+    "HMM",
+    "Batch",
+    "Corpus",
+    "Distortion",
+    "Emissions",
+    "Example",
+    "FrontEnd",
+    "Graph",
+    "InputError",
+    "LanguageModel",
+    "Lexicon",
+    "Mixtures",
+    "Recognizer",
+    "Stats",
+    "SubspaceMixtures",
+    "TrainingOptions",
+    "TrainingSet",
+    "UpdateOptions",
+    "accumulate",
+    "acoustic_bytes",
+    "agglomerative",
+    "align",
+    "best_paths",
+    "chain_graph",
+    "check_corpus",
+    "compute_features",
+    "conventional_streams",
+    "convert",
+    "correlated_streams",
+    "decode",
+    "e_step",
+    "em_step",
+    "ergodic_graph",
+    "estimate_bigram",
+    "evaluate",
+    "expand",
+    "feature_correlation",
+    "flat_start",
+    "forward",
+    "forward_backward",
+    "hold_out_speakers",
+    "kmeans",
+    "load_corpus",
+    "load_examples",
+    "load_model",
+    "log_likelihood",
+    "make_batch",
+    "make_batches",
+    "make_graph",
+    "mldc",
+    "model_size",
+    "random_streams",
+    "read_arpa",
+    "read_features",
+    "read_lexicon",
+    "save_model",
+    "shuffle_links",
+    "speaker_folds",
+    "split_mixtures",
+    "state_log_likelihoods",
+    "take_minutes",
+    "train_cdhmm",
+    "train_direct",
+    "training_material",
+    "tune",
+    "tying_only",
+    "untrained",
+    "update",
+    "viterbi",
+    "word_errors",
+]

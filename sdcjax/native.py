@@ -50,7 +50,7 @@ def _build(source: Path) -> Path:
     flags.append(f"{tuning}={os.environ.get('SDCJAX_ARCH') or 'native'}")
     # A source may include the others in its folder.
     sources = [path.read_bytes() for path in sorted(source.parent.glob("*.cc"))]
-    identity = repr((sources, flags, jaxlib.__version__, _processor()))
+    identity = repr((sources, flags, jaxlib.__version__, processor_id()))
     digest = hashlib.sha256(identity.encode()).hexdigest()[:16]
     library = cache_dir("native") / f"{source.stem}-{digest}.so"
     if not library.exists():
@@ -71,11 +71,12 @@ def _compiler() -> list[str]:
     raise InputError("no C++ compiler was found (install g++ or clang++, or set CXX)")
 
 
-def _processor() -> str:
+def processor_id() -> str:
     """Tells apart the CPUs of a cluster whose nodes share one home folder."""
     try:
         lines = Path("/proc/cpuinfo").read_text().splitlines()
     except OSError:
         lines = []
     features = {line for line in lines if line.startswith(("flags", "Features", "model name"))}
-    return repr((platform.system(), platform.machine(), sorted(features)))
+    identity = repr((platform.system(), platform.machine(), sorted(features)))
+    return hashlib.sha256(identity.encode()).hexdigest()[:12]

@@ -1,13 +1,14 @@
 """Settings of the whole process, which commands and studies make and importing never does."""
 
 import contextlib
-import hashlib
+import io
 import logging
 import os
 import sys
 from collections.abc import Callable
 
 import jax
+import jaxlib
 import tqdm
 
 from sdcjax import native
@@ -26,11 +27,16 @@ def set_up(quiet: bool = False) -> None:
     logger = logging.getLogger("sdcjax")
     logger.handlers, logger.propagate = [_AboveBars()], False
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
+    # XLA's older code generator compiles our programs in half the time and runs them as fast.
+    # An unknown XLA flag aborts the process, so it is set only where it is known to exist.
+    given = os.environ.get("XLA_FLAGS", "")
+    if jaxlib.__version__.startswith("0.10.") and "fusion_emitters" not in given:
+        os.environ["XLA_FLAGS"] = f"{given} --xla_cpu_use_fusion_emitters=false".strip()
     if jax.config.jax_compilation_cache_dir is None:
         with contextlib.suppress(InputError):  # Without a writable cache, only speed is lost.
-            folder = cache_dir(
-                f"compiled/{hashlib.sha256(native._processor().encode()).hexdigest()[:12]}"
-            )
+            folder = cache_dir(f"compiled/{native.processor_id()}")
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

@@ -70,6 +70,16 @@ class Corpus:
             for utterance in self._unspelled(name)
         ]
 
+    @property
+    def has_lexicon(self) -> bool:
+        """Whether a lexicon was given or found, so that `lexicon` need not fall back to letters."""
+        return self._lexicon is not None
+
+    @property
+    def given_language_model(self) -> LanguageModel | None:
+        """The language model given or found, in its own spelling."""
+        return None if self._lm is None else self._given_lm
+
     @functools.cached_property
     def lexicon(self) -> Lexicon:
         """The lexicon given or found, or else the training words spelled out in letters."""

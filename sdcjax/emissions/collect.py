@@ -1,15 +1,18 @@
 """From state posteriors to each Gaussian's statistics.
 
 Posteriors are sparse: a state is occupied for a few frames on end. So the unit of work is a block
-of frames with one state, which costs two small matmuls, and blocks without mass are never visited.
+of frames with one state, which costs a few small matmuls, and blocks without mass are never visited.
 """
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from sdcjax.emissions.dense import LOG_2PI, log_sum_exp
+from sdcjax.emissions.dense import LOG_2PI
 from sdcjax.emissions.model import Emissions, as_mixtures
 from sdcjax.emissions.stats import Stats
 
@@ -18,6 +21,14 @@ _TILE = 16
 _BLOCKS_AT_ONCE = 64
 _NEGLIGIBLE = 1e-5
 """A state is left out of a block in which it occupies less than this many frames."""
+
+
+class _Terms(NamedTuple):
+    """What goes with 1, x and x²: a Gaussian's coefficients in its log density, or its moments."""
+
+    constant: Float[Array, "states components"]
+    linear: Float[Array, "states components features"]
+    square: Float[Array, "states components features"]
 
 
 @jax.jit
@@ -41,16 +52,15 @@ def collect(
     blocks = jnp.flatnonzero(active, size=active.size + _BLOCKS_AT_ONCE, fill_value=-1)
     coefficients = _coefficients(emissions)
 
-    def add(step: Array, moments: Array) -> Array:
+    def add(step: Array, moments: _Terms) -> _Terms:
         chosen = lax.dynamic_slice_in_dim(blocks, step * _BLOCKS_AT_ONCE, _BLOCKS_AT_ONCE)
         utterance, tile, column = jnp.unravel_index(chosen, active.shape)
         weights = jnp.where(chosen[:, None] >= 0, posteriors[utterance, tile, :, column], 0)
-        state = states[utterance, column]
-        sums, _ = _block_moments(coefficients[state], features[utterance, tile], weights, False)
-        return moments.at[state].add(sums)
+        block = features[utterance, tile], weights, states[utterance, column]
+        return _add_blocks(coefficients, False, moments, block)[0]
 
     steps = -(-jnp.sum(active) // _BLOCKS_AT_ONCE)
-    return _as_stats(lax.fori_loop(0, steps, add, jnp.zeros_like(coefficients)), 0.0)
+    return _as_stats(lax.fori_loop(0, steps, add, jax.tree.map(jnp.zeros_like, coefficients)), 0.0)
 
 
 @jax.jit
@@ -67,48 +77,50 @@ def collect_labelled(
     """
     coefficients = _coefficients(emissions)
 
-    def add(moments: Array, chunk: tuple[Array, ...]) -> tuple[Array, Array]:
-        features, weights, state = chunk
-        sums, log_likelihood = _block_moments(coefficients[state], features, weights, hard)
-        return moments.at[state].add(sums), log_likelihood
+    add = functools.partial(_add_blocks, coefficients, hard)
 
     def chunked(x: Array) -> Array:
         padded = jnp.pad(x, [(0, -len(x) % _BLOCKS_AT_ONCE)] + [(0, 0)] * (x.ndim - 1))
         return padded.reshape(-1, _BLOCKS_AT_ONCE, *x.shape[1:])
 
     chunks = chunked(features), chunked(weights), chunked(states)
-    moments, log_likelihoods = lax.scan(add, jnp.zeros_like(coefficients), chunks)
+    moments, log_likelihoods = lax.scan(add, jax.tree.map(jnp.zeros_like, coefficients), chunks)
     return _as_stats(moments, jnp.sum(log_likelihoods))
 
 
-def _coefficients(emissions: Emissions) -> Float[Array, "states components powers"]:
-    """log(weight × density) is the dot product of these with [x, x², 1]."""
+def _coefficients(emissions: Emissions) -> _Terms:
     log_weights, means, variances = as_mixtures(emissions)
-    offsets = log_weights - 0.5 * jnp.sum(means**2 / variances + jnp.log(variances) + LOG_2PI, -1)
-    offsets = jnp.maximum(offsets, -1e30)[..., None]
-    return jnp.concatenate([means / variances, -0.5 / variances, offsets], axis=-1)
+    constant = log_weights - 0.5 * jnp.sum(means**2 / variances + jnp.log(variances) + LOG_2PI, -1)
+    return _Terms(jnp.maximum(constant, -1e30), means / variances, -0.5 / variances)
 
 
-def _block_moments(
-    coefficients: Float[Array, "blocks components powers"],
-    features: Float[Array, "blocks frames features"],
-    weights: Float[Array, "blocks frames"],
+def _add_blocks(
+    coefficients: _Terms,
     hard: Bool[Array, ""] | bool,
-) -> tuple[Float[Array, "blocks components powers"], Float[Array, ""]]:
-    features = jnp.where(weights[..., None] > 0, features, 0)
-    powers = jnp.concatenate([features, features**2, jnp.ones_like(features[..., :1])], axis=-1)
-    scores = jnp.einsum("bmp,btp->bmt", coefficients, powers, precision="highest")
-    total = log_sum_exp(scores, axis=1)[:, None]
-    shares = jnp.exp(scores - total)
-    if hard is not False:
-        shares = jnp.where(hard, scores == jnp.max(scores, axis=1, keepdims=True), shares)
+    moments: _Terms,
+    blocks: tuple[Array, Array, Array],
+) -> tuple[_Terms, Float[Array, ""]]:
+    # x and x² get a matmul each: on a CPU, concatenating them takes longer than all the rest.
+    x, weights, states = blocks
+    x = jnp.where(weights[..., None] > 0, x, 0)
+    constant, linear, square = (term[states] for term in coefficients)
+    dot = functools.partial(jnp.einsum, precision="highest")
+    scores = (
+        constant[..., None] + dot("bmd,btd->bmt", linear, x) + dot("bmd,btd->bmt", square, x**2)
+    )
+    peak = jnp.max(scores, axis=1, keepdims=True)
+    densities = jnp.exp(scores - peak)
+    shares = jnp.where(hard, scores == peak, densities)
     shares *= weights[:, None] / jnp.sum(shares, axis=1, keepdims=True)
-    moments = jnp.einsum("bmt,btp->bmp", shares, powers, precision="highest")
-    return moments, jnp.sum(weights * total[:, 0])
+    sums = (
+        jnp.sum(shares, axis=2),
+        dot("bmt,btd->bmd", shares, x),
+        dot("bmt,btd->bmd", shares, x**2),
+    )
+    moments = _Terms(*(old.at[states].add(new) for old, new in zip(moments, sums, strict=True)))
+    return moments, jnp.sum(weights * (peak[:, 0] + jnp.log(jnp.sum(densities, axis=1))))
 
 
-def _as_stats(moments: Array, log_likelihood: Array | float) -> Stats:
-    first, second = jnp.split(moments[..., :-1], 2, axis=-1)
-    occupancy = moments[..., -1]
-    stays = jnp.zeros_like(occupancy[:, 0])
-    return Stats(occupancy, first, second, stays, jnp.asarray(log_likelihood), jnp.sum(occupancy))
+def _as_stats(moments: _Terms, log_likelihood: Array | float) -> Stats:
+    stays = jnp.zeros_like(moments.constant[:, 0])
+    return Stats(*moments, stays, jnp.asarray(log_likelihood), jnp.sum(moments.constant))

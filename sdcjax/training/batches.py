@@ -1,6 +1,7 @@
 """Utterances of different lengths, padded into batches of a few shapes."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -13,10 +14,11 @@ from sdcjax.errors import InputError
 from sdcjax.hmm import Graph, pad_graph
 
 _BATCH_FRAMES = 2**13
-_BATCH_CELLS = 2**23
+_BATCH_CELLS = 2**22
 """A batch's frames × nodes table is kept to this size, unless one utterance exceeds it."""
-_WORTH_COMPILING = 2**16
-"""Over a training, this many frames of padding take about as long as compiling one more shape."""
+_MAX_SHAPES = 6
+_WORTH_COMPILING = 1e7
+"""Over a training, this much padding (frames × nodes) takes as long as compiling one more shape."""
 
 
 class Batch(NamedTuple):
@@ -63,12 +65,7 @@ class Batches:
     ) -> None:
         self._load, self.lengths, self._graphs = load, np.asarray(lengths), graphs
         needs = np.array([_needs(*pair) for pair in zip(lengths, graphs, strict=True)])
-        self._plan(
-            [
-                (bucket, _Shape(*map(_round_up, needs[bucket].max(axis=0))))
-                for bucket in _buckets(self.lengths)
-            ]
-        )
+        self._plan(_buckets(needs))
 
     def subset(self, utterances: Sequence[int]) -> "Batches":
         """Some of the utterances, numbered afresh, in shapes that are already compiled."""
@@ -103,20 +100,29 @@ class Batches:
 
 
 def _round_up(size: int) -> int:
-    """The next of 16, 32, 48, 64, 96, 128, 192, ..."""
-    step = max(16, 2 ** (math.ceil(math.log2(max(size, 1))) - 2))
+    """The next of 16, 32, 48, 64, 80, 96, 112, 128, 160, 192, ..."""
+    step = max(16, 2 ** (math.ceil(math.log2(max(size, 1))) - 3))
     return max(1, -(-int(size) // step)) * step
 
 
-def _buckets(lengths: np.ndarray) -> Iterator[np.ndarray]:
-    """Groups utterances by length, with a new group only where it saves enough padding."""
-    rungs = np.array([_round_up(length) for length in lengths])
-    top = rungs.max()
-    for rung in np.unique(rungs)[::-1]:
-        if (top - rung) * np.sum(rungs <= rung) > _WORTH_COMPILING:
-            yield np.flatnonzero((rung < rungs) & (rungs <= top))
-            top = rung
-    yield np.flatnonzero(rungs <= top)
+def _buckets(needs: Int[np.ndarray, "utterances 4"]) -> list[tuple[np.ndarray, _Shape]]:
+    """Shapes with their utterances. The shape that saves most is added, while that is worthwhile."""
+    rounded = np.vectorize(_round_up)(needs)
+    kinds, kind_of, counts = np.unique(rounded, axis=0, return_inverse=True, return_counts=True)
+    quantiles = np.quantile(rounded, [0.1, 0.3, 0.5, 0.7, 0.85, 0.95, 1], axis=0, method="higher")
+    shapes = np.array(list(itertools.product(*map(np.unique, quantiles.T))))
+    frames, selected, nodes, jumps = shapes.T
+    work = frames * (2 * selected + nodes + jumps)
+    costs = np.where((kinds <= shapes[:, None]).all(axis=-1), work[:, None] * counts, np.inf)
+    chosen = [len(shapes) - 1]
+    while len(chosen) < _MAX_SHAPES:
+        savings = np.maximum(costs[chosen].min(axis=0) - costs, 0).sum(axis=1)
+        if savings.max() < _WORTH_COMPILING:
+            break
+        chosen.append(int(savings.argmax()))
+    choice = costs[chosen].argmin(axis=0)[kind_of]
+    buckets = [np.flatnonzero(choice == index) for index in np.unique(choice)]
+    return [(bucket, _Shape(*rounded[bucket].max(axis=0).tolist())) for bucket in buckets]
 
 
 def _needs(length: int, graph: Graph) -> _Shape:

@@ -1,0 +1,1 @@
+"""The studies and the benchmark. Run one with `python -m experiments.NAME --help`."""
