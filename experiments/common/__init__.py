@@ -1,0 +1,69 @@
+"""What the studies share: flags, a store, resumable cells, intervals, verdicts and reports.
+
+A study is a module like `experiments.effectiveness`, with a docstring (its `--help`) and:
+
+    QUICK = {"prototypes": "16"}           # flag defaults under --quick
+    DEFAULTS = {"context": "triphone"}     # optional: other defaults for the shared flags
+
+    def define(add: common.Flags) -> None:
+        add.grid("prototypes", "32,64", "Prototypes in each stream.")
+
+    def cells(study: common.Study) -> list[common.Cell]:
+        study.check_sizes(20, study.flags.prototypes)           # refuse before any training
+        return study.grid(measure, prototypes=study.flags.prototypes, seed=study.seeds)
+
+    def measure(study, task, prototypes, seed) -> common.Outcome:   # one cell, on one fold
+        parent = task.parent(study.options())                   # trained once, for all studies
+        model = parent.convert(20, prototypes, "bhattacharyya", seed).model
+        return task.score(parent.using(model), anything_else=1.5)
+
+    def report(study, results: common.Results, page: common.Report) -> None:
+        gain = results.wer(prototypes=32) - results.wer(prototypes=64)      # paired
+        page.claim("More prototypes help", "0.3 points", f"{gain:+} points", gain.above(0))
+        with page.figure("wer", "WER against prototypes") as axes:
+            common.curve(axes, [32, 64], [results.wer(prototypes=n) for n in (32, 64)], "k-means")
+
+    if __name__ == "__main__":
+        sys.exit(common.main(sys.modules[__name__]))
+
+A cell's result is kept under a hash of its settings, the corpora and every flag but those made by
+`add.grid`, whose values must therefore reach it as settings. Cells that differ only in `seed` and
+fold are pooled by `Results.wer`; utterances are paired by id, so cells may test different ones.
+`study.open(source)` gives the tasks of a further corpus, `study.depends_on(...)` adds anything else
+to the hash, and `store.arrays`, `store.model` and `store.recognizer` keep a study's own costly
+steps. A test calls `common.main(module, ["--quick", f"--out={folder}"])`.
+"""
+
+from experiments.common import store
+from experiments.common.cells import Cell, Outcome
+from experiments.common.estimates import Estimate, Verdict, all_of
+from experiments.common.figures import COLOURS, curve, level, log_axis
+from experiments.common.flags import Flags
+from experiments.common.report import Report
+from experiments.common.results import Results
+from experiments.common.runner import main
+from experiments.common.study import Study
+from experiments.common.tasks import Conversion, Parent, Task, make_tasks, trained_parent
+
+__all__ = [
+    "COLOURS",
+    "Cell",
+    "Conversion",
+    "Estimate",
+    "Flags",
+    "Outcome",
+    "Parent",
+    "Report",
+    "Results",
+    "Study",
+    "Task",
+    "Verdict",
+    "all_of",
+    "curve",
+    "level",
+    "log_axis",
+    "main",
+    "make_tasks",
+    "store",
+    "trained_parent",
+]

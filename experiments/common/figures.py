@@ -1,0 +1,63 @@
+"""One look for every study's figures."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import rcsetup, ticker
+from matplotlib.axes import Axes
+
+from experiments.common.estimates import Estimate
+
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+"""Okabe and Ito's, which colour-blind readers can tell apart."""
+
+STYLE: dict[Any, Any] = {
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.prop_cycle": rcsetup.cycler(color=COLOURS),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlesize": 10,
+    "figure.titlesize": 11,
+    "font.size": 9,
+    "grid.color": "#ebebeb",
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "lines.markersize": 4,
+    "savefig.dpi": 150,
+    "text.parse_math": False,  # A corpus may have a dollar in its name.
+}
+
+
+def curve(
+    axes: Axes,
+    x: Sequence[float],
+    estimates: Sequence[Estimate],
+    label: str | None,
+    band: bool = True,
+    **style: Any,
+) -> None:
+    """A line through `estimates`, in a band of their 95% intervals."""
+    value, low, high = np.array([(e.value, e.low, e.high) for e in estimates]).T
+    (line,) = axes.plot(x, value, label=label, **{"marker": "o", **style})
+    if band and len(x) > 1:
+        axes.fill_between(x, low, high, color=line.get_color(), alpha=0.12, linewidth=0)
+    elif band:
+        axes.vlines(x, low, high, color=line.get_color(), alpha=0.5)
+
+
+def level(axes: Axes, estimate: Estimate, label: str, **style: Any) -> None:
+    """A horizontal line, for a system that others are compared with."""
+    look: dict[str, Any] = {"color": "#555555", "linestyle": "--", "linewidth": 1, **style}
+    axes.axhline(estimate.value, label=label, **look)
+
+
+def log_axis(axes: Axes, ticks: Iterable[float] | None = None, which: str = "x") -> None:
+    """Makes an axis logarithmic, with plain numbers at `ticks` or at round values."""
+    axes.set(**{f"{which}scale": "log"})
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    round_values = ticker.LogLocator(subs=(1, 2, 5) if which == "x" else (1, 1.5, 2, 3, 5, 7))
+    axis.set_major_locator(round_values if ticks is None else ticker.FixedLocator(list(ticks)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())

@@ -1,0 +1,106 @@
+"""One run of a study: its flags, its corpora, and the grid of its cells."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from absl import flags
+
+from experiments.common import store
+from experiments.common.cells import Cell, Outcome, Setting
+from experiments.common.tasks import Task, make_tasks
+from sdcjax import Corpus, FrontEnd, InputError, TrainingOptions, load_corpus, tying
+from sdcjax.cli.common import open_corpus
+from sdcjax.corpus import minutes
+from sdcjax.language.context import STATES_PER_PHONE
+
+
+class Study:
+    """What a study's functions are given.
+
+    Attributes:
+        flags: The parsed flags.
+        seeds: 0 up to --seeds.
+        tasks: --corpus, as one task for each fold.
+        inputs: Hashes of the corpora and of whatever else `depends_on` was told.
+    """
+
+    def __init__(self, values: flags.FlagValues) -> None:
+        self.flags, self.seeds = values, range(values.seeds)
+        self.inputs: list[str] = []
+        self.corpus = open_corpus(values)
+        self.tasks = self.open(self.corpus, values.folds)
+
+    def open(
+        self, corpus: str | Corpus, folds: int = 1, front_end: FrontEnd | None = None
+    ) -> list[Task]:
+        """The tasks of a further corpus. Call it in `cells`, so that they are keyed by it."""
+        corpus = load_corpus(corpus) if isinstance(corpus, str) else corpus
+        tasks = make_tasks(corpus, folds, front_end)
+        self.depends_on([(task.key, task.test) for task in tasks])
+        return tasks
+
+    def depends_on(self, *contents: object) -> None:
+        """Keys all cells by `contents` too, such as what a file named by a flag holds."""
+        self.inputs.append(store.digest(*contents))
+
+    def options(self, **changes: Any) -> TrainingOptions:
+        """The parent's options: the flags', with `changes` such as `mixtures` or `seed`."""
+        names = "context", "mixtures", "states", "cross_word"
+        given: dict[str, Any] = {name: self.flags[name].value for name in names}
+        return TrainingOptions(**given | changes)
+
+    def grid(
+        self,
+        measure: Callable[..., Outcome],
+        tasks: Sequence[Task] | None = None,
+        **axes: Setting | Iterable[Setting],
+    ) -> list[Cell]:
+        """A cell `measure(study, task, **settings)` for each fold and combination of `axes`.
+
+        An axis is a list or one value. Join grids with `+`; no two cells may have equal settings.
+        """
+        lists = [
+            [a] if isinstance(a, str | int | float) else dict.fromkeys(a) for a in axes.values()
+        ]
+        points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*lists)]
+        return [
+            Cell({**point, "fold": task.fold}, functools.partial(measure, self, task, **point))
+            for task in tasks or self.tasks
+            for point in points
+        ]
+
+    def check_sizes(
+        self,
+        streams: int | Sequence[int],
+        prototypes: int | Sequence[int],
+        mixtures: int | Sequence[int] | None = None,
+    ) -> None:
+        """Refuses streams or prototypes that no parent with these flags could have."""
+        task, values = self.tasks[0], self.flags
+        states = STATES_PER_PHONE * (len(task.corpus.lexicon.phones) + 2)
+        if values.context == "triphone":
+            # By default a tied state gets nine seconds of speech.
+            states = max(states, values.states or int(minutes(task.material.train) * 60 / 9))
+        most = states * int(np.min(values.mixtures if mixtures is None else mixtures))
+        tying.check_sizes(
+            int(np.max(streams)),
+            int(np.max(prototypes)),
+            dimension=task.front_end.dimension,
+            gaussians=most,
+        )
+
+    def check_minutes(self, amounts: float | Sequence[float], flag: str = "minutes") -> None:
+        """Refuses more speech than every fold has to train on, held-out speakers apart."""
+        if (most := float(np.max(amounts))) > self.minutes + 0.005:
+            raise InputError(
+                f"--{flag} asks for {most:g} minutes, but {self.corpus.name} has only "
+                f"{self.minutes:.2f} to train on, beside its held-out speech"
+            )
+
+    @property
+    def minutes(self) -> float:
+        """The speech that every fold has to train on, held-out speakers apart."""
+        return min(minutes(task.material.train) for task in self.tasks)

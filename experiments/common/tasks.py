@@ -1,0 +1,209 @@
+"""A corpus or one of its folds, and the parent CDHMM trained on it with all that follows."""
+
+import dataclasses
+import functools
+import logging
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import sdcjax
+from experiments.common import store
+from experiments.common.cells import Outcome
+from sdcjax import HMM, Corpus, Example, FrontEnd, InputError, Recognizer, Stats, tying
+from sdcjax.corpus import minutes
+from sdcjax.formats import acoustic
+from sdcjax.training import Material, TrainingOptions, TrainingSet
+from sdcjax.training.material import enough
+
+logger = logging.getLogger("sdcjax.experiments")
+
+DEFINITIONS = ("correlated", "conventional", "random")
+
+
+@dataclasses.dataclass(eq=False)
+class Task:
+    """Speech to train, tune and test on, with its language."""
+
+    corpus: Corpus
+    front_end: FrontEnd
+    language_model: sdcjax.LanguageModel
+    material: Material
+    test: list[Example]
+    fold: int = 0
+    _parents: dict[TrainingOptions, "Parent"] = dataclasses.field(default_factory=dict, repr=False)
+
+    @functools.cached_property
+    def key(self) -> str:
+        """A hash of all that training sees. The test speech is no part of it."""
+        return store.digest(self.front_end, self.corpus.lexicon, self.language_model, self.material)
+
+    @property
+    def held_out(self) -> list[Example]:
+        """The speech for stopping and tuning. `material.train` has none of its speakers."""
+        return enough(self.material.held_out)
+
+    def parent(self, options: TrainingOptions | None = None) -> "Parent":
+        """The CDHMM that `sdcjax train` gives with these options, from the store if it is there."""
+        options = options or TrainingOptions()
+        if options not in self._parents:
+            train = functools.partial(self._train, options)
+            trained = store.recognizer("parent", (self.key, options), train)
+            self._parents[options] = Parent(self, trained)
+        return self._parents[options]
+
+    def score(
+        self, recognizer: Recognizer, examples: Sequence[Example] | None = None, **measures: Any
+    ) -> Outcome:
+        """The errors on the test speech, or on `examples`. No study decodes the same twice."""
+        examples = self.test if examples is None else examples
+
+        def decode() -> dict[str, np.ndarray]:
+            result = sdcjax.evaluate(recognizer, examples)
+            return {"errors": result.utterance_errors, "words": result.utterance_words}
+
+        counts = store.arrays("errors", (recognizer, examples), decode)
+        return Outcome([e.id for e in examples], counts["errors"], counts["words"], measures)
+
+    def _train(self, options: TrainingOptions) -> Recognizer:
+        (train, held_out, borrowed), everything = self.material, self.material.everything
+        logger.info(
+            "Training a %d-mixture %s parent on %.1f minutes of %s",
+            *(options.mixtures, options.context, minutes(everything), self.corpus.name),
+        )
+        start = sdcjax.untrained(
+            everything, self.front_end, self.corpus.lexicon, self.language_model
+        )
+        return sdcjax.train_cdhmm(start, train, held_out, options, absorb_held_out=borrowed)
+
+
+def make_tasks(corpus: Corpus, folds: int = 1, front_end: FrontEnd | None = None) -> list[Task]:
+    """One task that tests on the test split, or `folds` that each test on some training speakers.
+
+    A fold's speakers are in neither its training nor its held-out speech. An undivided corpus has
+    no test split, so one fold of it tests on a fifth of its speakers.
+    """
+    front_end = front_end or corpus.front_end
+    whole = sdcjax.training_material(corpus, front_end)
+    if folds == 1 and "test" in corpus.splits:
+        test = sdcjax.load_examples(corpus.split("test"), front_end)
+        return [Task(corpus, front_end, corpus.language_model, whole, test)]
+    if folds == 1:
+        logger.info("%s has no test split; testing on a fifth of its speakers", corpus.name)
+        parts = [sdcjax.hold_out_speakers(whole.everything, 0.2)]
+    else:
+        parts = sdcjax.speaker_folds(whole.everything, folds)
+    tasks = []
+    for fold, (rest, test) in enumerate(parts):
+        material = whole._replace(train=rest)
+        if whole.borrowed:
+            material = Material(*sdcjax.hold_out_speakers(rest), borrowed=True)
+        if not test or not material.held_out:
+            raise InputError(f"{corpus.name} has too few utterances to train, tune and test on")
+        ngram = corpus.language_model
+        if corpus.given_language_model is None:  # It was estimated from this fold's words too.
+            ngram = sdcjax.estimate_bigram([e.words for e in rest], set(ngram.words[2:]))
+        tasks.append(Task(corpus, front_end, ngram, material, test, fold))
+    return tasks
+
+
+def trained_parent(corpus: Corpus, options: TrainingOptions | None = None) -> Recognizer:
+    """What `sdcjax train` gives, through the store that every study reads."""
+    material = sdcjax.training_material(corpus)
+    task = Task(corpus, corpus.front_end, corpus.language_model, material, test=[])
+    return task.parent(options).recognizer
+
+
+class Conversion(NamedTuple):
+    model: HMM
+    loss: float
+    """The log-likelihood that tying costs the training speech, in nats a frame."""
+    seconds: float
+    """The CPU time of the clustering, with any compiling that it needed."""
+
+
+class Parent:
+    """A CDHMM trained on `task.material.everything`. What it yields is computed once."""
+
+    def __init__(self, task: Task, recognizer: Recognizer) -> None:
+        self.task, self.recognizer, self.model = task, recognizer, recognizer.model
+        self.key = store.digest(task.key, recognizer)
+
+    def using(self, model: HMM) -> Recognizer:
+        """`model` with the parent's tree, language and tuned weights."""
+        return dataclasses.replace(self.recognizer, model=model)
+
+    @functools.cached_property
+    def speech(self) -> TrainingSet:
+        """The training and held-out speech. Take parts of it with `subset`."""
+        return TrainingSet(self.recognizer, self.task.material.train + self.task.material.held_out)
+
+    @functools.cached_property
+    def data(self) -> TrainingSet:
+        """The speech that the parent was trained on."""
+        return self.speech.subset(self.task.material.everything)
+
+    @functools.cached_property
+    def stats(self) -> Stats:
+        """The statistics of one Baum-Welch pass over `data`."""
+        found = store.arrays("stats", self.key, lambda: self.data.accumulate(self.model)._asdict())
+        return Stats._make(found[name] for name in Stats._fields)
+
+    @functools.cached_property
+    def correlation(self) -> np.ndarray:
+        """The correlation matrix of the features of `data`."""
+        return store.arrays("correlation", self.key, lambda: {"r": self.data.correlation()})["r"]
+
+    def labels(self, data: TrainingSet) -> list[np.ndarray]:
+        """The parent's state at each frame of `data`, which is a subset of `speech`."""
+        return [self._labels[example.id] for example in data.examples]
+
+    def streams(self, count: int, definition: str = "correlated", seed: int = 0) -> tying.Streams:
+        """`count` streams by one of `DEFINITIONS`."""
+        dimension = self.model.emissions.means.shape[-1]
+        if definition == "conventional":
+            return tying.conventional_streams(count, dimension)
+        if definition == "random":
+            return tying.random_streams(jax.random.key(seed), dimension, count)
+        return tying.correlated_streams(self.correlation, count)
+
+    def convert(
+        self, streams: int | tying.Streams, prototypes: int, clustering: str = "mldc", seed: int = 0
+    ) -> Conversion:
+        """The converted SDCHMM. A number of streams means correlated ones."""
+        partition = self.streams(streams) if isinstance(streams, int) else streams
+
+        def cluster() -> dict[str, Any]:
+            stats, key, began = self.stats, jax.random.key(seed), time.process_time()
+            model, info = tying.convert(self.model, stats, partition, prototypes, clustering, key)
+            seconds = time.process_time() - began
+            return {**acoustic.encode(model), "loss": info.loss, "seconds": seconds}
+
+        key = self.key, partition, prototypes, clustering, is_random(clustering) and seed
+        found = store.arrays("conversion", key, cluster)
+        return Conversion(acoustic.decode(found), float(found["loss"]), float(found["seconds"]))
+
+    def train_direct(
+        self, structure: HMM, examples: Sequence[Example], fixed: Sequence[str] = ()
+    ) -> HMM:
+        """An SDCHMM trained on `examples` from the parent's labels. Held-out speech stops it."""
+        data, held_out = self.speech.subset(examples), self.speech.subset(self.task.held_out)
+        return sdcjax.train_direct(structure, data, self.labels(data), held_out, fixed)
+
+    @functools.cached_property
+    def _labels(self) -> dict[str, np.ndarray]:
+        def align() -> dict[str, np.ndarray]:
+            labels = self.speech.align(self.model)
+            return {"states": np.concatenate(labels), "ends": np.cumsum(list(map(len, labels)))}
+
+        found = store.arrays("labels", self.key, align)
+        ids = (example.id for example in self.speech.examples)
+        return dict(zip(ids, np.split(found["states"], found["ends"][:-1]), strict=True))
+
+
+def is_random(*choices: str) -> bool:
+    """Whether a conversion by this clustering or stream definition depends on a seed."""
+    return bool({"bhattacharyya", "euclidean", "random"} & set(choices))
