@@ -27,7 +27,7 @@ CONTEXTS = ("mono", "triphone")
 
 _FLAT_START_SECONDS = 1200
 _FLAT_START_PASSES = 10
-_PASSES_PER_SPLIT = 4
+_PASSES_PER_SPLIT = 9
 _FRAMES_PER_STATE = 900
 """Sets the default number of tied states."""
 _MIN_GAIN = 0.01
@@ -44,7 +44,7 @@ class TrainingOptions:
     states: int | None = None
     """Tied triphone states; by default one for every nine seconds of speech."""
     cross_word: bool = True
-    baum_welch_passes: int = 3
+    baum_welch_passes: int = 2
     """At most this many, after the Viterbi passes."""
     seed: int = 0
     update: UpdateOptions = UpdateOptions(weight_prior=1.0, variance_prior=10.0)
@@ -134,7 +134,7 @@ class _Trainer:
         if self.parts["held out"]:
             passes += [self.tune]
             if absorb:
-                passes += [call(self.realign, "all"), *[call(self.reestimate, "all")] * 2]
+                passes += [call(self.realign, "all"), *[call(self.reestimate, "all")] * 3]
         return passes
 
     def growth(self, part: str, mixtures: int, realign: set[int]) -> list[Callable[[], None]]:

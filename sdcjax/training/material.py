@@ -27,13 +27,13 @@ class Material(NamedTuple):
 def training_material(
     corpus: Corpus, front_end: FrontEnd | None = None, minutes: float | None = None, seed: int = 0
 ) -> Material:
-    """The `train` split, or `minutes` of it, and the `dev` split or else a tenth of the speakers."""
+    """The `train` split, or `minutes` of it, and the `dev` split or else 15% of the speakers."""
     front_end = front_end or corpus.front_end
     examples = corpora.load_examples(corpus.split("train"), front_end)
     if "dev" in corpus.splits:
         train, held_out = examples, corpora.load_examples(corpus.split("dev"), front_end)
     else:
-        train, held_out = corpora.hold_out_speakers(examples, 0.1, seed=0)
+        train, held_out = corpora.hold_out_speakers(examples, 0.15, seed=0)
     borrowed = "dev" not in corpus.splits
     if minutes is not None and borrowed and minutes > corpora.minutes(train):
         chosen = set(corpora.take_minutes(examples, minutes, seed))
