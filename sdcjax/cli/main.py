@@ -17,11 +17,14 @@ _COMMANDS = (
     "run",
     "train",
     "convert",
+    "adapt",
     "decode",
     "align",
     "score",
     "info",
     "check",
+    "import_model",
+    "export_model",
 )
 
 
