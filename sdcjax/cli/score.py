@@ -1,6 +1,7 @@
 """Recognise a split of a corpus and report the word error rate.
 
 sdcjax score --model=converted.npz --corpus=an4 --json
+sdcjax score --model=best_adapted.npz --corpus=an4 --adapt_speakers
 """
 
 import json
@@ -11,6 +12,7 @@ from sdcjax.cli import common
 from sdcjax.corpus import load_examples
 from sdcjax.formats.transcripts import write_trn
 from sdcjax.recognition import evaluate
+from sdcjax.training.speaker_adaptive import evaluate_adapted
 
 
 def define(values: flags.FlagValues) -> None:
@@ -20,6 +22,9 @@ def define(values: flags.FlagValues) -> None:
     add.text("split", "test", "The part of the corpus to recognise.")
     add.switch("json", "Print JSON: wer (percent), errors, words and more.")
     add.text("out", None, "A folder for hyp.trn and ref.trn, which NIST's sclite reads.")
+    add.switch(
+        "adapt_speakers", "Adapt to each speaker by fMLLR on a first pass, and decode again."
+    )
     add.language()
     add.search()
 
@@ -29,7 +34,8 @@ def run(values: flags.FlagValues) -> None:
     recognizer, corpus = common.open_model(values), common.open_corpus(values)
     utterances = corpus.split(values.split)
     examples = load_examples(utterances, recognizer.front_end)
-    result = evaluate(recognizer, examples, values.beam, values.max_active)
+    score = evaluate_adapted if values.adapt_speakers else evaluate
+    result = score(recognizer, examples, values.beam, values.max_active)
     if out:
         ids = [example.id for example in examples]
         write_trn(out / "hyp.trn", ids, result.hypotheses)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sdcjax.emissions.model import HMM
 from sdcjax.errors import InputError
 from sdcjax.features.frontend import FrontEnd
+from sdcjax.features.transforms import apply_affine, splice
 from sdcjax.language.context import ContextTree
 from sdcjax.language.lexicon import Lexicon
 from sdcjax.language.ngram import LanguageModel
@@ -42,14 +43,11 @@ class Recognizer:
         if self.transform is None:
             _check_width(inputs, self.model.emissions.means.shape[-1])
             return inputs
-        matrix, offset = self.transform[:, :-1], self.transform[:, -1]
+        width = self.transform.shape[1] - 1
         if self.splice:
-            offsets = np.arange(-self.splice, self.splice + 1)
-            frames = np.clip(np.arange(len(inputs))[:, None] + offsets, 0, len(inputs) - 1)
-            static = inputs[:, : matrix.shape[1] // len(offsets)]
-            inputs = static[frames].reshape(len(inputs), len(offsets) * static.shape[1])
-        _check_width(inputs, matrix.shape[1])
-        return (inputs @ matrix.T + offset).astype(np.float32)
+            inputs = splice(inputs[:, : width // (2 * self.splice + 1)], self.splice)
+        _check_width(inputs, width)
+        return apply_affine(self.transform, inputs)
 
 
 def _check_width(inputs: np.ndarray, width: int) -> None:

@@ -1,0 +1,125 @@
+"""Linear transforms of features, learnt from frames whose classes are known: LDA and MLLT.
+
+An affine transform is a matrix whose last column is the offset.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float, Int
+
+from sdcjax.errors import InputError
+
+Affine = Float[np.ndarray, "outputs inputs+1"]
+
+_RIDGE = 1e-6
+"""This share of the total variance is added within classes, for features that never vary there."""
+_MLLT_PRIOR_FRAMES = 10.0
+"""Frames of the average covariance that each class gets, so that a small one is not singular."""
+
+
+class ClassMoments(NamedTuple):
+    """Σ 1, Σ x and Σ x xᵀ over the frames of each class."""
+
+    counts: Float[np.ndarray, " classes"]
+    first: Float[np.ndarray, "classes features"]
+    second: Float[np.ndarray, "classes features features"]
+
+    def transformed(self, transform: Affine) -> "ClassMoments":
+        """The moments that the transformed frames would give."""
+        matrix, offset = transform[:, :-1], transform[:, -1]
+        first = self.first @ matrix.T
+        shifted = first + self.counts[:, None] * offset
+        cross = first[:, :, None] * offset + offset[:, None] * shifted[:, None]
+        return ClassMoments(self.counts, shifted, matrix @ self.second @ matrix.T + cross)
+
+
+def class_moments(
+    frames: Iterable[tuple[Float[np.ndarray, "frames features"], Int[np.ndarray, " frames"]]],
+    num_classes: int,
+) -> ClassMoments:
+    """Sums over pairs of features and their classes. Long pairs are quicker than many short ones."""
+    moments = None
+    for features, classes in frames:
+        if len(features) != len(classes) or not np.all((classes >= 0) & (classes < num_classes)):
+            raise InputError(f"every frame needs a class from 0 to {num_classes - 1}")
+        width = features.shape[1]
+        moments = moments or ClassMoments(
+            *(np.zeros((num_classes, *[width] * n)) for n in range(3))
+        )
+        order = np.argsort(classes, kind="stable")
+        seen, starts = np.unique(classes[order], return_index=True)
+        for label, rows in zip(seen, np.split(order, starts[1:]), strict=False):
+            x = features[rows].astype(np.float64)
+            for total, part in zip(moments, (len(x), x.sum(axis=0), x.T @ x), strict=True):
+                total[label] += part
+    if moments is None or not moments.counts.any():
+        raise InputError("there are no frames to estimate a transform from")
+    return moments
+
+
+def lda(moments: ClassMoments, dimension: int) -> Affine:
+    """The `dimension` directions that best separate the classes, best first.
+
+    The result is centred, and has unit covariance within classes.
+    """
+    if not 1 <= dimension <= moments.first.shape[1]:
+        raise InputError(f"LDA can keep 1 to {moments.first.shape[1]} features, not {dimension}")
+    frames = moments.counts.sum()
+    mean = moments.first.sum(axis=0) / frames
+    total = moments.second.sum(axis=0) / frames - np.outer(mean, mean)
+    within = _scatter(moments).sum(axis=0) / frames
+    ridge = _RIDGE * np.diag(np.diag(total) + _RIDGE)
+    matrix = scipy.linalg.eigh(total - within, within + ridge)[1].T[::-1][:dimension]
+    return np.column_stack([matrix, -matrix @ mean])
+
+
+def mllt(moments: ClassMoments, iterations: int = 40) -> Affine:
+    """The square transform under which diagonal Gaussians, one a class, fit best.
+
+    This is the row-by-row update of Gales, "Semi-tied covariance matrices for hidden Markov models"
+    (1999). No iteration lowers the likelihood. Rows are scaled to unit variance within classes.
+    """
+    counts, scatter = moments.counts, _scatter(moments)
+    within = scatter.sum(axis=0) / counts.sum()
+    within += _RIDGE * np.diag(np.diag(within) + _RIDGE)
+    covariances = scatter + _MLLT_PRIOR_FRAMES * within
+    covariances /= (counts + _MLLT_PRIOR_FRAMES)[:, None, None]
+    matrix = np.eye(len(within))
+    for _ in range(iterations):
+        variances = np.tensordot(covariances, matrix[:, :, None] * matrix[:, None], [(1, 2)] * 2)
+        for row, gram in enumerate(np.tensordot(counts / variances.T, covariances, 1)):
+            direction = np.linalg.solve(gram, np.linalg.inv(matrix)[:, row])
+            matrix[row] = direction / np.sqrt(direction @ within @ direction)
+    return np.column_stack([matrix, np.zeros(len(matrix))])
+
+
+def splice(
+    features: Float[np.ndarray, "frames features"], context: int
+) -> Float[np.ndarray, "frames spliced"]:
+    """Each frame with `context` frames on either side. The first and last frames repeat."""
+    offsets = np.arange(-context, context + 1)
+    frames = np.clip(np.arange(len(features))[:, None] + offsets, 0, len(features) - 1)
+    return features[frames].reshape(len(features), len(offsets) * features.shape[1])
+
+
+def apply_affine(
+    transform: Affine, features: Float[np.ndarray, "frames inputs"]
+) -> Float[np.ndarray, "frames outputs"]:
+    """The transformed features, in float32."""
+    transform = np.asarray(transform, np.float32)
+    return np.asarray(features, np.float32) @ transform[:, :-1].T + transform[:, -1]
+
+
+def compose(outer: Affine, inner: Affine | None) -> Affine:
+    """The transform that applies `inner`, if there is one, and then `outer`."""
+    if inner is None:
+        return outer
+    return outer @ np.vstack([inner, np.eye(inner.shape[1])[-1]])
+
+
+def _scatter(moments: ClassMoments) -> Float[np.ndarray, "classes features features"]:
+    means = moments.first / np.maximum(moments.counts, 1e-10)[:, None]
+    return moments.second - means[:, :, None] * moments.first[:, None]

@@ -1,0 +1,143 @@
+"""Speaker-adaptive training and two-pass recognition, with one fMLLR transform a speaker."""
+
+import collections
+import contextlib
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from sdcjax.adaptation.fmllr import FmllrStats, fmllr, fmllr_prior, fmllr_stats
+from sdcjax.corpus import Example
+from sdcjax.emissions.model import HMM
+from sdcjax.errors import InputError
+from sdcjax.features.transforms import Affine, apply_affine, compose
+from sdcjax.progress import progress
+from sdcjax.recognition import Evaluation, Recognizer, align, decode, word_errors
+from sdcjax.recognition.decoder import DEFAULT_BEAM, DEFAULT_MAX_ACTIVE, Words
+from sdcjax.recognition.evaluation import reference
+from sdcjax.training.batches import Batches
+from sdcjax.training.data import TrainingSet
+from sdcjax.training.labelled import Labels
+
+PRIOR_FRAMES = 200.0
+"""How many frames the identity counts for beside a speaker's own."""
+_SILENCE_WEIGHT = 0.1
+"""Silence says little of the speaker."""
+_ENOUGH_FRAMES = 20_000
+"""More of one speaker than this hardly changes the transform."""
+_EM_STEPS = 3
+
+
+class AdaptedSet(TrainingSet):
+    """`data` with each speaker's features passed through that speaker's transform, if any."""
+
+    def __init__(self, data: TrainingSet, transforms: Mapping[str, Affine]) -> None:
+        vars(self).update(vars(data))
+        self.transforms = transforms
+        graphs = [transcript.graph for transcript in self.transcripts]
+        self.batches = Batches(self.features, data.batches.lengths.tolist(), graphs)
+
+    def features(self, index: int) -> np.ndarray:
+        features, speaker = super().features(index), self.examples[index].speaker
+        transform = self.transforms.get(speaker)
+        return features if transform is None else apply_affine(transform, features)
+
+
+def adapt_speakers(
+    model: HMM, data: TrainingSet, labels: Labels, prior_frames: float = PRIOR_FRAMES
+) -> AdaptedSet:
+    """`data` as `model` likes it best. Alternate this with EM for speaker-adaptive training."""
+    recognizer = dataclasses.replace(data.recognizer, model=model)
+    prior = fmllr_prior(model.emissions, prior_frames)
+    starts = data.transforms if isinstance(data, AdaptedSet) else {}
+    transforms = {}
+    for speaker, indices in _by_speaker(data.examples).items():
+        aligned = ((data.examples[i], labels[i]) for i in indices)
+        transforms[speaker] = _estimate(recognizer, aligned, prior, starts.get(speaker), steps=1)
+    return AdaptedSet(data, transforms)
+
+
+def decode_adapted(
+    recognizer: Recognizer,
+    examples: Sequence[Example],
+    beam: float = DEFAULT_BEAM,
+    max_active: int = DEFAULT_MAX_ACTIVE,
+    rounds: int = 2,
+    prior_frames: float = PRIOR_FRAMES,
+) -> tuple[list[Words], dict[str, Affine]]:
+    """The words of each example, and each speaker's transform of what the model observes.
+
+    A first pass recognises the features as they are. Each of `rounds` then fits a transform to a
+    speaker's latest hypotheses and recognises that speaker again. No transcript is read.
+    """
+    if rounds < 1 or not prior_frames > 0:
+        raise InputError(f"rounds ({rounds}) and prior_frames ({prior_frames}) must be positive")
+    prior = fmllr_prior(recognizer.model.emissions, prior_frames)
+    words = decode(recognizer, (example.features for example in examples), beam, max_active)
+    transforms: dict[str, Affine] = {}
+    for speaker, indices in progress(list(_by_speaker(examples).items()), "Adapting"):
+        adapted = recognizer
+        for _ in range(rounds):
+            aligned = ((examples[i], _states(adapted, examples[i], words[i])) for i in indices)  # noqa: B023
+            transform = _estimate(recognizer, aligned, prior, transforms.get(speaker), _EM_STEPS)
+            transforms[speaker], adapted = transform, for_speaker(recognizer, transform)
+            again = decode(adapted, (examples[i].features for i in indices), beam, max_active)
+            for index, hypothesis in zip(indices, again, strict=True):
+                words[index] = hypothesis
+    return words, transforms
+
+
+def evaluate_adapted(
+    recognizer: Recognizer,
+    examples: Sequence[Example],
+    beam: float = DEFAULT_BEAM,
+    max_active: int = DEFAULT_MAX_ACTIVE,
+) -> Evaluation:
+    """Like `evaluate`, by `decode_adapted`."""
+    hypotheses, _ = decode_adapted(recognizer, examples, beam, max_active)
+    return word_errors([reference(recognizer, example) for example in examples], hypotheses)
+
+
+def for_speaker(recognizer: Recognizer, transform: Affine) -> Recognizer:
+    """`recognizer` with a speaker's transform folded into its own, ready to use or to save."""
+    return dataclasses.replace(recognizer, transform=compose(transform, recognizer.transform))
+
+
+def _by_speaker(examples: Sequence[Example]) -> dict[str, list[int]]:
+    groups = collections.defaultdict(list)
+    for index, example in enumerate(examples):
+        groups[example.speaker].append(index)
+    return groups
+
+
+def _states(recognizer: Recognizer, example: Example, words: Words) -> np.ndarray:
+    """The alignment of a hypothesis; empty if it has no words or is too long to align."""
+    with contextlib.suppress(InputError):
+        if words:
+            return align(recognizer, dataclasses.replace(example, words=words)).states
+    return np.zeros(0, np.int32)
+
+
+def _estimate(
+    recognizer: Recognizer,
+    aligned: Iterable[tuple[Example, np.ndarray]],
+    prior: FmllrStats,
+    start: Affine | None,
+    steps: int,
+) -> Affine:
+    observed, labels = [], []
+    for example, states in aligned:
+        if len(states):
+            observed.append(recognizer.observe(example.features))
+            labels.append(states)
+            if sum(map(len, labels)) >= _ENOUGH_FRAMES:
+                break
+    transform = np.eye(*prior.linear.shape) if start is None else start
+    if labels:
+        features, states = np.concatenate(observed), np.concatenate(labels)
+        weights = np.where(recognizer.tree.state_phones[states] == 0, _SILENCE_WEIGHT, 1)
+        for _ in range(steps):
+            stats = fmllr_stats(recognizer.model.emissions, features, states, weights, transform)
+            transform = fmllr(stats + prior, transform)
+    return transform
