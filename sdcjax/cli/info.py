@@ -10,7 +10,7 @@ from absl import flags
 
 from sdcjax.cli import common
 from sdcjax.emissions.model import Mixtures
-from sdcjax.formats.acoustic import acoustic_bytes
+from sdcjax.formats.acoustic import acoustic_bytes, encode
 from sdcjax.formats.model_file import load_model
 from sdcjax.tying import model_size, streams_of
 
@@ -31,7 +31,8 @@ def run(values: flags.FlagValues) -> None:
         "phones": len(tree.phones),
         "states": tree.num_states,
         **model_size(model)._asdict(),
-        "acoustic_bytes": acoustic_bytes(model),
+        "acoustic_bytes": acoustic_bytes(recognizer),
+        "packed": "bits" in encode(model),
         "lexicon_words": len(recognizer.lexicon.pronunciations),
         "language_model_words": len(recognizer.language_model.words) - 2,
         "bigrams": len(recognizer.language_model.bigram),

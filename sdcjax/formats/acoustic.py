@@ -7,12 +7,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from sdcjax.emissions.model import HMM, Emissions, Mixtures, SubspaceMixtures
+from sdcjax.formats import packed
 from sdcjax.formats.archive import MAX_BYTES, Arrays, require
+from sdcjax.recognition import Recognizer
 
 
-def acoustic_bytes(model: HMM) -> int:
-    """The bytes that the Gaussians or codebooks, the links and the weights take in a model file."""
+def acoustic_bytes(model: HMM | Recognizer) -> int:
+    """The bytes that the Gaussians or codebooks, the links and the weights take in a model file.
+
+    Given a recogniser, its feature transform counts too.
+    """
+    if isinstance(model, Recognizer):
+        transform = 0 if model.transform is None else encode_transform(model.transform).nbytes
+        return acoustic_bytes(model.model) + transform
     return sum(array.nbytes for array in _encode_emissions(model.emissions).values())
+
+
+def encode_transform(transform: np.ndarray) -> np.ndarray:
+    """A feature transform in float32, or in float16 if that holds it exactly."""
+    single = np.asarray(transform, np.float32)
+    with np.errstate(over="ignore"):
+        half = single.astype(np.float16)
+    return half if np.array_equal(half, single) else single
 
 
 def encode(model: HMM) -> Arrays:
@@ -34,6 +50,8 @@ def decode(arrays: Arrays) -> HMM:
     live = live.reshape(states, components)
     require(live.any(axis=1).all(), "a state has no Gaussians")
     gaussians = int(live.sum())
+    if "bits" in arrays:
+        arrays = arrays | packed.decode(arrays, gaussians, width)
 
     def floats(name: str, *shape: int) -> np.ndarray:
         array = arrays[name]
@@ -86,7 +104,11 @@ def _encode_emissions(emissions: Emissions) -> Arrays:
     if isinstance(emissions, SubspaceMixtures):
         arrays["links"] = _narrow(np.asarray(emissions.links[live]))
         arrays["stream_of"] = _narrow(np.asarray(emissions.stream_of))
-    return arrays
+    tight = packed.encode(emissions)
+    if tight is None:
+        return arrays
+    # In a tiny model the grids' ends take more room than packing saves.
+    return min(arrays, arrays | tight, key=lambda each: sum(a.nbytes for a in each.values()))
 
 
 def _narrow(indices: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ def encode(recognizer: Recognizer) -> tuple[dict[str, Any], Arrays]:
     }
     arrays = {f"{group}.{name}": a for group in groups for name, a in groups[group].items()}
     if recognizer.transform is not None:
-        arrays["transform"] = np.asarray(recognizer.transform, np.float32)
+        arrays["transform"] = acoustic.encode_transform(recognizer.transform)
     return header, arrays
 
 
@@ -73,7 +73,7 @@ def decode(header: dict[str, Any], arrays: Arrays) -> Recognizer:
         language_model=_language_model(header["vocabulary"], group("ngram")),
         language_weight=float(header["language_weight"]),
         word_penalty=float(header["word_penalty"]),
-        transform=arrays.get("transform"),
+        transform=arrays["transform"].astype(np.float32) if "transform" in arrays else None,
         splice=int(header["splice"]),
     )
     _check_parts_agree(recognizer)
