@@ -25,7 +25,7 @@ from sdcjax.emissions.update import UpdateOptions
 from sdcjax.errors import InputError
 from sdcjax.formats import model_file
 from sdcjax.formats.checkpoint import load_checkpoint, save_checkpoint
-from sdcjax.recognition import Recognizer
+from sdcjax.recognition import Recognizer, tune
 from sdcjax.training import parallel
 from sdcjax.training.cdhmm import CONTEXTS
 from sdcjax.training.material import enough
@@ -130,7 +130,8 @@ def _direct(values: flags.FlagValues, mesh: Mesh | None) -> Recognizer:
     flat = values.labels == "flat"
     labels = training.flat_start_labels(data) if flat else data.align(parent.model)
     model = training.train_direct(parent.model, data, labels, held_out, fixed, realign=flat)
-    return dataclasses.replace(parent, model=model)
+    direct = dataclasses.replace(parent, model=model)
+    return tune(direct, spare) if any(example.words for example in spare) else direct
 
 
 def _mesh(values: flags.FlagValues) -> Mesh | None:

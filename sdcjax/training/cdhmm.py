@@ -131,10 +131,10 @@ class _Trainer:
             passes += [call(self.realign, "train")]
             passes += self.growth("train", options.mixtures, realign={4, 8, 16, 32})
         passes += [self.baum_welch] * options.baum_welch_passes
-        if self.parts["held out"]:
+        if any(example.words for example in self.parts["held out"]):
             passes += [self.tune]
-            if absorb:
-                passes += [call(self.realign, "all"), *[call(self.reestimate, "all")] * 3]
+        if absorb and self.parts["held out"]:
+            passes += [call(self.realign, "all"), *[call(self.reestimate, "all")] * 3]
         return passes
 
     def growth(self, part: str, mixtures: int, realign: set[int]) -> list[Callable[[], None]]:

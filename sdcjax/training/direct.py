@@ -16,7 +16,10 @@ from sdcjax.training import steps
 from sdcjax.training.data import TrainingSet
 from sdcjax.training.labelled import Labels
 
-_DIRECT = UpdateOptions(weight_prior=1.0, variance_prior=1.0)
+_DIRECT = UpdateOptions(weight_prior=5.0, variance_prior=10.0)
+_MIN_PASSES = 3
+"""The bootstrap's broad prototypes fit new speakers well and tell states apart badly, so the
+held-out likelihood would stop training too soon."""
 _MIN_GAIN = 0.01
 
 
@@ -34,9 +37,10 @@ def train_direct(
 
     Nothing else of `tying` is read, except the parameters named in `fixed` ("weights",
     "variances", "transitions"). The bootstrap shares each frame equally among the components of its
-    state in `labels`. Then come up to `passes` of EM, for as long as `held_out` gains from them:
-    by default 8, or 2 if there is no `held_out`. They keep to `labels`, or with `realign` alternate
-    between a new Viterbi alignment and Baum-Welch, which suits poor labels.
+    state in `labels`. Then come `passes` of EM, by default 3. With `held_out` the default is 8,
+    but after the third they stop as soon as its likelihood no longer gains. They keep to
+    `labels`, or with `realign` alternate between a new Viterbi alignment and Baum-Welch, which
+    suits poor labels.
     """
     options = dataclasses.replace(options, fixed=tuple(fixed))
     blank = tying_only(tying, *steps.feature_moments(data))
@@ -49,14 +53,14 @@ def train_direct(
     start = HMM(blank.emissions._replace(**kept), self_loop)
     model, _ = update(start, data.accumulate_labelled(blank, frames), options)
 
-    best = steps.fit(model, held_out) if held_out else -np.inf
-    for step in range((8 if held_out else 2) if passes is None else passes):
+    best = -np.inf
+    for step in range((8 if held_out else _MIN_PASSES) if passes is None else passes):
         if realign and step % 2:
             candidate, _ = update(model, data.accumulate(model), options)
         else:
             frames = data.labelled(data.align(model)) if realign and step else frames
             candidate = steps.reestimate(model, data, frames, options)
-        if held_out:
+        if held_out and step + 1 >= _MIN_PASSES:
             before, best = best, steps.fit(candidate, held_out)
             if best < before + _MIN_GAIN:
                 return candidate if best > before else model
