@@ -7,21 +7,24 @@ import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from experiments.benchmarks.rows import figure, installed, skipped, speed_up
 from experiments.benchmarks.timing import Timing, measure
 from sdcjax import native
 from sdcjax.emissions import dense, kernel, subspace
-from sdcjax.emissions.model import SubspaceMixtures, as_mixtures
+from sdcjax.emissions.model import Mixtures, SubspaceMixtures, as_mixtures
 from sdcjax.emissions.scoring import state_log_likelihoods
 
 FEATURES, COMPONENTS, STREAMS, PROTOTYPES = 39, 16, 20, 64
 SIZES = 1632, 76800
 """Gaussians: AN4's monophones, and a system of tied triphones."""
+_TARGETS = {"dense": "≥ 4", "bare matmul": "≥ 1.5"}
 
 
 def run(quick: bool) -> list[dict]:
@@ -37,8 +40,8 @@ def _compare(gaussians: int, frames: int, repeats: int) -> list[dict]:
     emissions, features = _problem(gaussians, frames)
     rows: list[dict] = []
 
-    def report(system: str, value: float, unit: str, **more: object) -> None:
-        rows.append({"work": work, "system": system, "value": value, "unit": unit, **more})
+    def report(system: str, value: float, unit: str, **more: Any) -> None:
+        rows.append(figure(work, system, value, unit, **more))
 
     def report_time(system: str, timing: Timing, frames: int = frames) -> Timing:
         report(
@@ -58,6 +61,10 @@ def _compare(gaussians: int, frames: int, repeats: int) -> list[dict]:
         "dense": timed(state_log_likelihoods, as_mixtures(emissions), features),
         "bare matmul": timed(_bare_matmul, *_matmul_operands(gaussians, frames)),
     }
+    if installed("kaldi_hmm_gmm"):
+        rivals["kaldi-hmm-gmm"] = _time_kaldi(as_mixtures(emissions), features)
+    else:
+        rows.append(skipped(work, "kaldi-hmm-gmm"))
     for system, timing in rivals.items():
         report_time(system, timing)
     few = min(frames, (1 << 22) // gaussians)
@@ -68,8 +75,8 @@ def _compare(gaussians: int, frames: int, repeats: int) -> list[dict]:
 
     ours = report_time("kernel", _time_kernel(gaussians, frames, repeats))
     for system, timing in rivals.items():
-        note = f"{timing.cpu_seconds / ours.cpu_seconds:.1f}× in CPU time"
-        report(f"kernel against {system}", timing.seconds / ours.seconds, "× as fast", note=note)
+        target = _TARGETS.get(system, "")
+        rows.append(speed_up(work, f"kernel against {system}", ours, timing, target))
     # A lookup is 16 bits. Both figures are for one core.
     loaded, limit = 2 * STREAMS * gaussians * frames / ours.cpu_seconds, _load_bandwidth(repeats)
     note = f"{loaded / 1e9:.0f} of {limit / 1e9:.0f} GB/s a core"
@@ -110,6 +117,26 @@ def _bare_matmul(powers: Array, blocks: Array) -> Array:
         return jax.lax.optimization_barrier(product)[:, 0]
 
     return jax.lax.map(lambda block: dense.map_tiles(partial(multiply, block), powers, 256), blocks)
+
+
+def _time_kaldi(mixtures: Mixtures, features: Array) -> Timing:
+    """Kaldi's batched scorer, on large GMMs so that Python costs nothing, and spared the sums."""
+    from kaldi_hmm_gmm import DiagGmm
+
+    means, variances = (np.reshape(a, (-1, FEATURES)) for a in jax.device_get(mixtures[1:]))
+    gmms, frames = [], np.asarray(features)
+    for rows in np.array_split(np.arange(len(means)), len(means) // SIZES[0]):
+        gmms.append(gmm := DiagGmm(len(rows), FEATURES))
+        gmm.set_weights(np.full(len(rows), 1 / len(rows), np.float32))
+        gmm.set_invvars_and_means(1 / variances[rows], means[rows])
+        gmm.compute_gconsts()
+
+    def score() -> None:
+        for gmm in gmms:
+            for start in range(0, len(frames), 256):
+                gmm.log_likelihoods_matrix(frames[start : start + 256])
+
+    return measure(score, repeats=1)._replace(compile_seconds=0)
 
 
 def _time_kernel(gaussians: int, frames: int, repeats: int, streams: int = STREAMS) -> Timing:
