@@ -26,7 +26,7 @@ def cells(study: common.Study) -> list[common.Cell]:
     return [
         cell
         for structure in structures.chosen(study)
-        for cell in study.grid(measure, None, **structure, seed=study.seeds, system=SYSTEMS)
+        for cell in study.grid(measure, **structure, seed=study.seeds, system=SYSTEMS)
     ]
 
 

@@ -43,10 +43,18 @@ from experiments.common.report import Report
 from experiments.common.results import Results
 from experiments.common.runner import main
 from experiments.common.study import Study
-from experiments.common.tasks import Conversion, Parent, Task, make_tasks, trained_parent
+from experiments.common.tasks import (
+    DEFINITIONS,
+    Conversion,
+    Parent,
+    Task,
+    make_tasks,
+    trained_parent,
+)
 
 __all__ = [
     "COLOURS",
+    "DEFINITIONS",
     "Cell",
     "Conversion",
     "Estimate",

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 DRAWS = 2000
 
@@ -52,6 +53,13 @@ class Estimate:
     @staticmethod
     def mean(estimates: Iterable["Estimate"]) -> "Estimate":
         return Estimate.of(lambda *columns: np.mean(columns, axis=0), *estimates)
+
+    @staticmethod
+    def over(samples: ArrayLike, statistic: Callable[..., Any] = np.mean) -> "Estimate":
+        """`statistic(samples, axis=...)` of repeated measurements, which are resampled."""
+        values = np.asarray(samples, float)
+        draws = np.random.default_rng(0).choice(values, (DRAWS, len(values)))
+        return Estimate(float(statistic(values, axis=0)), statistic(draws, axis=1))
 
     @property
     def low(self) -> float:

@@ -32,7 +32,8 @@ _PACKAGES = "sdcjax", "jax", "jaxlib", "numpy", "scipy"
 
 def main(module: ModuleType, argv: Sequence[str] | None = None) -> int:
     """Runs the study `module` with the arguments `argv`, and returns an exit status."""
-    name = module.__spec__.name if module.__spec__ else Path(module.__file__ or "study").stem
+    script = Path(getattr(module, "__file__", module.__name__)).stem
+    name = module.__spec__.name if module.__spec__ else script
     arguments = sys.argv[1:] if argv is None else argv
     return process.guard(name, lambda: _run(module, name, arguments))
 

@@ -1,8 +1,11 @@
 """The tying structures of the 2001 paper's studies: a parent's mixtures with their prototypes."""
 
+from typing import Any
+
 from experiments.common.flags import Flags
 from experiments.common.study import Study
 from sdcjax import InputError
+from sdcjax.corpus import minutes
 
 
 def define(add: Flags) -> None:
@@ -11,7 +14,7 @@ def define(add: Flags) -> None:
     add.integer("streams", 20, "Streams of correlated features.")
 
 
-def chosen(study: Study) -> list[dict[str, int]]:
+def chosen(study: Study) -> list[dict[str, Any]]:
     """The `mixtures` and `prototypes` of each structure, checked."""
     mixtures, prototypes = study.flags.mixtures, study.flags.prototypes
     count = max(len(mixtures), len(prototypes))
@@ -26,6 +29,20 @@ def chosen(study: Study) -> list[dict[str, int]]:
     return [{"mixtures": size, "prototypes": codebook} for size, codebook in pairs]
 
 
-def name(structure: dict[str, int]) -> str:
+def name(structure: dict[str, Any]) -> str:
     """As in the paper: M16-n128."""
     return "M{mixtures}-n{prototypes}".format(**structure)
+
+
+def provenance(study: Study) -> str:
+    """What a directly trained model owes to speech other than its own training set."""
+    material = study.tasks[0].material
+    return (
+        f"Each tying structure comes from a CDHMM trained on {minutes(material.everything):.1f} "
+        "minutes of this corpus, which include every training set here and no test speech. The "
+        "state labels are model-labelled: they are that CDHMM's alignments. "
+        f"{minutes(study.tasks[0].held_out):.1f} minutes of held-out speech stop training and set "
+        "the language weight and word penalty. They are in no training set here"
+        f"{', though the CDHMM trained on them last' if material.borrowed else ''}. So the amounts "
+        "of speech are those of a new model, given a recogniser for the same task."
+    )

@@ -10,7 +10,7 @@ from absl import flags
 
 from experiments.common import store
 from experiments.common.cells import Cell, Outcome, Setting
-from experiments.common.tasks import Task, make_tasks
+from experiments.common.tasks import Task, is_random, make_tasks
 from sdcjax import Corpus, FrontEnd, InputError, TrainingOptions, load_corpus, tying
 from sdcjax.cli.common import open_corpus
 from sdcjax.corpus import minutes
@@ -72,6 +72,10 @@ class Study:
             for point in points
         ]
 
+    def seeds_for(self, *choices: str) -> range:
+        """`seeds` if one of these clusterings or stream definitions is random, or else only 0."""
+        return self.seeds if is_random(*choices) else range(1)
+
     def check_sizes(
         self,
         streams: int | Sequence[int],
@@ -83,7 +87,8 @@ class Study:
         states = STATES_PER_PHONE * (len(task.corpus.lexicon.phones) + 2)
         if values.context == "triphone":
             # By default a tied state gets nine seconds of speech.
-            states = max(states, values.states or int(minutes(task.material.train) * 60 / 9))
+            tied = np.min(values.states or minutes(task.material.train) * 60 / 9)
+            states = max(states, int(tied))
         most = states * int(np.min(values.mixtures if mixtures is None else mixtures))
         tying.check_sizes(
             int(np.max(streams)),

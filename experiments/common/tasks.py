@@ -23,6 +23,9 @@ logger = logging.getLogger("sdcjax.experiments")
 
 DEFINITIONS = ("correlated", "conventional", "random")
 
+_COMPILING_MATTERS = 20.0
+"""Below this many CPU seconds, compiling may be much of a clustering's time."""
+
 
 @dataclasses.dataclass(eq=False)
 class Task:
@@ -96,11 +99,11 @@ def make_tasks(corpus: Corpus, folds: int = 1, front_end: FrontEnd | None = None
         parts = [sdcjax.hold_out_speakers(whole.everything, 0.2)]
     else:
         parts = sdcjax.speaker_folds(whole.everything, folds)
-    tasks = []
+    tasks, share = [], len(whole.held_out) / len(whole.train + whole.held_out)
     for fold, (rest, test) in enumerate(parts):
         material = whole._replace(train=rest)
-        if whole.borrowed:
-            material = Material(*sdcjax.hold_out_speakers(rest), borrowed=True)
+        if whole.borrowed and share:
+            material = Material(*sdcjax.hold_out_speakers(rest, share), borrowed=True)
         if not test or not material.held_out:
             raise InputError(f"{corpus.name} has too few utterances to train, tune and test on")
         ngram = corpus.language_model
@@ -185,6 +188,15 @@ class Parent:
         key = self.key, partition, prototypes, clustering, is_random(clustering) and seed
         found = store.arrays("conversion", key, cluster)
         return Conversion(acoustic.decode(found), float(found["loss"]), float(found["seconds"]))
+
+    def clustering_seconds(self, streams: tying.Streams, prototypes: int, clustering: str) -> float:
+        """The CPU time of a clustering. A short one is run again, to leave compiling out."""
+        first = self.convert(streams, prototypes, clustering).seconds
+        if first > _COMPILING_MATTERS:
+            return first
+        stats, began = self.stats, time.process_time()
+        tying.convert(self.model, stats, streams, prototypes, clustering)
+        return min(first, time.process_time() - began)
 
     def train_direct(
         self, structure: HMM, examples: Sequence[Example], fixed: Sequence[str] = ()

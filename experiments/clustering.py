@@ -1,0 +1,109 @@
+"""Does maximum likelihood clustering make better prototypes than k-means?
+
+Figure 1 of the letter that introduced MLDC. One CDHMM is converted to 39 scalar streams by MLDC and
+by k-means with Bhattacharyya and Euclidean distances, at several codebook sizes.
+"""
+
+import sys
+
+from experiments import common
+from experiments.common import Estimate
+from sdcjax import tying
+
+QUICK = {"prototypes": "4,16"}
+
+PAPER_SIZE = 64
+"""The letter's best codebook size."""
+
+
+def define(add: common.Flags) -> None:
+    add.integer("streams", None, "Streams of correlated features. Default: one for each feature.")
+    add.grid("prototypes", "4,8,16,32,64", "Prototypes in each stream.")
+    add.grid("clustering", "mldc,bhattacharyya,euclidean", "The methods.", tying.CLUSTERINGS)
+
+
+def num_streams(study: common.Study) -> int:
+    return study.flags.streams or study.tasks[0].front_end.dimension
+
+
+def cells(study: common.Study) -> list[common.Cell]:
+    sizes = sorted(study.flags.prototypes)
+    study.check_sizes(num_streams(study), sizes)
+    grid = study.grid(measure_parent, system="cdhmm")
+    for method in study.flags.clustering:
+        grid += study.grid(
+            measure, clustering=method, prototypes=sizes, seed=study.seeds_for(method)
+        )
+    return grid
+
+
+def measure_parent(study: common.Study, task: common.Task, system: str) -> common.Outcome:
+    return task.score(task.parent(study.options()).recognizer)
+
+
+def measure(
+    study: common.Study, task: common.Task, clustering: str, prototypes: int, seed: int
+) -> common.Outcome:
+    parent = task.parent(study.options())
+    streams = parent.streams(num_streams(study))
+    converted = parent.convert(streams, prototypes, clustering, seed)
+    measures = {"likelihood_loss": converted.loss}
+    if seed == 0:
+        measures["clustering_seconds"] = parent.clustering_seconds(streams, prototypes, clustering)
+    return task.score(parent.using(converted.model), None, **measures)
+
+
+def report(study: common.Study, results: common.Results, page: common.Report) -> None:
+    methods, sizes = results.distinct("clustering"), results.distinct("prototypes")
+    parts = {m: [results.where(clustering=m, prototypes=n) for n in sizes] for m in methods}
+    wers = {m: [part.wer() for part in parts[m]] for m in methods}
+    losses = {m: [part.mean("likelihood_loss") for part in parts[m]] for m in methods}
+    seconds = {m: [part.mean("clustering_seconds") for part in parts[m]] for m in methods}
+    cdhmm = results.wer(system="cdhmm")
+
+    for rival in [m for m in methods if m != "mldc" and "mldc" in methods]:
+        gap = Estimate.mean(wers["mldc"]) - Estimate.mean(wers[rival])
+        claim = f"MLDC has a lower WER than {rival}, averaged over the sizes"
+        page.claim(claim, "consistently lower", f"{gap:+} points", gap.below(0))
+        ratio = Estimate.over(
+            [
+                results.mean(
+                    "likelihood_loss", **{**cell.settings, "clustering": "mldc", "seed": 0}
+                )
+                / max(cell.outcome.measures["likelihood_loss"], 1e-9)
+                for cell in results.where(clustering=rival)
+            ]
+        )
+        claim = f"MLDC loses less likelihood than {rival}"
+        page.claim(claim, "its objective", f"{ratio:.2f} times as much", ratio.below(1))
+    if "mldc" in methods:
+        size = min(sizes, key=lambda n: abs(n - PAPER_SIZE))
+        gap = wers["mldc"][sizes.index(size)] - cdhmm
+        claim = f"MLDC with {size} prototypes beats its CDHMM"
+        page.claim(claim, "5.5 against 6.2, with 64", f"{gap:+} points", gap.below(0))
+
+    title = f"Clusterings of {num_streams(study)} streams"
+    with page.figure("clustering", title, 3, size=(10.5, 3.7)) as panels:
+        for method in methods:
+            common.curve(panels[0], sizes, wers[method], method)
+            panels[1].plot(sizes, losses[method], marker="o")
+            panels[2].plot(sizes, seconds[method], marker="o")
+        common.level(panels[0], cdhmm, "CDHMM")
+        labels = "Word error rate (%)", "Likelihood lost (nats a frame)", "Clustering (CPU seconds)"
+        for axes, label in zip(panels, labels, strict=True):
+            common.log_axis(axes, sizes)
+            axes.set(xlabel="Prototypes in each stream", ylabel=label)
+        for axes in panels[1:]:
+            axes.set_ylim(bottom=0)
+    rows = [
+        [n, m, wers[m][i], f"{wers[m][i] - cdhmm:+}", f"{losses[m][i]:.2f}", f"{seconds[m][i]:.2f}"]
+        for i, n in enumerate(sizes)
+        for m in methods
+    ]
+    header = ["Prototypes", "Clustering", "WER", "Against the CDHMM", "Nats lost", "CPU seconds"]
+    page.table("Results", header, rows)
+    page.text(f"The CDHMM has {cdhmm}. `bhattacharyya` and `euclidean` are the two k-means.")
+
+
+if __name__ == "__main__":
+    sys.exit(common.main(sys.modules[__name__]))

@@ -1,0 +1,149 @@
+"""How little speech trains a triphone SDCHMM, and how much do the parent's weights help?
+
+Experiments IV to VI of Mak and Bocchieri (2001), Figure 9. A triphone CDHMM is converted. New
+SDCHMMs are trained on growing amounts of speech from the tying structure alone, then with the
+parent's mixture weights held fixed, then with its weights and the converted model's variances.
+"""
+
+import sys
+from collections.abc import Sequence
+
+import numpy as np
+
+import sdcjax
+from experiments import common
+from experiments.common import Estimate, structures
+from sdcjax.corpus import minutes as minutes_of
+from sdcjax.language.context import SILENCE
+
+DEFAULTS = {"context": "triphone"}
+QUICK = {"prototypes": 16, "minutes": "0.5,2"}
+
+GIVEN = {"tying": (), "weights": ("weights",), "weights+variances": ("weights", "variances")}
+AMOUNTS = 0.5, 2.0, 8.0, 32.0, 128.0
+MARGIN = 1.5
+"""Points of WER that still count as no loss."""
+
+
+def define(add: common.Flags) -> None:
+    add.integer("streams", 20, "Streams of correlated features.")
+    add.integer("prototypes", 128, "Prototypes in each stream.")
+    add.grid(
+        "minutes", None, "Amounts of speech. Default: 0.5,2,8,32,128, as far as it goes.", float
+    )
+    add.grid("given", ",".join(GIVEN), "What direct training takes from the parent.", list(GIVEN))
+
+
+def cells(study: common.Study) -> list[common.Cell]:
+    amounts = sorted(study.flags.minutes or {min(m, round(study.minutes, 2)) for m in AMOUNTS})
+    study.check_sizes(study.flags.streams, study.flags.prototypes)
+    study.check_minutes(amounts)
+    return study.grid(measure_line, system=["cdhmm", "converted"]) + study.grid(
+        measure, system="direct", given=study.flags.given, minutes=amounts, seed=study.seeds
+    )
+
+
+def converted(study: common.Study, parent: common.Parent) -> sdcjax.HMM:
+    return parent.convert(study.flags.streams, study.flags.prototypes).model
+
+
+def measure_line(study: common.Study, task: common.Task, system: str) -> common.Outcome:
+    parent = task.parent(study.options())
+    model = parent.model if system == "cdhmm" else converted(study, parent)
+    return task.score(
+        parent.using(model),
+        tied_states=len(model.self_loop),
+        gaussians=sdcjax.model_size(model).gaussians,
+        acoustic_bytes=sdcjax.acoustic_bytes(model),
+    )
+
+
+def measure(
+    study: common.Study, task: common.Task, system: str, given: str, minutes: float, seed: int
+) -> common.Outcome:
+    parent = task.parent(study.options())
+    speech = sdcjax.take_minutes(task.material.train, minutes, seed)
+    model = parent.train_direct(converted(study, parent), speech, GIVEN[given])
+    seen, known = (triphones(s, parent.recognizer) for s in (speech, task.material.everything))
+    states = np.unique(np.concatenate(parent.labels(parent.speech.subset(speech))))
+    return task.score(
+        parent.using(model),
+        train_minutes=minutes_of(speech),
+        unseen_triphones=100 * (1 - len(seen) / len(known)),
+        unseen_states=100 * (1 - len(states) / len(model.self_loop)),
+    )
+
+
+def triphones(
+    examples: Sequence[sdcjax.Example], recognizer: sdcjax.Recognizer
+) -> set[tuple[str, str, str]]:
+    """Those of the words' first pronunciations, spoken without a pause."""
+    lexicon, found = recognizer.lexicon, set()
+    boundary = () if recognizer.tree.cross_word else (SILENCE,)
+    for example in examples:
+        phones = [SILENCE]
+        for word in example.words:
+            phones += lexicon.pronunciations[word][0] + boundary if word in lexicon else (SILENCE,)
+        found |= set(zip(phones, phones[1:], [*phones[2:], SILENCE], strict=False))
+    return {triphone for triphone in found if triphone[1] != SILENCE}
+
+
+def report(study: common.Study, results: common.Results, page: common.Report) -> None:
+    kinds, amounts = results.distinct("given"), results.distinct("minutes")
+    cdhmm, tied = results.wer(system="cdhmm"), results.wer(system="converted")
+    wers = {g: {m: results.wer(given=g, minutes=m) for m in amounts} for g in kinds}
+    before, after = (results.mean("acoustic_bytes", system=s) for s in ("cdhmm", "converted"))
+    page.claim(
+        "Conversion loses at most 1 point",
+        "5.0 against 5.2, 13 times smaller",
+        f"{tied - cdhmm:+} points, {before / after:.1f} times smaller",
+        (tied - cdhmm).at_most(1),
+    )
+    for given, wanted, paper in (
+        ("tying", amounts[-1], "5.5 against 5.0, with over 735 minutes"),
+        ("weights", 8.3, "5.2 against 5.0, with 8.3 minutes"),
+        ("weights+variances", 2.1, "5.3 against 5.0, with 2.1 minutes"),
+    ):
+        if given in kinds:
+            amount = min(amounts, key=lambda m: abs(np.log(m / wanted)))
+            gap = wers[given][amount] - tied
+            claim = f"Given {given}, {amount:g} minutes come within {MARGIN} points of conversion"
+            page.claim(claim, paper, f"{gap:+} points", gap.at_most(MARGIN))
+    for less, more in ("tying", "weights"), ("weights", "weights+variances"):
+        if less in kinds and more in kinds:
+            gap = Estimate.mean(wers[more][m] - wers[less][m] for m in amounts)
+            claim = f"Given {more} beats given {less}, averaged over the amounts"
+            page.claim(claim, "lower WER", f"{gap:+} points", gap.below(0))
+
+    unseen = {
+        label: [results.mean(name, minutes=m) for m in amounts]
+        for label, name in (("Triphones", "unseen_triphones"), ("Tied states", "unseen_states"))
+    }
+    with page.figure("context_dependent", "Direct training of triphones", 2) as (left, right):
+        for given in kinds:
+            common.curve(left, amounts, list(wers[given].values()), f"Given {given}")
+        common.level(left, tied, "Converted")
+        common.level(left, cdhmm, "CDHMM", linestyle=":")
+        for (label, shares), marker in zip(unseen.items(), "os", strict=True):
+            right.plot(amounts, shares, marker=marker, color="#555555", label=label)
+        right.set_ylim(0, 100)
+        for axes, label in (left, "Word error rate (%)"), (right, "Not in the training speech (%)"):
+            common.log_axis(axes, amounts)
+            axes.set(xlabel="Training speech (minutes)", ylabel=label)
+    rows = [
+        [f"{m:g}", *(wers[g][m] for g in kinds), *(f"{s[i]:.0f}%" for s in unseen.values())]
+        for i, m in enumerate(amounts)
+    ]
+    header = ["Minutes", *(f"Given {g}" for g in kinds), "Unseen triphones", "Unseen states"]
+    page.table("Word error rates", header, rows)
+    page.text(
+        f"The CDHMM has {cdhmm} with {results.mean('tied_states'):,.0f} tied states, "
+        f"{results.mean('gaussians'):,.0f} Gaussians and {before / 1000:,.0f} kB. The converted "
+        f"model has {tied} with {after / 1000:,.0f} kB. Unseen triphones are a share of those in "
+        "the CDHMM's training transcripts."
+    )
+    page.text(structures.provenance(study))
+
+
+if __name__ == "__main__":
+    sys.exit(common.main(sys.modules[__name__]))

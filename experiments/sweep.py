@@ -1,0 +1,186 @@
+"""What do streams and prototypes trade between size, speed and accuracy?
+
+Tables 1 and 2 of Mak, Bocchieri and Barnard (1997). Every combination of the listed settings is
+converted and decoded. PR is the reduction in parameters, without and with the links, and MS the
+saving in memory.
+"""
+
+import itertools
+import sys
+import time
+from typing import Any
+
+import numpy as np
+
+import sdcjax
+from experiments import common
+from experiments.common import Estimate
+from sdcjax import tying
+from sdcjax.corpus import minutes
+
+QUICK = {"streams": "13,20", "prototypes": "16,32", "timing_minutes": 0.5}
+
+PAPER = {
+    "mono": {(13, 256): (0.3, 0.72, 6.1), (20, 128): (0.1, 0.70, 7.6), (39, 32): (0.1, 0.70, 6.7)},
+    "triphone": {
+        (4, 256): (0.6, 0.42, 35),
+        (13, 128): (0.0, 0.44, 18),
+        (20, 64): (-0.2, 0.50, 13),
+        (39, 16): (-0.2, 0.71, 7.3),
+    },
+}
+"""Table 1, on ATIS: for streams and prototypes, the points of WER lost, the time and MS."""
+MARGIN = 1.0
+"""Points of WER that still count as no loss."""
+TIMINGS = 3
+SETTINGS = "mixtures", "states", "definition", "clustering", "streams", "prototypes"
+
+
+def define(add: common.Flags) -> None:
+    add.grid("streams", "4,13,20,39", "Numbers of streams.")
+    add.grid("prototypes", "16,32,64,128,256", "Prototypes in each stream.")
+    add.grid("stream_definition", "correlated", "How features are grouped.", common.DEFINITIONS)
+    add.grid("clustering", "mldc", "How Gaussians are tied.", tying.CLUSTERINGS)
+    add.grid("mixtures", "16", "Gaussians in a state of each parent.")
+    add.grid("states", None, "Tied triphone states of each parent. Default: as sdcjax train.")
+    add.number("timing_minutes", 3, "At most this much test speech is decoded to measure time.")
+
+
+def cells(study: common.Study) -> list[common.Cell]:
+    flags = study.flags
+    study.check_sizes(flags.streams, flags.prototypes)
+    for count in flags.streams if "conventional" in flags.stream_definition else []:
+        tying.conventional_streams(count, study.tasks[0].front_end.dimension)
+    parents: dict[str, Any] = {"mixtures": flags.mixtures, "states": flags.states or ["default"]}
+    grid = study.grid(measure_parent, system="cdhmm", **parents)
+    for definition, clustering in itertools.product(flags.stream_definition, flags.clustering):
+        grid += study.grid(
+            measure,
+            system="sdchmm",
+            **parents,
+            definition=definition,
+            clustering=clustering,
+            streams=sorted(flags.streams),
+            prototypes=sorted(flags.prototypes),
+            seed=study.seeds_for(definition, clustering),
+        )
+    return grid
+
+
+def parent_of(study: common.Study, task: common.Task, at: dict[str, Any]) -> common.Parent:
+    states = None if at["states"] == "default" else at["states"]
+    return task.parent(study.options(mixtures=at["mixtures"], states=states))
+
+
+def sizes(model: sdcjax.HMM) -> dict[str, Any]:
+    figures = sdcjax.model_size(model)._asdict()
+    del figures["streams"], figures["prototypes"]
+    return {**figures, "acoustic_bytes": sdcjax.acoustic_bytes(model)}
+
+
+def measure_parent(study: common.Study, task: common.Task, **at: Any) -> common.Outcome:
+    parent = parent_of(study, task, at)
+    return task.score(parent.recognizer, **sizes(parent.model))
+
+
+def measure(study: common.Study, task: common.Task, **at: Any) -> common.Outcome:
+    parent = parent_of(study, task, at)
+    streams = parent.streams(at["streams"], at["definition"], at["seed"])
+    model = parent.convert(streams, at["prototypes"], at["clustering"], at["seed"]).model
+    sample = sdcjax.take_minutes(task.test, min(study.flags.timing_minutes, minutes(task.test)))
+    times = relative_times(parent.using(model), parent.recognizer, sample)
+    measures = {"relative_time": times.mean(), "relative_times": times, **sizes(model)}
+    return task.score(parent.using(model), **measures)
+
+
+def relative_times(
+    recognizer: sdcjax.Recognizer, baseline: sdcjax.Recognizer, sample: list[sdcjax.Example]
+) -> np.ndarray:
+    """Ratios of CPU times. The two take turns, so that a busy machine slows both alike."""
+    features = [example.features for example in sample]
+
+    def seconds(system: sdcjax.Recognizer, utterances: list[np.ndarray]) -> float:
+        began = time.process_time()
+        sdcjax.decode(system, utterances)
+        return time.process_time() - began
+
+    for system in recognizer, baseline:
+        seconds(system, features[:1])  # Compiles.
+    return np.array(
+        [seconds(recognizer, features) / seconds(baseline, features) for _ in range(TIMINGS)]
+    )
+
+
+def front(kilobytes: list[float], wers: list[float]) -> list[int]:
+    """The systems that no other beats in both size and WER, smallest first."""
+    kept: list[int] = []
+    for index in np.lexsort((wers, kilobytes)).tolist():
+        if not kept or wers[index] < wers[kept[-1]]:
+            kept.append(index)
+    return kept
+
+
+def report(study: common.Study, results: common.Results, page: common.Report) -> None:
+    points = dict.fromkeys(
+        tuple(
+            (name, cell.settings[name]) for name in ("system", *SETTINGS) if name in cell.settings
+        )
+        for cell in results
+    )
+    systems: list[dict[str, Any]] = [dict(point) for point in points]
+    varied = [name for name in SETTINGS[:4] if len(results.distinct(name)) > 1]
+    parts = [results.where(**system) for system in systems]
+    wers = [part.wer() for part in parts]
+    kilobytes = [part.mean("acoustic_bytes") / 1000 for part in parts]
+    best = front(kilobytes, [wer.value for wer in wers])
+
+    def name(at: dict[str, Any]) -> str:
+        shape = f"{at['streams']} × {at['prototypes']}" if "streams" in at else "CDHMM"
+        return ", ".join([shape, *(f"{key} {at[key]}" for key in varied if key in at)])
+
+    paper, rows = PAPER[study.flags.context], []
+    judged = {*paper, (20, 128), (max(study.flags.streams), max(study.flags.prototypes))}
+    for index, (at, part, wer) in enumerate(zip(systems, parts, wers, strict=True)):
+        gap = wer - results.wer(system="cdhmm", mixtures=at["mixtures"], states=at["states"])
+        saving, shape = part.mean("memory_saving"), (at.get("streams", 0), at.get("prototypes", 0))
+        speed = Estimate.over(np.ravel(part.values("relative_times") or [1]))
+        if shape in judged:
+            theirs = paper.get(shape)
+            page.claim(
+                f"{name(at)} is within {MARGIN:g} point of its CDHMM",
+                f"{theirs[0]:+} points, MS {theirs[2]}" if theirs else "not reported",
+                f"{gap:+} points, MS {saving:.1f}",
+                gap.at_most(MARGIN),
+            )
+        if shape in paper:
+            bound = paper[shape][1]
+            claim = f"{name(at)} decodes in at most {bound:.2f} of the time"
+            page.claim(claim, f"{bound:.2f}", f"{speed:.2f}", speed.at_most(bound))
+        plain, linked = (part.mean(f"parameter_reduction{x}") for x in ("", "_with_links"))
+        change, mark = f"{gap:+}" * ("streams" in at), "yes" * (index in best)
+        reduction = f"{plain:.0f} ({linked:.1f})"
+        rows.append(
+            [name(at), wer, change, f"{speed.value:.2f}", reduction, saving, kilobytes[index], mark]
+        )
+
+    lines: dict[str, list[int]] = {}
+    for index, at in enumerate(systems):
+        lines.setdefault(name(at).replace(f"× {at.get('prototypes')}", "streams"), []).append(index)
+    with page.figure("sweep", "Size against accuracy", size=(7, 4.4)) as axes:
+        x, y = np.array(kilobytes), np.array([wer.value for wer in wers])
+        axes.step(x[best], y[best], where="post", color="#dddddd", linewidth=4, label="The front")
+        for label, line in lines.items():
+            cdhmm = "streams" not in systems[line[0]]
+            look: dict[str, Any] = {"color": "black", "marker": "s"} if cdhmm else {}
+            common.curve(axes, x[line].tolist(), [wers[i] for i in line], label, cdhmm, **look)
+        common.log_axis(axes)
+        counts = ", ".join(map(str, results.distinct("prototypes")))
+        axes.set(xlabel=f"Acoustic model (kB). Along a line: {counts} prototypes")
+        axes.set(ylabel="Word error rate (%)")
+    header = ["Streams × prototypes", "WER", "Against the CDHMM", "Time", "PR", "MS", "kB", "Front"]
+    page.table("Results", header, rows)
+    page.text("Time is the CPU time of scoring and search from features, relative to the CDHMM's.")
+
+
+if __name__ == "__main__":
+    sys.exit(common.main(sys.modules[__name__]))

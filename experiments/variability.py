@@ -1,0 +1,125 @@
+"""How much does direct training on seconds of speech depend on which seconds?
+
+Experiment III of Mak and Bocchieri (2001), Figure 8. SDCHMMs of each tying structure are trained on
+ten disjoint sets of 15 utterances, and on 5 utterances of each. Each seed draws ten new sets.
+"""
+
+import sys
+
+import numpy as np
+from scipy.interpolate import make_smoothing_spline
+
+import sdcjax
+from experiments import common
+from experiments.common import Estimate, structures
+from sdcjax.corpus import minutes
+
+QUICK = {"mixtures": "4", "prototypes": "32,16", "sets": 3}
+
+SMALL = 0.1
+"""A standard deviation of this part of the mean WER still counts as a small fluctuation."""
+
+
+def define(add: common.Flags) -> None:
+    structures.define(add)
+    add.integer("sets", 10, "Disjoint training sets.", least=2)
+    add.grid("utterances", "15,5", "Utterances in a set. A smaller set is part of a larger.")
+
+
+def cells(study: common.Study) -> list[common.Cell]:
+    sets, sizes = study.flags.sets, sorted(study.flags.utterances)
+    if sets * sizes[-1] > (available := min(len(task.material.train) for task in study.tasks)):
+        raise sdcjax.InputError(
+            f"--sets={sets} of --utterances={sizes[-1]} need {sets * sizes[-1]} utterances, "
+            f"but {study.corpus.name} has only {available} to train on"
+        )
+    # Every set is a repeat of its own, and intervals resample the seeds.
+    repeats = range(sets * len(study.seeds))
+    return [
+        cell
+        for structure in structures.chosen(study)
+        for cell in study.grid(measure, **structure, utterances=sizes, seed=repeats)
+    ]
+
+
+def training_set(
+    examples: list[sdcjax.Example], sets: int, seed: int, size: int
+) -> list[sdcjax.Example]:
+    """Seeds 0 to `sets - 1` give disjoint sets, and so do the next `sets`, and so on."""
+    draw, place = divmod(seed, sets)
+    speakers_in_turn = sdcjax.take_minutes(examples, minutes(examples), draw)
+    return speakers_in_turn[place::sets][:size]
+
+
+def measure(
+    study: common.Study,
+    task: common.Task,
+    mixtures: int,
+    prototypes: int,
+    utterances: int,
+    seed: int,
+) -> common.Outcome:
+    parent = task.parent(study.options(mixtures=mixtures))
+    structure = parent.convert(study.flags.streams, prototypes).model
+    speech = training_set(task.material.train, study.flags.sets, seed, utterances)
+    model = parent.train_direct(structure, speech)
+    return task.score(parent.using(model), train_seconds=60 * minutes(speech))
+
+
+def spline(seconds: np.ndarray, wers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A cubic smoothing spline in the logarithm of time; of too few points, the points."""
+    x, group, counts = np.unique(np.log(seconds).round(2), return_inverse=True, return_counts=True)
+    y = np.bincount(group, wers) / counts
+    if len(x) < 5:
+        return np.exp(x), y
+    # Cross-validation would choose a wiggly fit for two clumps of points.
+    fit = make_smoothing_spline(x, y, counts, lam=1e-3 * len(wers) * np.ptp(x) ** 3)
+    fine = np.linspace(x[0], x[-1], 100)
+    return np.exp(fine), fit(fine)
+
+
+def report(study: common.Study, results: common.Results, page: common.Report) -> None:
+    parts = {structures.name(s): results.where(**s) for s in structures.chosen(study)}
+    sizes, seeds, rows = results.distinct("utterances"), results.distinct("seed"), []
+    with page.figure("variability", "Direct training on many small sets") as axes:
+        for colour, (name, part) in zip(common.COLOURS * len(parts), parts.items(), strict=False):
+            sets = [[part.where(utterances=n, seed=seed) for seed in seeds] for n in sizes]
+            seconds = np.array([[each.mean("train_seconds") for each in row] for row in sets])
+            wers = np.array([[each.wer().value for each in row] for row in sets])
+            axes.scatter(seconds, wers, color=colour, alpha=0.6, linewidths=0, s=20, label=name)
+            axes.plot(*spline(seconds.ravel(), wers.ravel()), color=colour)
+            for size, times, each in zip(sizes, seconds, wers, strict=True):
+                spread = Estimate.over(each, lambda x, axis: np.std(x, axis, ddof=1))
+                share = spread / Estimate.over(each)
+                page.claim(
+                    f"{name}, {size} utterances: sets differ by at most {SMALL:.0%} of the WER",
+                    "small fluctuations",
+                    f"standard deviation {share:.0%}",
+                    share.at_most(SMALL),
+                )
+                span = f"{times.min():.0f} to {times.max():.0f}"
+                wer = part.wer(utterances=size)
+                rows.append([name, size, span, wer, spread.value, each.min(), each.max()])
+        common.log_axis(axes)
+        axes.set(xlabel="Training speech (seconds)", ylabel="Word error rate (%)")
+
+    by_codebook = sorted(parts, key=lambda name: parts[name].mean("prototypes"))
+    small, large = by_codebook[0], by_codebook[-1]
+    if parts[small].mean("prototypes") < parts[large].mean("prototypes") and len(sizes) > 1:
+        a, b = (
+            parts[name].wer(utterances=sizes[0]) - parts[name].wer(utterances=sizes[-1])
+            for name in (small, large)
+        )
+        page.claim(
+            f"From {sizes[-1]} utterances to {sizes[0]}, {small} loses less than {large}",
+            "fewer prototypes degrade more slowly",
+            f"{a.value:+.1f} against {b.value:+.1f}: {a - b:+} points",
+            (a - b).below(0),
+        )
+    header = ["Structure", "Utterances", "Seconds", "Mean WER", "Deviation", "Best", "Worst"]
+    page.table(f"Spread over {len(seeds)} sets", header, rows)
+    page.text(structures.provenance(study))
+
+
+if __name__ == "__main__":
+    sys.exit(common.main(sys.modules[__name__]))
