@@ -32,9 +32,9 @@ _CHUNK = 256
 class MllrOptions:
     """How far a transform trusts its data. Each tuple is for bias, diagonal, block and full."""
 
-    min_frames: tuple[float, float, float, float] = (1.0, 100.0, 300.0, 1000.0)
+    min_frames: tuple[float, float, float, float] = (1.0, 150.0, 250.0, 500.0)
     """With fewer frames than a structure needs, the next simpler one is used."""
-    prior_frames: tuple[float, float, float, float] = (100.0, 100.0, 500.0, 2000.0)
+    prior_frames: tuple[float, float, float, float] = (150.0, 40.0, 40.0, 300.0)
     """Frames that vote for the identity, on each coefficient that the structure adds."""
     blocks: int = 3
     """The equal parts of a block-diagonal matrix: cepstra, Δ and ΔΔ."""
