@@ -1,5 +1,6 @@
 """Subspace distribution clustering HMMs in JAX. docs/api.md is the guide to these names."""
 
+from sdcjax.adaptation import map_adapt, mllr
 from sdcjax.corpus import (
     Corpus,
     Distortion,
@@ -112,7 +113,9 @@ __all__ = [
     "make_batch",
     "make_batches",
     "make_graph",
+    "map_adapt",
     "mldc",
+    "mllr",
     "model_size",
     "random_streams",
     "read_arpa",
