@@ -3,7 +3,8 @@
   sdcjax run                          synthetic speech; needs no data and no network
   sdcjax run --corpus=an4 --out=out   any corpus with a train and a test split
 
-Writes cdhmm.npz, converted.npz, direct.npz, results.png and results.json.
+Writes cdhmm.npz, converted.npz, direct.npz, results.png and results.json. --recipe=best
+adds best.npz, the most accurate small model, and best_adapted.npz for `score --adapt_speakers`.
 """
 
 import dataclasses
@@ -15,7 +16,7 @@ from typing import Any
 from absl import flags
 
 from sdcjax import training, tying
-from sdcjax.cli import common, summary
+from sdcjax.cli import common, recipe, summary
 from sdcjax.corpus import Example, load_examples, minutes, take_minutes
 from sdcjax.errors import InputError
 from sdcjax.files import write_text
@@ -24,6 +25,7 @@ from sdcjax.formats.model_file import save_model
 from sdcjax.recognition import Recognizer, evaluate, tune
 from sdcjax.training.cdhmm import CONTEXTS
 from sdcjax.training.material import enough
+from sdcjax.training.speaker_adaptive import evaluate_adapted
 
 logger = logging.getLogger(__name__)
 
@@ -45,11 +47,13 @@ def define(values: flags.FlagValues) -> None:
         "minutes", None, "Speech for direct training. Default: 1, or a 20th if that is less."
     )
     add.integer("seed", 0, "Chooses that speech and the directions of splits.", least=0)
+    recipe.define(add)
     add.language()
 
 
 def run(values: flags.FlagValues) -> None:
     began = time.perf_counter()
+    recipe.check(values)
     out, corpus = common.writable(values.out, folder=True), common.open_corpus(values)
     if not {"train", "test"} <= set(corpus.splits):
         raise InputError(
@@ -60,6 +64,7 @@ def run(values: flags.FlagValues) -> None:
     most = 3 * (len(lexicon.phones) + 2) * values.mixtures if values.context == "mono" else None
     tying.check_sizes(streams, values.prototypes, dimension=dimension, gaussians=most)
     material = training.training_material(corpus)
+    context = recipe.context(values, material)
     test = load_examples(corpus.split("test"), corpus.front_end)
     amount = values.minutes or min(1.0, minutes(material.everything) / 20)
     little = take_minutes(material.train, amount, values.seed)
@@ -68,12 +73,12 @@ def run(values: flags.FlagValues) -> None:
     def record(name: str, recognizer: Recognizer, speech: list[Example]) -> None:
         if name != "cdhmm_same_data":
             save_model(out / f"{name}.npz", recognizer)
-        result = evaluate(recognizer, test)
+        result = (evaluate_adapted if name == "best_adapted" else evaluate)(recognizer, test)
         systems[name] = {
             **{key: getattr(result, key) for key in ("wer", "errors", "words")},
             "wer_interval": summary.wer_interval(result),
             "train_minutes": round(minutes(speech), 3),
-            "acoustic_bytes": acoustic_bytes(recognizer.model),
+            "acoustic_bytes": acoustic_bytes(recognizer),
             "gaussians": tying.model_size(recognizer.model).gaussians,
         }
 
@@ -82,7 +87,7 @@ def run(values: flags.FlagValues) -> None:
         training.untrained(material.everything, corpus.front_end, lexicon, ngram),
         material.train,
         material.held_out,
-        training.TrainingOptions(values.context, values.mixtures, seed=values.seed),
+        training.TrainingOptions(context, values.mixtures, seed=values.seed),
         absorb_held_out=material.borrowed,
     )
     speech = training.TrainingSet(cdhmm, material.train + material.held_out)
@@ -103,11 +108,16 @@ def run(values: flags.FlagValues) -> None:
     rival = training.best_cdhmm(small, labels, held_out.examples, values.mixtures, values.seed)
     record("cdhmm_same_data", rival, small.examples)
 
+    if values.recipe == "best":
+        best = recipe.best(values, cdhmm, material)
+        record("best", best.one_pass, data.examples)
+        record("best_adapted", best.adaptive, data.examples)
+
     results = {
         "corpus": corpus.name,
         "synthetic": corpus.synthetic,
         "systems": systems,
-        "flags": {name: values[name].value for name in values},
+        "flags": {name: values[name].value for name in values} | {"context": context},
         "seconds": round(time.perf_counter() - began, 1),
     }
     write_text(out / "results.json", json.dumps(results, indent=2) + "\n")

@@ -120,6 +120,14 @@ def compose(outer: Affine, inner: Affine | None) -> Affine:
     return outer @ np.vstack([inner, np.eye(inner.shape[1])[-1]])
 
 
+def narrowest(transform: Affine) -> Affine:
+    """`transform` as it is stored: in float32, or in float16 if that holds it exactly."""
+    single = np.asarray(transform, np.float32)
+    with np.errstate(over="ignore"):
+        half = single.astype(np.float16)
+    return half if np.array_equal(half, single) else single
+
+
 def _scatter(moments: ClassMoments) -> Float[np.ndarray, "classes features features"]:
     means = moments.first / np.maximum(moments.counts, 1e-10)[:, None]
     return moments.second - means[:, :, None] * moments.first[:, None]

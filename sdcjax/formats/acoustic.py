@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sdcjax.emissions.model import HMM, Emissions, Mixtures, SubspaceMixtures
+from sdcjax.features.transforms import narrowest
 from sdcjax.formats import packed
 from sdcjax.formats.archive import MAX_BYTES, Arrays, require
 from sdcjax.recognition import Recognizer
@@ -18,17 +19,9 @@ def acoustic_bytes(model: HMM | Recognizer) -> int:
     Given a recogniser, its feature transform counts too.
     """
     if isinstance(model, Recognizer):
-        transform = 0 if model.transform is None else encode_transform(model.transform).nbytes
+        transform = 0 if model.transform is None else narrowest(model.transform).nbytes
         return acoustic_bytes(model.model) + transform
     return sum(array.nbytes for array in _encode_emissions(model.emissions).values())
-
-
-def encode_transform(transform: np.ndarray) -> np.ndarray:
-    """A feature transform in float32, or in float16 if that holds it exactly."""
-    single = np.asarray(transform, np.float32)
-    with np.errstate(over="ignore"):
-        half = single.astype(np.float16)
-    return half if np.array_equal(half, single) else single
 
 
 def encode(model: HMM) -> Arrays:

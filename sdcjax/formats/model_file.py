@@ -8,6 +8,7 @@ import numpy as np
 
 from sdcjax.errors import InputError
 from sdcjax.features.frontend import FrontEnd
+from sdcjax.features.transforms import narrowest
 from sdcjax.files import PathLike
 from sdcjax.formats import acoustic
 from sdcjax.formats.archive import Arrays, read_archive, require, write_archive
@@ -55,7 +56,7 @@ def encode(recognizer: Recognizer) -> tuple[dict[str, Any], Arrays]:
     }
     arrays = {f"{group}.{name}": a for group in groups for name, a in groups[group].items()}
     if recognizer.transform is not None:
-        arrays["transform"] = acoustic.encode_transform(recognizer.transform)
+        arrays["transform"] = narrowest(recognizer.transform)
     return header, arrays
 
 

@@ -30,11 +30,19 @@ _EM_STEPS = 3
 
 
 class AdaptedSet(TrainingSet):
-    """`data` with each speaker's features passed through that speaker's transform, if any."""
+    """`data` with each speaker's features passed through that speaker's transform, if any.
 
-    def __init__(self, data: TrainingSet, transforms: Mapping[str, Affine]) -> None:
+    The graphs are reused, so `recognizer` may differ from that of `data` only in what it observes.
+    """
+
+    def __init__(
+        self,
+        data: TrainingSet,
+        transforms: Mapping[str, Affine],
+        recognizer: Recognizer | None = None,
+    ) -> None:
         vars(self).update(vars(data))
-        self.transforms = transforms
+        self.transforms, self.recognizer = transforms, recognizer or data.recognizer
         graphs = [transcript.graph for transcript in self.transcripts]
         self.batches = Batches(self.features, data.batches.lengths.tolist(), graphs)
 
@@ -79,7 +87,7 @@ def decode_adapted(
     for speaker, indices in progress(list(_by_speaker(examples).items()), "Adapting"):
         adapted = recognizer
         for _ in range(rounds):
-            aligned = ((examples[i], _states(adapted, examples[i], words[i])) for i in indices)  # noqa: B023
+            aligned = ((examples[i], _states(adapted, examples[i], words[i])) for i in indices)
             transform = _estimate(recognizer, aligned, prior, transforms.get(speaker), _EM_STEPS)
             transforms[speaker], adapted = transform, for_speaker(recognizer, transform)
             again = decode(adapted, (examples[i].features for i in indices), beam, max_active)

@@ -1,0 +1,46 @@
+"""What `sdcjax run --recipe=best` adds to the papers' systems."""
+
+import dataclasses
+
+from absl import flags
+
+from sdcjax.cli import common
+from sdcjax.corpus import minutes
+from sdcjax.errors import InputError
+from sdcjax.formats.acoustic import acoustic_bytes
+from sdcjax.formats.packed import quantise
+from sdcjax.recognition import Recognizer
+from sdcjax.training import Material
+from sdcjax.training.best import MIN_BUDGET, Best, Recipe, train_best
+
+_SMALLER_BY = 20
+_TRIPHONE_MINUTES = 120
+
+
+def define(add: common.Flags) -> None:
+    add.choice("recipe", "papers", ("papers", "best"), "best adds best.npz and best_adapted.npz.")
+    about = f"Bytes for each of those. Default: {Recipe.budget}, or a 20th of the CDHMM if more."
+    add.integer("budget", None, about, least=MIN_BUDGET)
+
+
+def check(values: flags.FlagValues) -> None:
+    if values.budget and values.recipe != "best":
+        raise InputError("--budget needs --recipe=best")
+
+
+def context(values: flags.FlagValues, material: Material) -> str:
+    """The CDHMM's units. On hours of speech, monophones would be too easy for `best` to beat."""
+    large = values.recipe == "best" and minutes(material.everything) > _TRIPHONE_MINUTES
+    return "triphone" if large and not values["context"].present else str(values.context)
+
+
+def default_budget(parent: Recognizer) -> int:
+    return max(Recipe.budget, acoustic_bytes(parent) // _SMALLER_BY)
+
+
+def best(values: flags.FlagValues, parent: Recognizer, material: Material) -> Best:
+    """The recipe's two recognisers, packed."""
+    budget = values.budget or default_budget(parent)
+    recipe = Recipe(budget, values.mixtures, values.streams, seed=values.seed)
+    trained = train_best(parent, material, recipe)
+    return Best(*(dataclasses.replace(each, model=quantise(each.model)) for each in trained))
