@@ -77,14 +77,16 @@ class Batches:
 
     def _plan(self, buckets: list[tuple[np.ndarray, _Shape]]) -> None:
         self._buckets = buckets
-        self._layouts: list[tuple[_Shape, int]] = []
         self._stacked: dict[int, tuple[np.ndarray, Graph]] = {}
-        self.members: list[np.ndarray] = []
+        plans = []
         for bucket, shape in buckets:
             rows = max(1, min(_BATCH_FRAMES, _BATCH_CELLS // shape.nodes) // shape.frames)
             for start in range(0, len(bucket), rows):
-                self.members.append(bucket[start : start + rows])
-                self._layouts.append((shape, rows))
+                plans.append((start > 0, bucket[start : start + rows], (shape, rows)))
+        # One batch of each shape goes first, so that threads compile them side by side.
+        plans.sort(key=lambda plan: plan[0])
+        self.members = [members for _, members, _ in plans]
+        self._layouts = [layout for _, _, layout in plans]
 
     def __len__(self) -> int:
         return len(self.members)

@@ -24,12 +24,17 @@ def log_likelihood(model: HMM, batch: Batch) -> Float[Array, ""]:
 
 def e_step(model: HMM, batch: Batch) -> Stats:
     """The Baum-Welch statistics of the batch. An utterance that no path fits adds nothing."""
-    scores = _score(model.emissions, batch.features, batch.states)
-    occupancy, stays, total = _posteriors(
-        scores, batch.graphs, model.self_loop, batch.states, batch.lengths
-    )
+    occupancy, stays, total = state_posteriors(model, batch)
     stats = collect(model.emissions, batch.features, occupancy, batch.states)
     return stats._replace(stays=stays, log_likelihood=total)
+
+
+def state_posteriors(
+    model: HMM, batch: Batch
+) -> tuple[Float[Array, "utterances frames selected"], Float[Array, " states"], Float[Array, ""]]:
+    """The occupancy of each of `batch.states`, the self-loop counts and the log-likelihood."""
+    scores = _score(model.emissions, batch.features, batch.states)
+    return _posteriors(scores, batch.graphs, model.self_loop, batch.states, batch.lengths)
 
 
 def em_step(

@@ -8,11 +8,11 @@ import numpy as np
 from jax.sharding import Mesh
 
 from sdcjax.emissions.collect import collect_labelled
-from sdcjax.emissions.model import HMM, Emissions
+from sdcjax.emissions.model import HMM, Emissions, expand
 from sdcjax.emissions.stats import Stats
 from sdcjax.training import parallel
 from sdcjax.training.batches import Batch, Batches
-from sdcjax.training.em import best_paths, e_step
+from sdcjax.training.em import best_paths, e_step, state_posteriors
 from sdcjax.training.labelled import Blocks, LabelledFrames
 
 
@@ -32,6 +32,19 @@ def accumulate_labelled(
     mine = (blocks for index, blocks in enumerate(frames) if parallel.is_mine(index, mesh))
     stats = _total(_block_step, (model.emissions, np.bool_(hard)), model.emissions, mine, mesh)
     return stats._replace(stays=frames.stays)  # type: ignore[arg-type]
+
+
+def mean_log_likelihood(model: HMM, batches: Iterable[Batch]) -> float:
+    """The log-likelihood of a frame over all paths; -inf if no utterance has a path."""
+    # The expansion has the shapes of its CDHMM, for which the stages are often compiled already.
+    model = jax.jit(expand)(model)
+
+    def measure(batch: Batch) -> tuple[float, float]:
+        occupancy, _, total = jax.device_get(state_posteriors(model, batch))
+        return float(total), occupancy.sum(dtype=float)
+
+    total, frames = np.sum([(0, 0), *parallel.in_threads(measure, batches)], axis=0)
+    return float(total / frames) if frames else -np.inf
 
 
 def align_batches(model: HMM, batches: Batches, mesh: Mesh | None = None) -> list[np.ndarray]:

@@ -18,6 +18,7 @@ from sdcjax.language.ngram import LanguageModel
 from sdcjax.recognition import Recognizer
 from sdcjax.training.data import TrainingSet
 from sdcjax.training.labelled import LabelledFrames
+from sdcjax.training.passes import mean_log_likelihood
 
 logger = logging.getLogger(__name__)
 
@@ -90,5 +91,4 @@ def doublings(mixtures: int) -> list[int]:
 
 def fit(model: HMM, data: TrainingSet) -> float:
     """The log-likelihood per frame over all paths."""
-    stats = data.accumulate(model)
-    return float(stats.log_likelihood / stats.frames) if stats.frames else -np.inf
+    return mean_log_likelihood(model, data.batches)
