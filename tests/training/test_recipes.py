@@ -1,0 +1,159 @@
+"""Whole trainings, on a little made-up language of three phones in four features."""
+
+import dataclasses
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import sdcjax
+from sdcjax import training
+from sdcjax.formats.acoustic import encode
+from sdcjax.formats.checkpoint import load_checkpoint, save_checkpoint
+
+WORDS = {"ab": "a b", "ba": "b a", "cab": "c a b", "bc": "b c"}
+
+
+def say(words, rng):
+    """Each state has a mean of its own, pulled towards the phone before it."""
+    phones = ["-", *" ".join(WORDS.get(word, "c b a c") for word in words).split(), "-"]
+    codes = ["-abc".index(phone) for phone in phones]
+    means = [
+        4 * np.eye(4)[code] + 1.5 * np.eye(4)[before] * (2 - state) * bool(code)
+        for before, code in zip([0, *codes], codes, strict=False)
+        for state in range(3)
+    ]
+    frames = np.repeat(means, rng.integers(2, 5, len(means)), axis=0)
+    return (frames + rng.normal(0, 0.6, frames.shape) - 1.5).astype(np.float32)
+
+
+@pytest.fixture(scope="module")
+def corpus(tmp_path_factory):
+    folder, rng = tmp_path_factory.mktemp("corpus"), np.random.default_rng(0)
+    rows = ["path,text,speaker,split"]
+    for index in range(90):
+        words = [*rng.choice(list(WORDS), rng.integers(1, 4)), *["unheard"] * (index == 20)]
+        np.save(folder / f"{index}.npy", say(words, rng))
+        rows.append(
+            f"{index}.npy,{' '.join(words)},s{index % 7},{'test' if index < 15 else 'train'}"
+        )
+    (folder / "all.csv").write_text("\n".join(rows))
+    (folder / "words.dict").write_text("".join(f"{word} {p}\n" for word, p in WORDS.items()))
+    return folder
+
+
+@pytest.fixture(scope="module")
+def task(corpus):
+    opened = sdcjax.load_corpus(corpus / "all.csv", corpus / "words.dict")
+    material = sdcjax.training_material(opened)
+    language = opened.front_end, opened.lexicon, opened.language_model
+    start = sdcjax.untrained(material.everything, *language)
+    return start, material, sdcjax.load_examples(opened.split("test"), opened.front_end)
+
+
+OPTIONS = sdcjax.TrainingOptions("triphone", mixtures=2, states=24)
+
+
+@pytest.fixture(scope="module")
+def trained(task):
+    start, material, _ = task
+    checkpoints = []
+    return sdcjax.train_cdhmm(
+        start, *material[:2], OPTIONS, on_pass=checkpoints.append
+    ), checkpoints
+
+
+def assert_same_model(a, b, **tolerance):
+    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, **tolerance), a, b)
+
+
+def test_triphones_with_a_garbage_model_are_learnt_from_transcripts(task, trained):
+    recognizer, _ = trained
+    assert recognizer.tree.garbage is not None and 15 < recognizer.tree.num_states <= 24
+    assert sdcjax.evaluate(recognizer, task[2]).wer < 5
+
+
+@pytest.mark.parametrize("passes", [3, 30, -5])
+def test_a_resumed_training_ends_at_the_same_model(task, trained, passes, tmp_path):
+    (start, material, _), (recognizer, checkpoints) = task, trained
+    save_checkpoint(tmp_path / "c", checkpoints[passes], "this")
+    assert load_checkpoint(tmp_path / "c", "another") is None
+    resume, rest = load_checkpoint(tmp_path / "c", "this"), []
+    resumed = sdcjax.train_cdhmm(start, *material[:2], OPTIONS, resume=resume, on_pass=rest.append)
+    assert resume.passes + len(rest) == len(checkpoints)
+    assert_same_model(encode(resumed.model), encode(recognizer.model), atol=1e-4)
+
+
+@pytest.mark.parametrize("flat", [False, True])
+def test_direct_training_reads_only_the_tying_structure(task, trained, flat):
+    (_, material, test), (parent, _) = task, trained
+    data = sdcjax.TrainingSet(parent, material.everything)
+    tied, _ = sdcjax.mldc(parent.model, data.accumulate(parent.model), ((0, 1), (2, 3)), 12)
+    small = data.subset(material.train[:30])
+    labels = training.flat_start_labels(small) if flat else small.align(parent.model)
+    direct = sdcjax.train_direct(tied, small, labels, realign=flat)
+    scrambled = tied.emissions._replace(
+        log_weights=3 * tied.emissions.log_weights,
+        means=-7 * tied.emissions.means[::-1],
+        variances=1 / tied.emissions.variances,
+    )
+    again = sdcjax.train_direct(
+        sdcjax.HMM(scrambled, tied.self_loop / 2), small, labels, realign=flat
+    )
+    assert_same_model(again, direct, rtol=0)
+    assert sdcjax.evaluate(dataclasses.replace(parent, model=direct), test).wer < 15
+
+
+def train_command(corpus, out, *flags):
+    common = [f"--corpus={corpus}/all.csv", f"--lexicon={corpus}/words.dict", "--mixtures=1"]
+    command = [sys.executable, "-m", "sdcjax", "train", *common, f"--out={out}", *flags]
+    # The processes talk over loopback only, never through a proxy.
+    direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    return subprocess.Popen(command, env=direct, stderr=subprocess.PIPE, text=True)
+
+
+def finish(*processes):
+    try:
+        logs = [process.communicate(timeout=600)[1] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert not any(process.returncode for process in processes), logs
+    return logs
+
+
+@pytest.fixture(scope="module")
+def alone(corpus):
+    finish(train_command(corpus, corpus / "alone.npz"))
+    return sdcjax.load_model(corpus / "alone.npz").model
+
+
+def test_three_devices_give_the_model_of_one(corpus, alone, tmp_path):
+    finish(train_command(corpus, tmp_path / "m.npz", "--devices=3"))
+    assert_same_model(sdcjax.load_model(tmp_path / "m.npz").model, alone, atol=2e-3)
+
+
+def test_two_processes_give_the_model_of_one(corpus, alone, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        flags = f"--coordinator=127.0.0.1:{server.getsockname()[1]}", "--num_processes=2"
+    finish(
+        *(train_command(corpus, tmp_path / "m.npz", *flags, f"--process_id={i}") for i in (0, 1))
+    )
+    assert_same_model(sdcjax.load_model(tmp_path / "m.npz").model, alone, atol=2e-3)
+
+
+def test_a_killed_command_resumes(corpus, alone, tmp_path):
+    out, checkpoint = tmp_path / "m.npz", tmp_path / "m.npz.checkpoint"
+    process = train_command(corpus, out)
+    while not checkpoint.exists():
+        with pytest.raises(subprocess.TimeoutExpired):
+            process.wait(0.005)
+    process.kill()
+    process.communicate()
+    assert "Resuming after pass" in finish(train_command(corpus, out))[0]
+    assert_same_model(sdcjax.load_model(out).model, alone, atol=1e-4)
+    assert not checkpoint.exists()
