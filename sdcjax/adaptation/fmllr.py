@@ -42,7 +42,7 @@ def fmllr_stats(
 ) -> FmllrStats:
     """The statistics of frames whose states are known, each counted `weights` times.
 
-    Frames are shared among a state's components as they look after `transform`, the estimate so far.
+    A state's components share the frames as they look after `transform`, the estimate so far.
     """
     num_states, width = len(emissions.log_weights), emissions.means.shape[-1]
     weights = np.ones(len(states)) if weights is None else weights
@@ -81,7 +81,7 @@ def fmllr_prior(emissions: Emissions, frames: float) -> FmllrStats:
 
 
 def fmllr(stats: FmllrStats, start: _Transform | None = None, sweeps: int = 10) -> _Transform:
-    """The likeliest transform, by `sweeps` over its rows from `start`. The last column is the offset.
+    """The likeliest transform, by `sweeps` over its rows from `start`. Its offset comes last.
 
     Each row has a closed form given the others, so no sweep lowers the likelihood.
     """

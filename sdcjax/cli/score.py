@@ -22,9 +22,7 @@ def define(values: flags.FlagValues) -> None:
     add.text("split", "test", "The part of the corpus to recognise.")
     add.switch("json", "Print JSON: wer (percent), errors, words and more.")
     add.text("out", None, "A folder for hyp.trn and ref.trn, which NIST's sclite reads.")
-    add.switch(
-        "adapt_speakers", "Adapt to each speaker by fMLLR on a first pass, and decode again."
-    )
+    add.switch("adapt_speakers", "Adapt to each speaker by fMLLR on a first pass; decode again.")
     add.language()
     add.search()
 

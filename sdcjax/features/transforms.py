@@ -40,7 +40,7 @@ def class_moments(
     frames: Iterable[tuple[Float[np.ndarray, "frames features"], Int[np.ndarray, " frames"]]],
     num_classes: int,
 ) -> ClassMoments:
-    """Sums over pairs of features and their classes. Long pairs are quicker than many short ones."""
+    """Sums over pairs of features and their classes. A few long pairs are quickest."""
     moments = None
     for features, classes in frames:
         if len(features) != len(classes) or not np.all((classes >= 0) & (classes < num_classes)):
@@ -89,7 +89,7 @@ def mllt(moments: ClassMoments, iterations: int = 40) -> Affine:
     covariances /= (counts + _MLLT_PRIOR_FRAMES)[:, None, None]
     matrix = np.eye(len(within))
     for _ in range(iterations):
-        variances = np.tensordot(covariances, matrix[:, :, None] * matrix[:, None], [(1, 2)] * 2)
+        variances = np.tensordot(covariances, matrix[:, :, None] * matrix[:, None], 2)
         for row, gram in enumerate(np.tensordot(counts / variances.T, covariances, 1)):
             direction = np.linalg.solve(gram, np.linalg.inv(matrix)[:, row])
             matrix[row] = direction / np.sqrt(direction @ within @ direction)

@@ -39,8 +39,8 @@ def decode(arrays: Arrays) -> HMM:
     require(
         arrays["live"].shape == (math.ceil(states * components / 8),), "live has the wrong size"
     )
-    live = np.unpackbits(arrays["live"], count=states * components).astype(bool)
-    live = live.reshape(states, components)
+    flags = np.unpackbits(arrays["live"], count=states * components)
+    live = flags.astype(bool).reshape(states, components)
     require(live.any(axis=1).all(), "a state has no Gaussians")
     gaussians = int(live.sum())
     if "bits" in arrays:
@@ -87,7 +87,7 @@ def _encode_emissions(emissions: Emissions) -> Arrays:
     emissions = jax.device_get(emissions)
     live = ~np.isneginf(emissions.log_weights)
     rows = live if isinstance(emissions, Mixtures) else slice(None)
-    arrays = {
+    arrays: Arrays = {
         "shape": np.array([*live.shape, emissions.means.shape[-1]], np.int32),
         "live": np.packbits(live),
         "log_weights": np.asarray(emissions.log_weights[live], np.float32),

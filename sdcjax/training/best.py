@@ -27,7 +27,7 @@ MIN_BUDGET = 20_000
 
 _FRAMES_PER_STATE = 1000
 _BYTES_PER_GAUSSIAN = 14
-"""The least that the budget must allow a Gaussian, with its share of the codebooks and transform."""
+"""What the budget must allow a Gaussian, with its share of the codebooks and transform."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,14 +104,14 @@ def prepare(
 def triphones(
     parent: Recognizer, examples: Sequence[Example], recipe: Recipe
 ) -> tuple[TrainingSet, Labels]:
-    """The speech aligned to the parent's triphones if the budget allows them, or else to new ones."""
+    """The speech aligned to the parent's triphones if the budget allows them, or to new ones."""
     data, tree = TrainingSet(parent, examples), parent.tree
     affordable = recipe.budget // (recipe.mixtures * _BYTES_PER_GAUSSIAN)
     if len(tree.subjects) and tree.num_states <= affordable:
         return data, data.align(parent.model)
     wanted = sum(example.num_frames for example in data.examples) // _FRAMES_PER_STATE
     states = max(min(wanted, affordable), STATES_PER_PHONE * len(tree.phones))
-    # In a small vocabulary, states are better spent on each word's own phones than on its neighbours.
+    # In a small vocabulary, states are better spent within words than on their neighbours.
     cross_word = len(parent.language_model.words) > MAX_LOOP_PRONUNCIATIONS
     tree, labels = tie_triphones(parent.model, data, states, cross_word)
     by_id = {example.id: each for example, each in zip(data.examples, labels, strict=True)}

@@ -23,8 +23,8 @@ _UTTERANCES_AT_ONCE = 128
 def discriminant_features(data: TrainingSet, labels: Labels, splice: int = 5) -> TrainingSet:
     """`data` seen through LDA and MLLT, with the states of `labels` as the classes.
 
-    LDA reads the static features of `splice` frames on either side, in place of Δ and ΔΔ. Ready-made
-    features have no known static part, so they are taken a frame at a time. The width stays.
+    LDA reads the static features of `splice` frames on either side, in place of Δ and ΔΔ.
+    Ready-made features have no known static part, so they go a frame at a time. The width stays.
     """
     recognizer = data.recognizer
     width = recognizer.front_end.dimension
@@ -44,7 +44,7 @@ def discriminant_features(data: TrainingSet, labels: Labels, splice: int = 5) ->
     # Rounded before any Gaussian is fitted, the transform takes half the room and loses nothing.
     if np.abs(transform[:, :-1]).max() > 1e-2 and np.abs(transform).max() < 1e3:
         transform = transform.astype(np.float16)
-    changed = dataclasses.replace(recognizer, transform=np.float32(transform), splice=splice)
+    changed = dataclasses.replace(recognizer, transform=transform.astype(np.float32), splice=splice)
     return AdaptedSet(data, {}, changed)
 
 

@@ -42,7 +42,7 @@ class MMIOptions:
     """The objective and its optimiser."""
 
     acoustic_scale: float = 0.03
-    """Multiplies log-likelihoods. A low one keeps competitors alive on speech the model has seen."""
+    """Multiplies log-likelihoods. A low one keeps competitors alive on the training speech."""
     boost: float = 0.05
     """Nats that a competing path gains for each frame of a wrong state (Povey et al., 2008)."""
     smoothing: float = 1.0
