@@ -22,7 +22,7 @@ from sdcjax.errors import InputError
 from sdcjax.files import write_text
 from sdcjax.formats.acoustic import acoustic_bytes
 from sdcjax.formats.model_file import save_model
-from sdcjax.recognition import Recognizer, evaluate, tune
+from sdcjax.recognition import Recognizer, evaluate
 from sdcjax.training.cdhmm import CONTEXTS
 from sdcjax.training.material import enough
 from sdcjax.training.speaker_adaptive import evaluate_adapted
@@ -103,8 +103,7 @@ def run(values: flags.FlagValues) -> None:
     small, held_out = speech.subset(little), speech.subset(enough(material.held_out))
     labels = small.align(cdhmm.model)
     direct = training.train_direct(tied, small, labels, held_out)
-    tuned = tune(dataclasses.replace(cdhmm, model=direct), held_out.examples)
-    record("direct", tuned, small.examples)
+    record("direct", dataclasses.replace(cdhmm, model=direct), small.examples)
     rival = training.best_cdhmm(small, labels, held_out.examples, values.mixtures, values.seed)
     record("cdhmm_same_data", rival, small.examples)
 
