@@ -24,7 +24,7 @@ class Subject:
 
     @functools.cached_property
     def parent(self) -> Parent:
-        (task,) = make_tasks(self.corpus, front_end=self._given and self._given.front_end)
+        (task,) = make_tasks(self.corpus, front_end=self._given.front_end if self._given else None)
         if self._given is None:
             return task.parent(self._options)
         return Parent(

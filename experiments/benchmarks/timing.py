@@ -41,7 +41,7 @@ def measure_once(call: Callable[[], T]) -> tuple[T, Timing]:
 @contextlib.contextmanager
 def compiling_afresh() -> Iterator[None]:
     """Hides the programs compiled so far, in memory and on disk, so that first calls compile."""
-    enabled = jax.config.jax_enable_compilation_cache
+    enabled = jax.config.values["jax_enable_compilation_cache"]
     try:
         jax.config.update("jax_enable_compilation_cache", False)
         compilation_cache.reset_cache()

@@ -148,7 +148,7 @@ def _with_ones(x: Float[Array, "*batch features"]) -> Float[Array, "*batch featu
 
 def _shift(transform: Array, means: Float[Array, "rows features"]) -> Array:
     """`A μ + b - μ`, which is exactly zero for the identity."""
-    change = transform - jnp.eye(*transform.shape)
+    change = transform - jnp.eye(len(transform), len(transform) + 1)
     return jnp.matmul(_with_ones(means), change.T, precision="highest")
 
 

@@ -34,7 +34,7 @@ def set_up(quiet: bool = False) -> None:
     given = os.environ.get("XLA_FLAGS", "")
     if jaxlib.__version__.startswith("0.10.") and "fusion_emitters" not in given:
         os.environ["XLA_FLAGS"] = f"{given} --xla_cpu_use_fusion_emitters=false".strip()
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(InputError):  # Without a writable cache, only speed is lost.
             folder = cache_dir(f"compiled/{native.processor_id()}")
             jax.config.update("jax_compilation_cache_dir", str(folder))

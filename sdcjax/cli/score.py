@@ -46,10 +46,10 @@ def run(values: flags.FlagValues) -> None:
         report |= {"utterances": len(examples), "skipped": skipped, "synthetic": corpus.synthetic}
         print(json.dumps(report))
     else:
+        left_out = f"; {len(skipped)} unreadable utterances are not counted" if skipped else ""
         print(
             f"WER {result.wer:.2f}%{' on synthetic speech' * corpus.synthetic}: "
-            f"{result.errors} errors in {result.words} words ({result.substitutions} substitutions, "
-            f"{result.deletions} deletions, {result.insertions} insertions)"
-            + f"; {len(skipped)} unreadable utterances are not counted"
-            * bool(skipped)
+            f"{result.errors} errors in {result.words} words "
+            f"({result.substitutions} substitutions, {result.deletions} deletions, "
+            f"{result.insertions} insertions){left_out}"
         )

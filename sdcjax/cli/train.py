@@ -80,9 +80,8 @@ def run(values: flags.FlagValues) -> None:
 
 
 def _cdhmm(values: flags.FlagValues, mesh: Mesh | None, checkpoint: Path) -> Recognizer:
-    options = training.TrainingOptions(
-        seed=values.seed, **{n: values[n].value for n in _CDHMM_ONLY}
-    )
+    given = {name: getattr(values, name) for name in _CDHMM_ONLY}
+    options = training.TrainingOptions(seed=values.seed, **given)
     corpus = common.open_corpus(values)
     lexicon, ngram = corpus.lexicon, corpus.language_model
     material = training.training_material(corpus, None, values.minutes, values.seed)

@@ -1,7 +1,7 @@
 """From state posteriors to each Gaussian's statistics.
 
 Posteriors are sparse: a state is occupied for a few frames on end. So the unit of work is a block
-of frames with one state, which costs a few small matmuls, and blocks without mass are never visited.
+of frames with one state, which costs a few small matmuls, and blocks without mass are skipped.
 """
 
 import functools

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Int, PRNGKeyArray
 
 from sdcjax.emissions.model import HMM, Mixtures, SubspaceMixtures
 from sdcjax.errors import InputError

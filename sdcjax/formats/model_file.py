@@ -1,4 +1,4 @@
-"""The model file: one `.npz` with all that decoding needs. docs/model-format.md lists its members."""
+"""The model file: one `.npz` with all that decoding needs. See docs/model-format.md."""
 
 import dataclasses
 import math

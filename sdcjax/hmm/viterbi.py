@@ -35,7 +35,7 @@ def viterbi(
     num_frames, num_nodes = len(log_likelihoods), len(graph.states)
     end = num_frames if length is None else length
 
-    def step(best: Array, frame: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def step(best: Array, frame: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
         time, emitted = frame
         arriving = jnp.maximum(best + weights.stay, shifted(best) + weights.advance)
         arriving = arriving.at[graph.jump_to].max(best[graph.jump_from] + weights.jump)
@@ -55,17 +55,18 @@ def viterbi(
     nowhere = jnp.full_like(weights.initial, IMPOSSIBLE)
     if num_frames * num_nodes <= _MAX_CELLS:
         times = jnp.arange(num_frames)
-        best, (table, scales) = lax.scan(step, nowhere, (times, log_likelihoods))
+        best, history = lax.scan(step, nowhere, (times, log_likelihoods))
+        table, scales = history
         last = jnp.argmax(best + weights.final)
         _, nodes = lax.scan(step_back, last, (times, table), reverse=True)
     else:
         size = math.isqrt(num_frames)
         times = jnp.arange(-(-num_frames // size) * size).reshape(-1, size)
 
-        def search(start: Array, times: Array) -> tuple[Array, tuple[Array, Array]]:
+        def search(start: Array, times: Array) -> tuple[Array, tuple[Array, ...]]:
             return lax.scan(step, start, (times, jnp.take(log_likelihoods, times, 0, mode="clip")))
 
-        def chunk(start: Array, times: Array) -> tuple[Array, tuple[Array, Array]]:
+        def chunk(start: Array, times: Array) -> tuple[Array, tuple[Array, ...]]:
             best, (_, scales) = search(start, times)
             return best, (start, jnp.sum(scales))
 
@@ -74,7 +75,8 @@ def viterbi(
             _, (table, _) = search(start, times)
             return lax.scan(step_back, node, (times, table), reverse=True)
 
-        best, (starts, scales) = lax.scan(chunk, nowhere, times)
+        best, history = lax.scan(chunk, nowhere, times)
+        starts, scales = history
         last = jnp.argmax(best + weights.final)
         nodes = lax.scan(chunk_back, last, (starts, times), reverse=True)[1].ravel()[:num_frames]
     score = or_impossible(jnp.sum(scales) + jnp.max(best + weights.final))

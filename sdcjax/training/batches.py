@@ -108,7 +108,7 @@ def _round_up(size: int) -> int:
 
 
 def _buckets(needs: Int[np.ndarray, "utterances 4"]) -> list[tuple[np.ndarray, _Shape]]:
-    """Shapes with their utterances. The shape that saves most is added, while that is worthwhile."""
+    """Shapes with their utterances. The shape that saves most is added, while that pays."""
     rounded = np.vectorize(_round_up)(needs)
     kinds, kind_of, counts = np.unique(rounded, axis=0, return_inverse=True, return_counts=True)
     quantiles = np.quantile(rounded, [0.1, 0.3, 0.5, 0.7, 0.85, 0.95, 1], axis=0, method="higher")

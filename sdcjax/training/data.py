@@ -23,7 +23,7 @@ from sdcjax.tying import feature_correlation
 logger = logging.getLogger(__name__)
 
 _MAX_CELLS = 2**26
-"""Frames × graph nodes of one utterance, about 90 seconds of speech. Baum-Welch stores the table."""
+"""Frames × graph nodes of one utterance, about 90 s of speech. Baum-Welch stores the table."""
 
 
 class TrainingSet:

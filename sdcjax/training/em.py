@@ -1,5 +1,7 @@
 """Baum-Welch on one batch, as pure functions of a model and a batch."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -61,7 +63,7 @@ def best_paths(
     return _viterbi(*_trellis(model, batch))
 
 
-def _trellis(model: HMM, batch: Batch) -> tuple[Array, Graph, Array, Array]:
+def _trellis(model: HMM, batch: Batch) -> tuple[Array, Graph, Array, Any]:
     scores = _score(model.emissions, batch.features, batch.states)
     return scores, batch.graphs, _take(model.self_loop, batch.states), batch.lengths
 

@@ -39,7 +39,7 @@ class LabelledFrames:
         # Each batch returns statistics for every state, so many states call for large batches.
         self._rows = 512 if num_states <= 512 else 4096
         used = np.flatnonzero([len(states) for states in labels])
-        starts = np.cumsum([0, *(len(labels[i]) for i in used)])[:-1]
+        starts = np.cumsum([0, *(len(labels[i]) for i in used.tolist())])[:-1]
         self._windows = np.split(used, np.flatnonzero(np.diff(starts // _WINDOW_FRAMES)) + 1)
         self.counts, self.stays = np.zeros(num_states, int), np.zeros(num_states)
         for window in self._windows if len(used) else []:

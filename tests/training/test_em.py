@@ -1,3 +1,4 @@
+import chex
 import jax
 import numpy as np
 import pytest
@@ -182,11 +183,10 @@ def test_a_corpus_of_many_lengths_needs_few_compilations():
     lengths = np.random.default_rng(0).integers(50, 1500, 2000)
     graphs = [hmm.chain_graph(np.arange(length // 5) % S) for length in lengths]
     batches = make_batches([np.zeros((length, 1)) for length in lengths], graphs)
-    traces = []
-    traced = jax.jit(lambda batch: traces.append(1))
+    chex.clear_trace_counter()
+    traced = jax.jit(chex.assert_max_traces(lambda batch: batch.lengths, n=6))
     for batch in [*batches, *batches.subset(range(0, 2000, 7))]:
         traced(batch)
-    assert len(traces) <= 6
     assert sorted(np.concatenate(batches.members)) == list(range(2000))
     assert sum(batch.features[..., 0].size for batch in batches) < 1.4 * lengths.sum()
 
