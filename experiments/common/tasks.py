@@ -162,7 +162,13 @@ class Parent:
 
     def labels(self, data: TrainingSet) -> list[np.ndarray]:
         """The parent's state at each frame of `data`, which is a subset of `speech`."""
-        return [self._labels[example.id] for example in data.examples]
+
+        def align() -> dict[str, np.ndarray]:
+            labels = data.align(self.model)
+            return {"states": np.concatenate(labels), "ends": np.cumsum(list(map(len, labels)))}
+
+        found = store.arrays("labels", (self.key, data.examples), align)
+        return np.split(found["states"], found["ends"][:-1])
 
     def streams(self, count: int, definition: str = "correlated", seed: int = 0) -> tying.Streams:
         """`count` streams by one of `DEFINITIONS`."""
@@ -204,16 +210,6 @@ class Parent:
         """An SDCHMM trained on `examples` from the parent's labels. Held-out speech stops it."""
         data, held_out = self.speech.subset(examples), self.speech.subset(self.task.held_out)
         return sdcjax.train_direct(structure, data, self.labels(data), held_out, fixed)
-
-    @functools.cached_property
-    def _labels(self) -> dict[str, np.ndarray]:
-        def align() -> dict[str, np.ndarray]:
-            labels = self.speech.align(self.model)
-            return {"states": np.concatenate(labels), "ends": np.cumsum(list(map(len, labels)))}
-
-        found = store.arrays("labels", self.key, align)
-        ids = (example.id for example in self.speech.examples)
-        return dict(zip(ids, np.split(found["states"], found["ends"][:-1]), strict=True))
 
 
 def is_random(*choices: str) -> bool:

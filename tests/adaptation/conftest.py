@@ -4,9 +4,9 @@ import itertools
 import numpy as np
 import pytest
 
+from sdcjax.corpus import Example
 from sdcjax.emissions.model import HMM, Mixtures, SubspaceMixtures, as_mixtures
 from sdcjax.emissions.stats import Stats
-from sdcjax.corpus import Example
 from sdcjax.features.frontend import FrontEnd
 from sdcjax.language.context import monophones
 from sdcjax.language.graphs import flat_states

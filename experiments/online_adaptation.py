@@ -1,0 +1,347 @@
+"""Can a generalist become a specialist while in service?
+
+Tables 1 to 4 and Fig. 1 of Bub and Höge (1998). Monophones trained on --generalist meet the task
+--corpus, one utterance at a time, with speakers in random order. They adapt their means, split
+their Gaussians, or both. Specialists trained on the task show how far there is to go. The update
+rule and the threshold C′ are chosen on the task's held-out speakers.
+"""
+
+import dataclasses
+import functools
+import math
+import random
+import sys
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+import sdcjax
+from experiments import common
+from sdcjax import Corpus, Example, InputError, Lexicon, Recognizer
+from sdcjax.adaptation import MapOptions, OnlineOptions, map_adapt, online_init
+from sdcjax.corpus import Distortion, minutes
+from sdcjax.training import TrainingSet, cdhmms_from_labels
+from sdcjax.training.adapt_online import adapt_online, expand_diphones
+
+QUICK = {
+    "words": "50,200",
+    "priors": "10",
+    "alphas": "0.1",
+    "thresholds": "2",
+    "general_minutes": 2,
+}
+
+SYSTEMS = {
+    "adapt": "adaptation",
+    "diphone": "diphone adaptation",
+    "split": "splitting alone",
+    "both": "adaptation and splitting",
+    "merge": "both, with merging",
+    "unsupervised": "both, unsupervised",
+    "paper_adapt": "adaptation, α = 0.1",
+    "paper_both": "both, α = 0.1",
+}
+BASELINES = "generalist", "specialist", "diphone specialist"
+PAPER_RULE = OnlineOptions(alpha=0.1, prior_frames=math.inf)
+NO_UPDATE = OnlineOptions(alpha=0.0, prior_frames=math.inf)
+SHARES = 0.1, 0.3, 1.0
+"""Of the task's speech, for the specialists of Fig. 1."""
+ZERO = {"ZERO": [("Z", "IH", "R", "OW"), ("Z", "IY", "R", "OW")]}
+"""From CMUdict. The lexicon of a few hours of books can lack this one digit."""
+
+
+def define(add: common.Flags) -> None:
+    about = "The generalist's corpus. Default: --corpus itself, in noise and through a telephone."
+    add.text("generalist", None, about)
+    add.number("general_minutes", 40.0, "The generalist trains on up to this much speech.")
+    add.grid("words", "100,500,2000,7000", "Test after this many words, or all that there are.")
+    add.grid("priors", "10", "Values of σ²/σ₀² to try in the decaying update.", float)
+    add.grid("alphas", "0.01,0.1", "Values of a constant α to try.", float)
+    add.grid("thresholds", "1,4", "Values of C′ to try, in bits.", float)
+
+
+def cells(study: common.Study) -> list[common.Cell]:
+    flags = study.flags
+    if flags.context != "mono":
+        raise InputError("this study adapts monophones: leave --context at mono")
+    if max(flags.alphas) > 1:
+        raise InputError(f"--alphas has {max(flags.alphas):g}, but α cannot exceed 1")
+    corpus = study.corpus
+    if flags.generalist and not corpus.has_lexicon:
+        corpus = sdcjax.load_corpus(flags.corpus, borrowed_lexicon(study), flags.lm)
+        study.tasks = study.open(corpus, flags.folds)
+    speech = general_speech(study, study.tasks[0]) if flags.generalist else None
+    study.depends_on(speech, flags.priors, flags.alphas, flags.thresholds)
+    marks = checkpoints(study)
+    sizes = [2**n for n in range(flags.mixtures.bit_length())]
+    return (
+        study.grid(baseline, system=BASELINES)
+        + study.grid(
+            measure, system=SYSTEMS, seed=study.seeds, after_words=marks, tuned_at=marks[-1]
+        )
+        + study.grid(sized_specialist, system="sized", share=SHARES, mixtures=sizes)
+    )
+
+
+@functools.lru_cache(maxsize=1)
+def general_corpus(study: common.Study) -> Corpus:
+    return sdcjax.load_corpus(study.flags.generalist) if study.flags.generalist else study.corpus
+
+
+def borrowed_lexicon(study: common.Study) -> Lexicon:
+    """The generalist's pronunciations of the words of a task that brings none."""
+    known = Lexicon(ZERO | dict(general_corpus(study).lexicon.pronunciations))
+    words = {known.spell(w) for utterance in study.corpus.split("train") for w in utterance.words}
+    if missing := sorted(word for word in words if word not in known):
+        raise InputError(f"the generalist's lexicon lacks {missing[0]!r}; give --lexicon")
+    return Lexicon({word: known.pronunciations[word] for word in sorted(words)})
+
+
+@functools.lru_cache(maxsize=1)
+def general_speech(study: common.Study, task: common.Task) -> list[Example]:
+    """Random utterances whose words are all known, with the task's features and sample rate."""
+    corpus, distortion = general_corpus(study), None
+    utterances = [u for u in corpus.split("train") if all(w in corpus.lexicon for w in u.words)]
+    if not study.flags.generalist:
+        allowed = {example.id for example in task.material.train}
+        utterances = [utterance for utterance in utterances if utterance.id in allowed]
+        distortion = Distortion(15.0, (300.0, 3400.0))
+    random.Random(0).shuffle(utterances)
+    speech: list[Example] = []
+    while utterances and minutes(speech) < study.flags.general_minutes:
+        speech += sdcjax.load_examples(utterances[:16], task.front_end, distort=distortion)
+        del utterances[:16]
+    return speech
+
+
+@functools.lru_cache(maxsize=1)
+def generalist(study: common.Study, task: common.Task) -> Recognizer:
+    """It gets the task's language, and a language weight and word penalty to go with it."""
+    speech, lexicon = general_speech(study, task), general_corpus(study).lexicon
+    if foreign := sorted(set(task.corpus.lexicon.phones) - set(lexicon.phones)):
+        raise InputError(f"the generalist has no model for the task's phones {', '.join(foreign)}")
+
+    def train() -> Recognizer:
+        start = sdcjax.untrained(speech, task.front_end, lexicon, task.language_model)
+        trained = sdcjax.train_cdhmm(start, speech, (), study.options())
+        return sdcjax.tune(dataclasses.replace(trained, lexicon=task.corpus.lexicon), task.held_out)
+
+    return common.store.recognizer(
+        "generalist", (speech, lexicon, task.key, study.options()), train
+    )
+
+
+def baseline(study: common.Study, task: common.Task, system: str) -> common.Outcome:
+    if system == "generalist":
+        recognizer = generalist(study, task)
+    else:
+        recognizer = task.parent(study.options()).recognizer
+    if system == "diphone specialist":
+        # Most diphones are too rare for maximum likelihood, so the monophones are their prior.
+        recognizer = expand_diphones(recognizer)
+        data, model = TrainingSet(recognizer, task.material.everything), recognizer.model
+        frames, priors = data.labelled(data.align(model)), MapOptions(variance_prior=50.0)
+        for _ in range(3):
+            model = map_adapt(recognizer.model, data.accumulate_labelled(model, frames), priors)
+        recognizer = dataclasses.replace(recognizer, model=model)
+    return task.score(recognizer, gaussians=sdcjax.model_size(recognizer.model).gaussians)
+
+
+@functools.lru_cache(maxsize=1)
+def specialists(study: common.Study, task: common.Task, share: float) -> dict[int, Recognizer]:
+    """Of each size, trained on a share of the speech with the full specialist's alignment."""
+    parent, speech = task.parent(study.options()), shuffled(task.material.everything, 0)
+    data = parent.speech.subset(speech[: math.ceil(share * len(speech))])
+    size, options = 2 ** (study.flags.mixtures.bit_length() - 1), study.options().update
+    models = cdhmms_from_labels(data, parent.labels(data), size, options)
+    return {mixtures: parent.using(model) for mixtures, model in models}
+
+
+def sized_specialist(
+    study: common.Study, task: common.Task, system: str, share: float, mixtures: int
+) -> common.Outcome:
+    recognizer = specialists(study, task, share)[mixtures]
+    return task.score(recognizer, gaussians=sdcjax.model_size(recognizer.model).gaussians)
+
+
+def shuffled(examples: Sequence[Example], seed: int) -> list[Example]:
+    return random.Random(seed).sample(sorted(examples, key=lambda e: e.id), len(examples))
+
+
+def checkpoints(study: common.Study) -> list[int]:
+    total = min(sum(len(e.words) for e in task.material.everything) for task in study.tasks)
+    return sorted({min(words, total) for words in study.flags.words})
+
+
+def in_service(
+    start: Recognizer,
+    speech: Sequence[Example],
+    options: OnlineOptions,
+    marks: Sequence[int],
+    unsupervised: bool = False,
+) -> Iterator[Recognizer]:
+    """The recogniser once it has heard each of `marks` words."""
+    heard = np.cumsum([len(example.words) for example in speech])
+    due = np.minimum(np.searchsorted(heard, marks), len(speech) - 1)
+    state = online_init(start.model, None if options.threshold < math.inf else capacity(start))
+    steps = adapt_online(start, state, speech[: due[-1] + 1], options, unsupervised=unsupervised)
+    for index, (state, _) in enumerate(steps):
+        yield from [dataclasses.replace(start, model=state.model)] * int(np.sum(due == index))
+
+
+def capacity(recognizer: Recognizer) -> int:
+    return recognizer.model.emissions.log_weights.shape[1]
+
+
+def held_out_wer(
+    study: common.Study, task: common.Task, words: int, options: OnlineOptions
+) -> float:
+    """After adapting on `words` words of the other training speakers."""
+    start, speech = generalist(study, task), shuffled(task.material.train, 0)
+
+    def run() -> dict[str, float]:
+        [adapted] = in_service(start, speech, options, [words])
+        return {"wer": sdcjax.evaluate(adapted, task.held_out).wer}
+
+    key = start, task.key, options, words
+    return float(common.store.arrays("online trial", key, run)["wer"])
+
+
+def chosen(study: common.Study, task: common.Task, system: str, words: int) -> OnlineOptions:
+    """Of the options that `system` allows, those with the fewest held-out errors."""
+    flags = study.flags
+    rules = [OnlineOptions(alpha=0.0, prior_frames=prior) for prior in flags.priors]
+    rules += [OnlineOptions(alpha=alpha, prior_frames=math.inf) for alpha in flags.alphas]
+    rules = [NO_UPDATE] if system == "split" else [PAPER_RULE] if "paper" in system else rules
+    splits = system not in ("adapt", "diphone", "paper_adapt")
+    thresholds = sorted(flags.thresholds, reverse=True) if splits else [math.inf]
+    candidates = [dataclasses.replace(rule, threshold=c) for c in thresholds for rule in rules]
+    best = min(candidates, key=functools.partial(held_out_wer, study, task, words))
+    return dataclasses.replace(best, merge=system == "merge")
+
+
+def measure(
+    study: common.Study, task: common.Task, system: str, seed: int, after_words: int, tuned_at: int
+) -> common.Outcome:
+    start, options, marks = (
+        generalist(study, task),
+        chosen(study, task, system, tuned_at),
+        checkpoints(study),
+    )
+    start = expand_diphones(start) if system == "diphone" else start
+    speech, unsupervised = shuffled(task.material.everything, seed), system == "unsupervised"
+
+    def run() -> dict[str, list]:
+        adapted = list(in_service(start, speech, options, marks, unsupervised))
+        return {
+            "errors": [task.score(recognizer).errors for recognizer in adapted],
+            "gaussians": [sdcjax.model_size(recognizer.model).gaussians for recognizer in adapted],
+        }
+
+    key = start, speech, task.test, options, marks, unsupervised
+    found, place = common.store.arrays("online run", key, run), marks.index(after_words)
+    rule = f"α = {options.alpha:g}" if options.prior_frames == math.inf else None
+    return common.Outcome(
+        [example.id for example in task.test],
+        found["errors"][place],
+        np.array([len(example.words) for example in task.test]),
+        {
+            "gaussians": found["gaussians"][place],
+            "update": rule or f"σ²/σ₀² = {options.prior_frames:g}",
+            "threshold": options.threshold,
+        },
+    )
+
+
+def report(study: common.Study, results: common.Results, page: common.Report) -> None:
+    marks = checkpoints(study)
+    final = {name: results.wer(system=name) for name in BASELINES}
+    final |= {name: results.wer(system=name, after_words=marks[-1]) for name in SYSTEMS}
+    claims(final, results, page)
+
+    title = "A generalist meets a new task"
+    with page.figure("online_adaptation", title, 2, size=(9.6, 4.6)) as (left, right):
+        for place, (system, label) in enumerate(SYSTEMS.items()):
+            part, paper = results.where(system=system), "paper" in system
+            colour = common.COLOURS[
+                list(SYSTEMS).index(system.removeprefix("paper_")) if paper else place
+            ]
+            look = {"color": colour, "linestyle": ":" if paper else "-"}
+            accuracy = [part.wer(after_words=words) * -1 + 100 for words in marks]
+            common.curve(left, marks, accuracy, label, band=False, **look)
+            right.plot(
+                marks, [part.mean("gaussians", after_words=n) for n in marks], marker="o", **look
+            )
+        for name, style in zip(BASELINES, ("--", "-", "-."), strict=True):
+            common.level(left, final[name] * -1 + 100, name, linestyle=style)
+        for axes, label in ((left, "Word accuracy (%)"), (right, "Gaussians")):
+            common.log_axis(axes, marks)
+            axes.set(xlabel="Adaptation words", ylabel=label)
+        left.figure.legend(loc="outside lower center", ncols=4)
+
+    def size(**settings: str | int) -> str:
+        return f"{results.mean('gaussians', **settings):,.0f}"
+
+    rows = [[name, final[name], size(system=name)] for name in BASELINES]
+    page.table("Baselines", ["System", "WER", "Gaussians"], rows)
+    rows = [
+        [
+            label,
+            ", ".join(results.distinct("update", system=system)),
+            ", ".join(f"{c:g}" for c in results.distinct("threshold", system=system)),
+            *(results.wer(system=system, after_words=words).value for words in marks[:-1]),
+            final[system],
+            size(system=system, after_words=marks[-1]),
+        ]
+        for system, label in SYSTEMS.items()
+    ]
+    header = ["System", "Update", "C′", *(f"{words:,}" for words in marks), "Gaussians"]
+    page.table("Word error rates after so many words", header, rows)
+
+    with page.figure("specialists", "Specialists of each size") as axes:
+        for share in SHARES:
+            part = results.where(share=share)
+            sizes = [{"mixtures": mixtures} for mixtures in part.distinct("mixtures")]
+            x, wers = [part.mean("gaussians", **s) for s in sizes], [part.wer(**s) for s in sizes]
+            common.curve(axes, x, wers, f"{share:.0%} of the speech")
+        common.log_axis(axes)
+        axes.set(xlabel="Gaussians", ylabel="Word error rate (%)")
+
+
+def claims(final: dict[str, common.Estimate], results: common.Results, page: common.Report) -> None:
+    gap = final["generalist"] - final["specialist"]
+    for system, paper in (("adapt", "58%"), ("both", "80%"), ("diphone", "105%")):
+        closed = (final["generalist"] - final[system]) / gap * 100
+        claim = f"{SYSTEMS[system].capitalize()} closes half the gap to the specialist"
+        verdict = common.all_of([closed.at_least(50), gap.above(0)])
+        page.claim(claim, paper, f"{closed:.0f}%", verdict)
+    for claim, paper, better, worse in (
+        ("The specialist beats the generalist", "58%", "specialist", "generalist"),
+        ("Diphones improve the specialist", "28%", "diphone specialist", "specialist"),
+        ("Diphones improve adaptation", "41%", "diphone", "adapt"),
+        ("Splitting alone improves the generalist", "6%", "split", "generalist"),
+        ("Splitting improves adaptation", "19.6%", "both", "adapt"),
+        ("Splitting improves adaptation at α = 0.1", "19.6%", "paper_both", "paper_adapt"),
+        ("Unsupervised adaptation improves the generalist", "some", "unsupervised", "generalist"),
+    ):
+        saved = (final[better] / final[worse] - 1) * -100
+        page.claim(claim, f"{paper} fewer errors", f"{saved}% fewer", saved.above(0))
+    cost = final["merge"] - final["both"]
+    page.claim("Merging costs under a point", "future work", f"{cost:+} points", cost.at_most(1))
+
+    sizes = results.distinct("mixtures")
+    least, most = (
+        results.wer(share=share, mixtures=sizes[len(sizes) // 2 - 1])
+        - results.wer(share=share, mixtures=sizes[-1])
+        for share in (SHARES[0], SHARES[-1])
+    )
+    page.claim(
+        "Larger specialists gain more from more speech",
+        "the best size grows",
+        f"{most.value:+.1f} points against {least.value:+.1f}",
+        (most - least).above(0),
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(common.main(sys.modules[__name__]))

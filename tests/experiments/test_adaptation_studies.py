@@ -1,0 +1,62 @@
+"""The two adaptation studies, small, on synthetic speech."""
+
+import types
+
+import numpy as np
+import pytest
+
+from experiments import online_adaptation, rapid_adaptation
+from sdcjax import Example, InputError, Lexicon
+
+
+def value(rows, column, **settings):
+    (row,) = [r for r in rows if all(r[k] == str(v) for k, v in settings.items())]
+    return float(row[column])
+
+
+def test_rapid_adaptation_helps_in_a_changed_environment(run_study, tmp_path):
+    rows = run_study(rapid_adaptation, "--environments=changed", "--words=11", "--seconds=1")
+    before = value(rows, "wer", system="sdchmm")
+    for form in ("full", "link"):
+        assert value(rows, "wer", system=form, max_words=11) < before
+    assert value(rows, "words_heard", system="link", max_words=11) == 11
+    assert "synthetic speech" in (tmp_path / "report.md").read_text(encoding="utf-8")
+    assert (tmp_path / "rapid_adaptation.png").exists()
+
+
+@pytest.mark.parametrize("test_seconds", [None, 2, 100])
+def test_no_trial_adapts_on_what_it_tests(test_seconds):
+    frames = np.zeros((100, 1))
+    speech = [Example.from_array(f"u{n}", "aaaaabbbc"[n], "WORD", frames) for n in range(9)]
+    trials = list(rapid_adaptation.trials(speech, test_seconds))
+    for pool, test in trials:
+        assert pool and test and not set(pool) & set(test)
+        assert len({example.speaker for example in pool + test}) == 1
+    tested = [example for _, test in trials for example in test]
+    assert len(tested) == len(set(tested)) == {None: 8, 2: 4, 100: 6}[test_seconds]
+
+
+def test_online_adaptation_moves_towards_the_specialist(run_study, tmp_path):
+    rows = run_study(online_adaptation)
+    words = max(int(row["after_words"] or 0) for row in rows if row["system"] == "adapt")
+    final = [row for row in rows if row["after_words"] == str(words)]
+    assert value(final, "wer", system="adapt") < value(rows, "wer", system="generalist")
+    start = value(rows, "gaussians", system="generalist")
+    assert value(final, "gaussians", system="merge") == start
+    assert value(final, "gaussians", system="split") > start
+    assert value(final, "gaussians", system="diphone") > 2 * start
+    assert (tmp_path / "online_adaptation.png").exists() and (tmp_path / "specialists.png").exists()
+
+
+def test_a_task_without_a_lexicon_borrows_the_generalists(monkeypatch):
+    general = types.SimpleNamespace(lexicon=Lexicon({"ONE": [("W", "AH", "N")], "A": [("AH",)]}))
+    monkeypatch.setattr(online_adaptation, "general_corpus", lambda _: general)
+
+    def study(*words):
+        utterances = [types.SimpleNamespace(words=words)]
+        return types.SimpleNamespace(corpus=types.SimpleNamespace(split=lambda _: utterances))
+
+    lexicon = online_adaptation.borrowed_lexicon(study("one", "ZERO"))
+    assert set(lexicon.pronunciations) == {"ONE", "ZERO"}
+    with pytest.raises(InputError, match="lacks 'TWO'"):
+        online_adaptation.borrowed_lexicon(study("TWO"))
