@@ -1,0 +1,135 @@
+"""The steps past the papers, on a toy corpus whose speakers distort its features."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+import sdcjax
+from experiments.frontier import retrain
+from sdcjax import InputError, tying
+from sdcjax.formats.packed import quantise
+from sdcjax.training import Material, compact, speaker_adaptive
+from sdcjax.training.best import Recipe, train_best
+from sdcjax.training.discriminative import (
+    Chunks,
+    MMIOptions,
+    denominator_graph,
+    mmi_epochs,
+    mutual_information,
+    train_mmi,
+)
+
+WIDTH = 6
+WORDS = {"ab": [("a", "b")], "ba": [("b", "a")], "ca": [("c", "a")], "c": [("c",)]}
+CENTRES = dict(zip("_abc", np.random.default_rng(0).normal(size=(4, 3, WIDTH)), strict=True))
+
+
+def speak(speaker, distortion, count=12):
+    rng = np.random.default_rng(speaker)
+    matrix = np.eye(WIDTH) + distortion / 3 * rng.normal(size=(WIDTH, WIDTH))
+    offset, examples = distortion * rng.normal(size=WIDTH), []
+    for take in range(count):
+        words = rng.choice(list(WORDS), 3).tolist()
+        means = np.concatenate([CENTRES[phone] for phone in f"_{''.join(words)}_"])
+        frames = rng.normal(np.repeat(means, 4, axis=0), 0.8) @ matrix + offset
+        examples.append(sdcjax.Example.from_array(f"{speaker}-{take}", str(speaker), words, frames))
+    return examples
+
+
+@pytest.fixture(scope="module")
+def toy():
+    """Training speech with its labels, under a monophone recogniser."""
+    examples = [example for speaker in range(6) for example in speak(speaker, 0.25)]
+    ngram = sdcjax.estimate_bigram([example.words for example in examples])
+    front_end = sdcjax.FrontEnd("precomputed", dimension=WIDTH)
+    start = sdcjax.untrained(examples, front_end, sdcjax.Lexicon(WORDS), ngram)
+    data = sdcjax.TrainingSet(dataclasses.replace(start, language_weight=2.0), examples)
+    labels = sdcjax.training.flat_start_labels(data, passes=4)
+    model = compact.fit_mixtures(data, labels, 2, passes=3)
+    return speaker_adaptive.AdaptedSet(
+        data, {}, dataclasses.replace(data.recognizer, model=model)
+    ), labels
+
+
+@pytest.fixture(scope="module")
+def tied(toy):
+    data, labels = toy
+    stats = data.accumulate_labelled(data.recognizer.model, data.labelled(labels))
+    return tying.mldc(data.recognizer.model, stats, ((0, 1), (2, 3), (4, 5)), 4)[0]
+
+
+def fit(model, data, labels):
+    stats = data.accumulate_labelled(model, data.labelled(labels))
+    return stats.log_likelihood / stats.frames
+
+
+def test_relinking_fits_better_than_em_alone(toy, tied):
+    shuffled = sdcjax.shuffle_links(jax.random.key(0), tied)
+    fixed, moved = (retrain(shuffled, *toy, relink=each) for each in (False, True))
+    np.testing.assert_array_equal(fixed.emissions.links, shuffled.emissions.links)
+    assert fit(shuffled, *toy) < fit(fixed, *toy) < fit(moved, *toy) - 0.1
+
+
+def test_the_budget_is_kept_and_used(toy):
+    data, labels = toy
+    model = data.recognizer.model
+    stats = data.accumulate_labelled(model, data.labelled(labels))
+    for budget in (260, 350):
+        small = compact.tie_within(model, stats, ((0, 1), (2, 3), (4, 5)), budget)
+        assert 0.8 * budget < sdcjax.acoustic_bytes(quantise(small)) <= budget
+
+
+def test_mmi_raises_its_objective_and_smoothing_holds_it_back(toy, tied):
+    data, labels = toy
+    chunks = Chunks(data.features(0)[None], labels[0][None])
+    graph, options = denominator_graph(labels, 12), MMIOptions(0.3, learning_rate=0.02)
+    *_, free = mmi_epochs(tied, data, labels, options)
+    *_, held = mmi_epochs(tied, data, labels, dataclasses.replace(options, smoothing=1e6))
+    before, after = (mutual_information(m.emissions, chunks, graph, options) for m in (tied, free))
+    assert after > before + 0.005
+    moves = [np.abs(m.emissions.means - tied.emissions.means).mean() for m in (free, held)]
+    assert moves[1] < moves[0] / 4
+    np.testing.assert_array_equal(free.emissions.links, tied.emissions.links)
+    with pytest.raises(InputError, match="learning_rate must be"):
+        next(mmi_epochs(tied, data, labels, MMIOptions(learning_rate=0)))
+
+
+def test_mmi_that_does_harm_is_not_kept(toy, tied):
+    start = dataclasses.replace(toy[0].recognizer, model=tied)
+    kept, epochs = train_mmi(start, *toy, speak(7, 0.6), MMIOptions(learning_rate=3.0))
+    assert kept is start and epochs == 0
+
+
+def test_two_passes_undo_a_new_speaker_without_reading_the_transcripts(toy, tmp_path):
+    recognizer, speech = toy[0].recognizer, speak(8, 0.55, 30)
+    blind = [dataclasses.replace(example, words=()) for example in speech]
+    blind.append(sdcjax.Example.from_array("mute", "mute", (), np.zeros((0, WIDTH))))
+    words, transforms = speaker_adaptive.decode_adapted(recognizer, blind)
+    after = sdcjax.word_errors([example.words for example in speech], words[:-1])
+    assert after.errors < sdcjax.evaluate(recognizer, speech).errors / 2
+    assert words[-1] == ()
+    np.testing.assert_array_equal(transforms["mute"], np.eye(WIDTH, WIDTH + 1))
+    sdcjax.save_model(tmp_path / "m.npz", speaker_adaptive.for_speaker(recognizer, transforms["8"]))
+    assert sdcjax.evaluate(sdcjax.load_model(tmp_path / "m.npz"), speech).hypotheses == words[:-1]
+
+
+def test_normalising_speakers_brings_them_together(toy):
+    def spread(data):
+        means = np.array([data.features(i)[:12].mean(axis=0) for i in range(72)])
+        return means.reshape(6, 12, WIDTH).mean(axis=1).var(axis=0).sum()
+
+    assert spread(compact.normalise_speakers(*toy)) < spread(toy[0]) / 2
+
+
+def test_the_recipe_recognises_new_speakers(toy):
+    data, _ = toy
+    material = Material(data.examples[12:], data.examples[:12], borrowed=True)
+    best = train_best(data.recognizer, material, Recipe(mixtures=2, streams=3, passes=3))
+    speech = speak(9, 0.25)
+    assert sdcjax.evaluate(best.one_pass, speech).wer < 10
+    assert speaker_adaptive.evaluate_adapted(best.adaptive, speech).wer < 10
+    assert sdcjax.model_size(best.adaptive.model).streams == 3
+    with pytest.raises(InputError, match="at least 20000 bytes"):
+        Recipe(budget=100)

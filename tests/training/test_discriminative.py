@@ -1,0 +1,62 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+import scipy.special
+import scipy.stats
+
+from sdcjax import InputError, SubspaceMixtures
+from sdcjax.emissions.model import as_mixtures
+from sdcjax.training.discriminative import Chunks, MMIOptions, denominator_graph, mutual_information
+
+LABELS = [np.array([0, 0, 1, 2, 2, 0]), np.array([], int), np.array([2, 1, 1, 2, 0])]
+BIGRAM = np.array([[0, 1 / 2, 1 / 2], [0, 0, 1], [2 / 3, 1 / 3, 0]])
+VISITS = np.array([3, 2, 3]) / 8
+OPTIONS = MMIOptions(acoustic_scale=0.4, boost=0.2)
+
+
+def problem():
+    rng = np.random.default_rng(0)
+    log_weights = np.float32([[-0.7, -0.7], [0, -np.inf], [-0.2, -1.7]])
+    means, variances = np.float32([rng.normal(size=(4, 3)), rng.uniform(0.5, 2, (4, 3))])
+    links = rng.integers(4, size=(3, 2, 2))
+    emissions = SubspaceMixtures(log_weights, means, variances, links, np.array([0, 1, 0]))
+    states = np.array([[0, 0, 1, 2], [2, 1, 1, 2]])
+    return emissions, Chunks(np.float32(rng.normal(size=(2, 4, 3))), states)
+
+
+def enumerated(emissions, chunks):
+    log_weights, means, variances = map(np.float64, as_mixtures(emissions))
+    total, steps = 0, BIGRAM + np.eye(3)
+    for x, truth in zip(*chunks, strict=True):
+        each = scipy.stats.norm.logpdf(x[:, None, None], means, np.sqrt(variances)).sum(axis=-1)
+        scores = OPTIONS.acoustic_scale * scipy.special.logsumexp(log_weights + each, axis=-1)
+        paths = np.array(list(itertools.product(range(3), repeat=4)))
+        weights = VISITS[paths[:, 0]] * steps[paths[:, :-1], paths[:, 1:]].prod(axis=1) * 0.5**4
+        boosted = scores[range(4), paths].sum(axis=1) + OPTIONS.boost * (paths != truth).sum(axis=1)
+        total += scores[range(4), truth].sum() - scipy.special.logsumexp(boosted, b=weights)
+    return total / chunks.states.size
+
+
+def test_the_objective_and_its_gradient_match_an_enumeration_of_paths():
+    emissions, chunks = problem()
+    objective = jax.jit(jax.value_and_grad(mutual_information, allow_int=True))
+    value, gradient = objective(emissions, chunks, denominator_graph(LABELS, 3), OPTIONS)
+    assert value == pytest.approx(enumerated(emissions, chunks), abs=1e-5)
+    for name in ("log_weights", "means", "variances"):
+        field = getattr(emissions, name)
+        step = 1e-2 * np.random.default_rng(1).normal(size=field.shape)
+        up, down = (
+            enumerated(emissions._replace(**{name: field + s}), chunks) for s in (step, -step)
+        )
+        assert np.sum(getattr(gradient, name) * step) == pytest.approx((up - down) / 2, abs=2e-6)
+
+
+def test_the_denominator_keeps_its_commonest_arcs():
+    graph = denominator_graph(LABELS, 4, max_arcs=2)
+    assert np.isneginf(graph.initial[3])
+    np.testing.assert_allclose(np.exp(graph.advance), [0, 0, 1, 0])
+    assert (graph.jump_from.tolist(), graph.jump_to.tolist()) == ([2], [0])
+    with pytest.raises(InputError, match="no frames"):
+        denominator_graph([], 3)
