@@ -89,7 +89,7 @@ def mllt(moments: ClassMoments, iterations: int = 40) -> Affine:
     covariances /= (counts + _MLLT_PRIOR_FRAMES)[:, None, None]
     matrix = np.eye(len(within))
     for _ in range(iterations):
-        variances = np.tensordot(covariances, matrix[:, :, None] * matrix[:, None], 2)
+        variances = np.sum((matrix @ covariances) * matrix, axis=-1)
         for row, gram in enumerate(np.tensordot(counts / variances.T, covariances, 1)):
             direction = np.linalg.solve(gram, np.linalg.inv(matrix)[:, row])
             matrix[row] = direction / np.sqrt(direction @ within @ direction)

@@ -5,12 +5,12 @@ from sdcjax import InputError
 from sdcjax.features import transforms
 
 
-def clouds(seed=0, classes=6, width=4, frames=3000):
+def clouds(seed=0, classes=6, width=4, frames=3000, skew=0.4):
     """Classes that are diagonal in a hidden basis, and that basis."""
     rng = np.random.default_rng(seed)
     labels = rng.integers(classes, size=classes * frames)
     scales, centres = rng.uniform(0.2, 3, (classes, width)), rng.normal(size=(classes, width))
-    mixing = np.eye(width) + 0.4 * rng.normal(size=(width, width))
+    mixing = np.eye(width) + skew * rng.normal(size=(width, width))
     hidden = centres[labels] + scales[labels] * rng.normal(size=(len(labels), width))
     return hidden @ mixing.T + 5, labels, mixing
 
@@ -41,16 +41,17 @@ def test_lda_finds_fishers_direction_and_whitens_classes():
     np.testing.assert_allclose(transforms.apply_affine(transform, x).mean(axis=0), 0, atol=1e-4)
 
 
-def test_mllt_recovers_the_hidden_basis_and_never_loses_likelihood():
-    x, labels, mixing = clouds()
-    moments = transforms.class_moments([(x, labels)], 6)
+@pytest.mark.parametrize(("width", "skew"), [(4, 0.4), (8, 5.0)])
+def test_mllt_recovers_the_hidden_basis_and_never_loses_likelihood(width, skew):
+    x, labels, mixing = clouds(classes=12, width=width, skew=skew)
+    moments = transforms.class_moments([(x, labels)], 12)
 
     def fit(iterations):
         matrix = transforms.mllt(moments, iterations)[:, :-1]
-        variances = np.array([(x[labels == c] @ matrix.T).var(axis=0) for c in range(6)])
+        variances = np.array([(x[labels == c] @ matrix.T).var(axis=0) for c in range(12)])
         return np.linalg.slogdet(matrix)[1] - 0.5 * np.log(variances[labels]).sum(axis=1).mean()
 
-    assert np.all(np.diff([fit(n) for n in (0, 1, 2, 5, 40)]) > -1e-6)
+    assert np.all(np.diff([fit(n) for n in (*range(10), 40)]) > -1e-6)
     undone = np.sort(np.abs(transforms.mllt(moments)[:, :-1] @ mixing), axis=1)
     assert np.all(undone[:, -2] < 0.05 * undone[:, -1])
 
