@@ -163,7 +163,7 @@ class _Models:
             return compact.tie_within(cdhmm, stats, streams, self.room)
         most = min(256, sdcjax.model_size(cdhmm).gaussians)
         sizes = [1 << bits for bits in range(most.bit_length())]
-        path = tying.mldc_path(cdhmm, stats, self.streams(full), sizes)
+        path = tying.mldc_path(cdhmm, stats, self.streams(full), sizes, refit=True)
         return [m for m, _ in path.values() if sdcjax.acoustic_bytes(quantise(m)) <= self.room][-1]
 
     @functools.cached_property

@@ -86,4 +86,4 @@ def tie_within(cdhmm: HMM, stats: Stats, streams: tying.Streams, budget: int) ->
     fixed = cdhmm.emissions.log_weights.size / 8 + 18 * width + 4 * len(streams) + 40
     spare = budget - fixed + gaussians * 3 / 8
     counts = tying.allocate_prototypes(cdhmm, stats, streams, spare, parameter_bytes=7 / 8)
-    return tying.mldc(cdhmm, stats, streams, counts)[0]
+    return tying.mldc(cdhmm, stats, streams, counts, refit=True)[0]

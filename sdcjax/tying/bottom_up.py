@@ -16,7 +16,6 @@ from sdcjax.tying.projection import (
     Projection,
     TyingInfo,
     one_cluster,
-    weighted_gaussians,
 )
 from sdcjax.tying.size import Counts, check_counts
 from sdcjax.tying.steps import Clusters, Members, merge
@@ -56,7 +55,7 @@ def _cluster(
 ) -> list[tuple[HMM, TyingInfo]]:
     projection = Projection(cdhmm, stats, streams, floor)
     wanted = [check_counts(cdhmm, len(projection.streams), size) for size in sizes]
-    members = projection.members(weighted_gaussians(cdhmm, stats, fitted=False)[1])
+    members = projection.members()
     absorbed, partners, scatter = map(np.asarray, _all_merges(members))
     results = []
     for counts in wanted:

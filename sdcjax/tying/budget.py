@@ -140,7 +140,7 @@ def _sample(
     if len(rows) > size:
         rows, draws = np.unique(rng.choice(rows, size, p=share), return_counts=True)
         share = draws / size
-    return share.astype(np.float32), Moments(*(x[rows] for x in projection.fitted))
+    return share.astype(np.float32), Moments(*(x[rows] for x in projection.gaussians))
 
 
 def _quick_losses(members: Members, rows: int) -> list[float]:

@@ -50,7 +50,7 @@ def model_correlation(
     It sees how the Gaussians' means vary together, and misses any correlation inside a Gaussian.
     Without `stats`, all states count equally.
     """
-    occupancy, (means, variances) = weighted_gaussians(model, stats, fitted=False)
+    occupancy, (means, variances) = weighted_gaussians(model, stats)
     share = occupancy / occupancy.sum()
     centred = means - share @ means
     return _normalise((centred.T * share) @ centred + np.diag(share @ variances))

@@ -19,7 +19,6 @@ from sdcjax.tying.projection import (
     Projection,
     TyingInfo,
     one_cluster,
-    weighted_gaussians,
 )
 from sdcjax.tying.size import Counts, check_counts
 from sdcjax.tying.steps import move_step
@@ -49,8 +48,7 @@ def kmeans(
     """
     projection = Projection(cdhmm, stats, streams, variance_floor)
     counts = check_counts(cdhmm, len(projection.streams), num_prototypes)
-    _, gaussians = weighted_gaussians(cdhmm, stats, fitted=False)
-    members, rows = projection.members(gaussians), int(counts.max())
+    gaussians, members, rows = projection.gaussians, projection.members(), int(counts.max())
     clusters = one_cluster(members, rows)
 
     data, share = gaussians, projection.share

@@ -43,8 +43,9 @@ def relink(
     emissions = _tied(sdchmm.emissions)
     if steps < 1:
         raise InputError(f"steps must be at least 1, not {steps}")
-    projection = Projection(sdchmm, stats, streams_of(emissions), variance_floor, prior_frames)
-    members = projection.members(projection.fitted)
+    streams = streams_of(emissions)
+    projection = Projection(sdchmm, stats, streams, variance_floor, prior_frames, refit=True)
+    members = projection.members()
     links = np.asarray(emissions.links, np.int32).reshape(-1, len(projection.streams)).T
     clusters = Clusters(
         projection.scale.project(_rows(emissions), projection.streams),

@@ -41,6 +41,7 @@ def mldc(
     growth: float = GROWTH,
     variance_floor: float = VARIANCE_FLOOR,
     prior_frames: float = PRIOR_FRAMES,
+    refit: bool = False,
 ) -> tuple[HMM, TyingInfo]:
     """The SDCHMM whose prototypes give the training data the greatest likelihood that MLDC finds.
 
@@ -56,8 +57,11 @@ def mldc(
       growth: the part of the clusters split in a round. 0 splits one, as the MLDC letter does.
       variance_floor: the least variance of a prototype, relative to the global variance.
       prior_frames: how many frames each Gaussian's own parameters count for beside `stats`.
+      refit: take each Gaussian's moments from `stats`, as the letter does, and not only its
+        occupancy. That is one more step of plain maximum likelihood, so it undoes whatever
+        smoothing or discriminative training the parent had.
     """
-    projection = Projection(cdhmm, stats, streams, variance_floor, prior_frames)
+    projection = Projection(cdhmm, stats, streams, variance_floor, prior_frames, refit)
     return _cluster(projection, [num_prototypes], growth)[0]
 
 
@@ -70,12 +74,11 @@ def mldc_path(
     growth: float = GROWTH,
     variance_floor: float = VARIANCE_FLOOR,
     prior_frames: float = PRIOR_FRAMES,
+    refit: bool = False,
 ) -> dict[int, tuple[HMM, TyingInfo]]:
     """What `mldc` gives for each of `sizes`, from one run that passes through them all."""
-    projection, sizes = (
-        Projection(cdhmm, stats, streams, variance_floor, prior_frames),
-        sorted(set(sizes)),
-    )
+    projection = Projection(cdhmm, stats, streams, variance_floor, prior_frames, refit)
+    sizes = sorted(set(sizes))
     return dict(zip(sizes, _cluster(projection, sizes, growth), strict=True))
 
 
@@ -103,7 +106,7 @@ def _cluster(
     wanted = [check_counts(projection.model, len(projection.streams), size) for size in sizes]
     if not wanted:
         return []
-    members, largest = projection.members(projection.fitted), wanted[-1]
+    members, largest = projection.members(), wanted[-1]
     schedule = [1]
     while schedule[-1] < largest.max():
         schedule.append(schedule[-1] + max(1, math.ceil(growth * schedule[-1])))

@@ -63,9 +63,9 @@ def stand_in_stats(model: HMM) -> Stats:
 
 
 def weighted_gaussians(
-    model: HMM, stats: Stats | None, *, fitted: bool, prior_frames: float = PRIOR_FRAMES
+    model: HMM, stats: Stats | None, refit: bool = False, prior_frames: float = PRIOR_FRAMES
 ) -> tuple[Float[np.ndarray, " gaussians"], Moments]:
-    """Occupancies, with the Gaussians `fitted` to `stats` or else as the model has them."""
+    """Occupancies, and the Gaussians as the model has them or, with `refit`, as `stats` do."""
     log_weights, means, variances = (
         np.asarray(x, np.float64) for x in as_mixtures(model.emissions)
     )
@@ -88,7 +88,7 @@ def weighted_gaussians(
 
     prior = max(prior_frames, TINY)
     occupancy = np.where(live, count + prior, 0)
-    if fitted:
+    if refit:
         total = (count + prior)[..., None]
         second = (second + prior * (variances + means**2)) / total
         means = (first + prior * means) / total
@@ -148,21 +148,20 @@ class Projection:
         streams: Iterable[Iterable[int]],
         variance_floor: float = VARIANCE_FLOOR,
         prior_frames: float = PRIOR_FRAMES,
+        refit: bool = False,
     ) -> None:
         if not 0 < variance_floor <= 1:
             raise InputError(f"variance_floor must be above 0 and at most 1, not {variance_floor}")
         self.model, self.variance_floor = model, variance_floor
         self.streams = check_streams(streams, model.emissions.means.shape[-1])
-        self.occupancy, self.fitted = weighted_gaussians(
-            model, stats, fitted=True, prior_frames=prior_frames
-        )
+        self.occupancy, self.gaussians = weighted_gaussians(model, stats, refit, prior_frames)
         self.share = self.occupancy / self.occupancy.sum()
-        self.scale = Scale.of(self.occupancy, self.fitted)
+        self.scale = Scale.of(self.occupancy, self.gaussians)
 
-    def members(self, gaussians: Moments) -> Members:
-        """`gaussians` on the device, weighted by their occupancies."""
+    def members(self) -> Members:
+        """The Gaussians on the device, weighted by their occupancies."""
         share, floor = jax.device_put((np.float32(self.share), np.float32(self.variance_floor)))
-        return Members(self.scale.project(gaussians, self.streams), share, floor)
+        return Members(self.scale.project(self.gaussians, self.streams), share, floor)
 
     def tie(self, clusters: Clusters, rows: int, history: Sequence[float]) -> tuple[HMM, TyingInfo]:
         """The SDCHMM whose codebooks are the first `rows` prototypes of `clusters`."""
@@ -176,8 +175,8 @@ class Projection:
 
         index = links[:, stream_of], np.arange(len(stream_of))
         tied = self._objective(Moments(*(x[index] for x in codebooks)))
-        floored = np.maximum(self.fitted.variances, self.variance_floor * self.scale.variance)
-        lost = self._objective(self.fitted._replace(variances=floored)) - tied
+        floored = np.maximum(self.gaussians.variances, self.variance_floor * self.scale.variance)
+        lost = self._objective(self.gaussians._replace(variances=floored)) - tied
         info = TyingInfo(
             objective=float(tied.sum()),
             loss=float(lost.sum()),
@@ -192,7 +191,7 @@ class Projection:
         return self.model._replace(emissions=emissions), info
 
     def _objective(self, gaussians: Moments) -> Float[np.ndarray, " features"]:
-        spread = self.fitted.variances + (self.fitted.means - gaussians.means) ** 2
+        spread = self.gaussians.variances + (self.gaussians.means - gaussians.means) ** 2
         costs = np.log(2 * np.pi * gaussians.variances) + spread / gaussians.variances
         return -self.share @ costs / 2
 

@@ -148,6 +148,14 @@ def test_mldc_reports_its_objective_and_never_lowers_it(seed, growth):
     np.testing.assert_array_equal(sdchmm.emissions.links, best_links(stats, sdchmm.emissions))
 
 
+def test_mldc_ties_the_parents_gaussians_or_with_refit_those_of_the_statistics():
+    (cdhmm, _), (other, stats) = problem(0), problem(1)
+    for refit, expected in ((False, cdhmm), (True, other)):
+        sdchmm, _ = tying.mldc(cdhmm, stats, STREAMS, 48, prior_frames=0, refit=refit)
+        found = as_mixtures(sdchmm.emissions)
+        np.testing.assert_allclose(found[1:], expected.emissions[1:], atol=2e-3)
+
+
 def test_mldc_loses_least_likelihood():
     losses = {c: tying.convert(*problem(), STREAMS, 8, c)[1].loss for c in tying.CLUSTERINGS}
     assert min(losses, key=losses.get) == "mldc"
