@@ -15,6 +15,7 @@ import numpy as np
 import sdcjax
 from experiments import common
 from experiments.common import store
+from experiments.common.costed_streams import costed_streams
 from sdcjax import HMM, Recognizer, Stats, TrainingSet, tying
 from sdcjax.cli.recipe import default_budget
 from sdcjax.formats.packed import quantise
@@ -159,7 +160,7 @@ class _Models:
             return retrain(self.tied(full, self.room), *self.speech, relink=name == "relinked")
         cdhmm, stats = self.cdhmm(full), self.stats(full)
         if name == "costed":
-            streams = tying.costed_streams(cdhmm, stats, count)
+            streams = costed_streams(cdhmm, stats, count)
             return compact.tie_within(cdhmm, stats, streams, self.room)
         most = min(256, sdcjax.model_size(cdhmm).gaussians)
         sizes = [1 << bits for bits in range(most.bit_length())]

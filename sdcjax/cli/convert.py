@@ -16,16 +16,14 @@ from absl import flags
 from sdcjax import tying
 from sdcjax.cli import common
 from sdcjax.emissions.model import expand
-from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
 from sdcjax.formats.acoustic import acoustic_bytes
 from sdcjax.formats.model_file import save_model
-from sdcjax.recognition import Recognizer
 from sdcjax.training import TrainingSet
 
 logger = logging.getLogger(__name__)
 
-_DEFINITIONS = ("correlated", "conventional", "random", "costed")
+_DEFINITIONS = ("correlated", "conventional", "random")
 
 
 def define(values: flags.FlagValues) -> None:
@@ -54,9 +52,11 @@ def run(values: flags.FlagValues) -> None:
     if data is None:
         logger.info("No corpus: the model's weights and means stand in for its statistics")
     stats = data.accumulate(cdhmm) if data else None
-    streams = _choose(values, wanted, parent, data, stats) if isinstance(wanted, int) else wanted
+    if isinstance(wanted, int):
+        correlation = data.correlation() if data else tying.model_correlation(cdhmm)
+        wanted = tying.correlated_streams(correlation, wanted)
     key = jax.random.key(values.seed)
-    model, _ = tying.convert(cdhmm, stats, streams, values.prototypes, values.clustering, key)
+    model, _ = tying.convert(cdhmm, stats, wanted, values.prototypes, values.clustering, key)
     save_model(out, dataclasses.replace(parent, model=model))
     before, after = acoustic_bytes(cdhmm), acoustic_bytes(model)
     logger.info("Wrote %s: %s acoustic bytes, from %s", out, f"{after:,}", f"{before:,}")
@@ -74,17 +74,3 @@ def _parse_streams(values: flags.FlagValues, dimension: int) -> int | tying.Stre
     if values.stream_definition == "random":
         return tying.random_streams(jax.random.key(values.seed), dimension, streams)
     return streams
-
-
-def _choose(
-    values: flags.FlagValues,
-    count: int,
-    parent: Recognizer,
-    data: TrainingSet | None,
-    stats: Stats | None,
-) -> tying.Streams:
-    cdhmm = expand(parent.model)
-    if values.stream_definition == "costed":
-        return tying.costed_streams(cdhmm, stats, count, values.prototypes)
-    correlation = data.correlation() if data else tying.model_correlation(cdhmm)
-    return tying.correlated_streams(correlation, count)

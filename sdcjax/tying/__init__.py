@@ -1,7 +1,7 @@
 """Streams, subspace Gaussian clustering, conversion to an SDCHMM, and model size."""
 
 from sdcjax.tying.bottom_up import agglomerative
-from sdcjax.tying.budget import allocate_prototypes, costed_streams, tied_bytes
+from sdcjax.tying.budget import allocate_prototypes, tied_bytes
 from sdcjax.tying.conversion import CLUSTERINGS, convert, convert_path
 from sdcjax.tying.correlation import feature_correlation, model_correlation
 from sdcjax.tying.distances import Distance, Gaussian, bhattacharyya, cross_entropy, euclidean
@@ -38,7 +38,6 @@ __all__ = [
     "convert",
     "convert_path",
     "correlated_streams",
-    "costed_streams",
     "cross_entropy",
     "euclidean",
     "feature_correlation",

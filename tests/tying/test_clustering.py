@@ -9,6 +9,7 @@ import pytest
 from scipy import integrate
 from scipy.stats import norm
 
+from experiments.common.costed_streams import costed_streams
 from sdcjax import tying
 from sdcjax.emissions.model import HMM, Mixtures, as_mixtures
 from sdcjax.emissions.stats import Stats
@@ -333,5 +334,5 @@ def test_costed_streams_see_dependence_that_correlation_misses():
     means = corners[labels[..., [0, 2, 1, 0, 2]], np.arange(5)]
     cdhmm, stats = problem(0, means, np.full(SHAPE, 0.05))
     assert set(tying.correlated_streams(tying.model_correlation(cdhmm, stats), 3)) != set(STREAMS)
-    assert set(tying.costed_streams(cdhmm, stats, 3, 4)) == set(STREAMS)
-    assert tying.costed_streams(cdhmm, stats, 5, 4) == tuple((f,) for f in range(5))
+    assert set(costed_streams(cdhmm, stats, 3, 4)) == set(STREAMS)
+    assert costed_streams(cdhmm, stats, 5, 4) == tuple((f,) for f in range(5))
