@@ -72,6 +72,7 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         axes.set_xticks(range(len(wers)), list(wers))
         axes.set(xlabel="Mixtures and prototypes", ylabel="Word error rate (%)")
         axes.set(xlim=(-0.6, len(wers) - 0.4), ylim=(0, None))
+        axes.legend(loc="lower center", ncols=len(SYSTEMS))
 
     rows = [
         [name, system, wer, f"{parts[name].mean('parameters', system=system):,.0f}"]

@@ -17,7 +17,7 @@ import numpy as np
 
 import sdcjax
 from experiments import common
-from sdcjax import Corpus, Example, InputError, Lexicon, Recognizer
+from sdcjax import Corpus, Example, InputError, Recognizer
 from sdcjax.adaptation import MapOptions, OnlineOptions, map_adapt, online_init
 from sdcjax.corpus import Distortion, minutes
 from sdcjax.training import TrainingSet, cdhmms_from_labels
@@ -46,8 +46,6 @@ PAPER_RULE = OnlineOptions(alpha=0.1, prior_frames=math.inf)
 NO_UPDATE = OnlineOptions(alpha=0.0, prior_frames=math.inf)
 SHARES = 0.1, 0.3, 1.0
 """Of the task's speech, for the specialists of Fig. 1."""
-ZERO = {"ZERO": [("Z", "IH", "R", "OW"), ("Z", "IY", "R", "OW")]}
-"""From CMUdict. The lexicon of a few hours of books can lack this one digit."""
 
 
 def define(add: common.Flags) -> None:
@@ -66,10 +64,8 @@ def cells(study: common.Study) -> list[common.Cell]:
         raise InputError("this study adapts monophones: leave --context at mono")
     if max(flags.alphas) > 1:
         raise InputError(f"--alphas has {max(flags.alphas):g}, but α cannot exceed 1")
-    corpus = study.corpus
-    if flags.generalist and not corpus.has_lexicon:
-        corpus = sdcjax.load_corpus(flags.corpus, borrowed_lexicon(study), flags.lm)
-        study.tasks = study.open(corpus, flags.folds)
+    if flags.generalist and not study.corpus.has_lexicon:
+        study.tasks = study.open(study.pronounced_as(general_corpus(study)), flags.folds)
     speech = general_speech(study, study.tasks[0]) if flags.generalist else None
     study.depends_on(speech, flags.priors, flags.alphas, flags.thresholds)
     marks = checkpoints(study)
@@ -86,15 +82,6 @@ def cells(study: common.Study) -> list[common.Cell]:
 @functools.lru_cache(maxsize=1)
 def general_corpus(study: common.Study) -> Corpus:
     return sdcjax.load_corpus(study.flags.generalist) if study.flags.generalist else study.corpus
-
-
-def borrowed_lexicon(study: common.Study) -> Lexicon:
-    """The generalist's pronunciations of the words of a task that brings none."""
-    known = Lexicon(ZERO | dict(general_corpus(study).lexicon.pronunciations))
-    words = {known.spell(w) for utterance in study.corpus.split("train") for w in utterance.words}
-    if missing := sorted(word for word in words if word not in known):
-        raise InputError(f"the generalist's lexicon lacks {missing[0]!r}; give --lexicon")
-    return Lexicon({word: known.pronunciations[word] for word in sorted(words)})
 
 
 @functools.lru_cache(maxsize=1)

@@ -46,13 +46,14 @@ def define(add: common.Flags) -> None:
 
 def cells(study: common.Study) -> list[common.Cell]:
     source = _source(study)
-    if lacking := set(study.corpus.lexicon.phones) - set(source.corpus.lexicon.phones):
+    corpus = study.corpus if study.corpus.has_lexicon else study.pronounced_as(source.corpus)
+    if lacking := set(corpus.lexicon.phones) - set(source.corpus.lexicon.phones):
         raise InputError(
             f"{source.corpus.name} lacks the phones {', '.join(sorted(lacking)[:8])} of "
             f"{study.corpus.name}: give --lexicon in the source's phones"
         )
-    if source.front_end != study.corpus.front_end:
-        study.tasks = study.open(study.corpus, study.flags.folds, source.front_end)
+    if corpus is not study.corpus or source.front_end != corpus.front_end:
+        study.tasks = study.open(corpus, study.flags.folds, source.front_end)
     study.check_minutes(study.flags.minutes)
     study.check_minutes(study.flags.tune_at or 0, "tune_at")
     study.check_sizes(study.flags.streams, study.flags.prototypes)

@@ -98,6 +98,7 @@ class Estimate:
 
     def __format__(self, spec: str) -> str:
         spec += ".1f" if spec in ("", "+") else ""
+        spec = spec.replace(".", "z.")  # No negative zero.
         return f"{self.value:{spec}} ({self.low:{spec}} to {self.high:{spec}})"
 
     def __str__(self) -> str:

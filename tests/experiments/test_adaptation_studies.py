@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from experiments import online_adaptation, rapid_adaptation
-from sdcjax import Example, InputError, Lexicon
+from experiments.common import Study
+from sdcjax import Example, InputError, Lexicon, load_corpus
 
 
 def value(rows, column, **settings):
@@ -48,15 +49,17 @@ def test_online_adaptation_moves_towards_the_specialist(run_study, tmp_path):
     assert (tmp_path / "online_adaptation.png").exists() and (tmp_path / "specialists.png").exists()
 
 
-def test_a_task_without_a_lexicon_borrows_the_generalists(monkeypatch):
-    general = types.SimpleNamespace(lexicon=Lexicon({"ONE": [("W", "AH", "N")], "A": [("AH",)]}))
-    monkeypatch.setattr(online_adaptation, "general_corpus", lambda _: general)
+def test_a_task_without_a_lexicon_borrows_the_generalists(tmp_path):
+    lexicon = Lexicon({"ONE": [("W", "AH", "N")], "A": [("AH",)]})
+    general = types.SimpleNamespace(name="books", lexicon=lexicon)
 
-    def study(*words):
-        utterances = [types.SimpleNamespace(words=words)]
-        return types.SimpleNamespace(corpus=types.SimpleNamespace(split=lambda _: utterances))
+    def borrowed(text):
+        np.save(tmp_path / "a.npy", np.zeros((9, 3)))
+        (manifest := tmp_path / "task.csv").write_text(f"path,text\na.npy,{text}\n")
+        flags = types.SimpleNamespace(corpus=manifest, lm=None)
+        study = types.SimpleNamespace(corpus=load_corpus(manifest), flags=flags)
+        return Study.pronounced_as(study, general).lexicon
 
-    lexicon = online_adaptation.borrowed_lexicon(study("one", "ZERO"))
-    assert set(lexicon.pronunciations) == {"ONE", "ZERO"}
-    with pytest.raises(InputError, match="lacks 'TWO'"):
-        online_adaptation.borrowed_lexicon(study("TWO"))
+    assert set(borrowed("one ZERO").pronunciations) == {"ONE", "ZERO"}
+    with pytest.raises(InputError, match="books lacks 'TWO'"):
+        borrowed("TWO")
