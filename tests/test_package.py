@@ -1,0 +1,59 @@
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+LAYERS = (
+    *("hmm", "emissions", "tying", "adaptation", "features", "language"),
+    *("corpus", "recognition", "training", "formats", "cli"),
+)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_folder_imports_only_from_those_before_it(layer):
+    imported = set()
+    for path in (ROOT / "sdcjax" / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                imported |= {f"{node.module}.{alias.name}" for alias in node.names}
+    folders = {name.split(".")[1] for name in imported if name.startswith("sdcjax.")}
+    assert folders and not folders & set(LAYERS[LAYERS.index(layer) + 1 :])
+
+
+def test_importing_changes_no_setting_and_defines_no_flag():
+    script = """
+import os, jax
+from absl import flags
+def state(): return dict(jax.config.values), dict(os.environ), set(flags.FLAGS)
+before = state()
+import sdcjax
+assert state() == before
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
+def test_the_api_pages_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert names["result"].wer < 35 and (tmp_path / "direct.npz").exists()
+
+
+def test_links_between_the_docs_lead_somewhere():
+    broken = []
+    for page in [*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")]:
+        for link in re.findall(r"\]\((?!http)([^)\s]+)\)", page.read_text(encoding="utf-8")):
+            name, _, anchor = link.partition("#")
+            target = page.parent / name if name else page
+            text = target.read_text(encoding="utf-8") if anchor and target.exists() else ""
+            titles = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
+            anchors = {re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles}
+            if not target.exists() or (anchor and anchor not in anchors):
+                broken.append(f"{page.name}: {link}")
+    assert not broken
