@@ -32,7 +32,7 @@ def test_every_way_of_saving_gives_the_same_lines(tmp_path, form):
     ("data", "message"),
     [
         ("one\ncafé".encode("cp1252"), r"f:2: byte 0xe9 .*code page.*iconv"),
-        (gzip.compress(b"one two" * 50)[:-9], "cut short"),
+        (gzip.compress(b"one two" * 50, mtime=0)[:-9], "cut short"),
         (b"RIFF\0\0\0\0WAVE\0\0x", "binary"),
     ],
 )
