@@ -203,6 +203,8 @@ def _solve(
     eye = jnp.eye(gram.shape[-1])
     precision = gram[:, -1, -1:] / jnp.maximum(frames, TINY)
     prior = precision * jnp.take(jnp.asarray(options.prior_frames), levels - 1, mode="clip")
+    # A lone word's offset is mostly that of its own few phones, and would harm the others.
+    prior *= jnp.maximum(options.min_frames[1] / jnp.maximum(frames, 1), 1) ** 2
     regularised = gram + prior[..., None] * eye
 
     def attempt(structure: Array) -> tuple[Array, Array]:

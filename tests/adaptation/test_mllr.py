@@ -64,10 +64,10 @@ def test_many_frames_of_few_gaussians_fall_back(cdhmm, stats_of):
     assert np.isfinite(transforms).all()
 
 
-def test_a_few_frames_move_the_model_only_a_little(cdhmm, stats_of):
-    adapted, _ = mllr(cdhmm, stats_of(cdhmm, lambda means: means + 1, 10))
+def test_one_words_frames_move_the_model_only_a_little(cdhmm, stats_of):
+    adapted, _ = mllr(cdhmm, stats_of(cdhmm, lambda means: means + 1, 60))
     shift = adapted.emissions.means - cdhmm.emissions.means
-    assert 0 < shift.min() <= shift.max() < 0.3
+    assert 0 < shift.min() <= shift.max() < 0.1
 
 
 def test_classes_move_apart_and_a_state_of_no_class_stays(cdhmm, stats_of):
