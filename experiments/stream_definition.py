@@ -103,7 +103,8 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         page.claim(claim, "more with fewer", f"{extra:+} points more", extra.above(0))
 
     cdhmm, losses = results.wer(system="cdhmm"), {}
-    with page.figure("stream_definition", f"{study.flags.streams} streams", 2) as (left, right):
+    title = f"{study.flags.streams} streams"
+    with page.figure("stream_definition", title, 2, size=(9.6, 4.4)) as (left, right):
         for (d, c), estimates in wers.items():
             part = results.where(definition=d, clustering=c)
             losses[d, c] = [part.mean("likelihood_loss", prototypes=n) for n in sizes]
@@ -115,6 +116,7 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         for axes, label in (left, "Word error rate (%)"), (right, "Likelihood lost (nats a frame)"):
             common.log_axis(axes, sizes)
             axes.set(xlabel="Prototypes in each stream", ylabel=label)
+        left.figure.legend(loc="outside lower center", ncols=4)
     header = ["Streams", "Clustering", *(f"{n} prototypes" for n in sizes)]
     page.table("Word error rates", header, [[*system, *wers[system]] for system in wers])
     page.text(f"The CDHMM has {cdhmm}. `bhattacharyya` is the paper's modified k-means.")
