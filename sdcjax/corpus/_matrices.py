@@ -1,6 +1,7 @@
 """Ready-made features: NumPy, HTK and Sphinx files, and Kaldi archives. None can run code."""
 
 import struct
+import threading
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +16,8 @@ from sdcjax.text import read_bytes
 SUFFIXES = (".npy", ".htk", ".mfc", ".mfcc", ".fea", ".fbank", ".plp", ".ark")
 _HTK_COMPRESSED, _HTK_CHECKSUM = 0o2000, 0o10000
 _HTK_NOT_FLOATS = (0, 5, 10)  # Waveforms, integer reflection coefficients, VQ indices.
+_PARSER = threading.Lock()
+"""NumPy reads a header with `ast`, which is not safe in threads: see `_cache`."""
 
 
 class Matrix(NamedTuple):
@@ -57,7 +60,8 @@ def read_matrix(path: Path, offset: int | None = None, sphinx_width: int = 13) -
 def _read_numpy(path: Path) -> np.ndarray:
     try:
         # Mapping checks the declared shape against the file's size, and cannot unpickle.
-        return np.lib.format.open_memmap(path, mode="r")
+        with _PARSER:
+            return np.lib.format.open_memmap(path, mode="r")
     except Exception as error:  # A damaged header raises whatever Python's parser does.
         raise InputError(f"{path}: not a whole .npy array of numbers: {error}") from error
 

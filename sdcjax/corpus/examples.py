@@ -12,13 +12,14 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from sdcjax.corpus import _cache
 from sdcjax.corpus._matrices import holds_features, read_matrix
 from sdcjax.corpus.audio import read_audio, read_sample_rate
 from sdcjax.corpus.distortion import Distortion
 from sdcjax.corpus.utterance import PhoneLabel, Utterance
 from sdcjax.errors import InputError
 from sdcjax.features.frontend import FrontEnd, compute_features, finish_cepstra
-from sdcjax.files import PathLike, atomic, cache_dir
+from sdcjax.files import PathLike, cache_dir
 from sdcjax.progress import progress
 from sdcjax.text import read_bytes, split_words
 
@@ -73,8 +74,8 @@ class Example:
         if isinstance(self._source, np.ndarray):
             return self._source
         try:
-            return np.load(self._source, allow_pickle=False)
-        except (OSError, ValueError, EOFError) as error:
+            return _cache.read(self._source)
+        except (OSError, ValueError) as error:
             raise InputError(
                 f"{self._source}: the cached features of {self.id} were removed or damaged "
                 "while in use; run again"
@@ -137,8 +138,7 @@ def _load_all(
             return f"utterance {utterance.id}: {error}"
         if not num_frames and features is not None:
             # Outside the `try`: a full disk is not the utterance's fault, and must stop the run.
-            with atomic(path) as partial:
-                np.save(partial, features)
+            _cache.write(path, features)
             num_frames = len(features)
         labels = utterance.id, utterance.speaker, tuple(utterance.words)
         return Example(
@@ -239,8 +239,8 @@ def _bandwidth_warnings(utterances: Sequence[Utterance], front_end: FrontEnd) ->
 def _cached_frames(path: Path, front_end: FrontEnd) -> int:
     """The frames in a cache entry; 0 if it is absent or damaged."""
     try:
-        shape = np.lib.format.open_memmap(path, mode="r").shape
-    except (OSError, ValueError, EOFError):
+        shape = _cache.shape(path)
+    except (OSError, ValueError):
         return 0
     return shape[0] if shape[1:] == (front_end.dimension,) else 0
 

@@ -65,6 +65,14 @@ def test_the_cache_is_reused_and_a_damaged_entry_made_anew(write, cache):
     np.testing.assert_array_equal(load_examples(utterances, FrontEnd())[0].features, expected)
 
 
+def test_threads_read_the_cache_without_pythons_parser(write, cache, monkeypatch):
+    utterances = [utterance(write("a.wav"))]
+    load_examples(utterances, FrontEnd())
+    expected = np.load(*cache.rglob("*.npy"))
+    monkeypatch.delattr("ast.literal_eval")
+    np.testing.assert_array_equal(load_examples(utterances, FrontEnd())[0].features, expected)
+
+
 def test_an_unreadable_utterance_is_skipped_by_name(write, tmp_path, caplog):
     good, bad = utterance(write("good.wav")), utterance(write("bad.wav", b"junk"))
     absent = utterance(tmp_path / "absent.wav")
