@@ -95,6 +95,7 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
             axes.set(xlabel="Prototypes in each stream", ylabel=label)
         for axes in panels[1:]:
             axes.set_ylim(bottom=0)
+        panels[0].figure.legend(loc="outside lower center", ncols=5)
     rows = [
         [n, m, wers[m][i], f"{wers[m][i] - cdhmm:+}", f"{losses[m][i]:.2f}", f"{seconds[m][i]:.2f}"]
         for i, n in enumerate(sizes)
