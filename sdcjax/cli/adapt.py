@@ -182,7 +182,7 @@ def _online(
     )
     if values.alpha is not None:
         options = dataclasses.replace(options, alpha=values.alpha, prior_frames=math.inf)
-    path = Path(values.state).expanduser() if values.state else None
+    path = common.writable(values.state, flag="state") if values.state else None
     if path and path.exists():
         state = load_online_state(path, recognizer.model)
         logger.info("Resuming from %s", path)

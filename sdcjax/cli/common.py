@@ -111,12 +111,12 @@ def split_examples(values: flags.FlagValues, recognizer: Recognizer) -> list[Exa
     return load_examples(open_corpus(values).split(values.split), recognizer.front_end)
 
 
-def writable(path: str, folder: bool = False) -> Path:
+def writable(path: str, folder: bool = False, flag: str = "out") -> Path:
     """`path`, once it is known that the result can be written there. Better now than at the end."""
     target = Path(path).expanduser()
     if os.path.exists(target) and target.is_dir() != folder:
-        raise InputError(f"--out={path} is {'a file, not a folder' if folder else 'a folder'}")
+        raise InputError(f"--{flag}={path} is {'a file, not a folder' if folder else 'a folder'}")
     nearest = next(p for p in [*[target] * folder, *target.absolute().parents] if os.path.exists(p))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"--out={path} cannot be written: {nearest} is not a writable folder")
+        raise InputError(f"--{flag}={path} cannot be written: {nearest} is not a writable folder")
     return target

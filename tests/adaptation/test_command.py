@@ -82,6 +82,7 @@ def test_online_splits_up_to_a_cap_and_resumes(run):
         ("--method=map --diphones", "--diphones does not go with"),
         ("--method=online --merge", "--merge needs --threshold"),
         ("--method=online --alpha=2", "from 0 to 1"),
+        ("--method=online --state=cdhmm.npz/state.npz", "--state=cdhmm.npz/state.npz cannot be"),
         ("--method=online --state=cdhmm.npz", "different files"),
         ("--method=online --state=sdchmm.npz", "not an sdcjax online state"),
     ],
