@@ -44,6 +44,7 @@ from sdcjax import InputError, TrainingOptions, load_corpus
 from sdcjax.cli import process
 from sdcjax.cli.common import writable
 from sdcjax.files import write_text
+from sdcjax.native import usable_cores
 
 logger = logging.getLogger("sdcjax.experiments")
 
@@ -165,11 +166,10 @@ def _machine() -> dict[str, Any]:
     for package in _PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[package] = importlib.metadata.version(package)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return {
         "processor": [*re.findall(r"model name\s*: (.*)", about), platform.machine()][0],
         "vectors": [name for name in ("avx2", "avx512f", "asimd") if name in about],
-        "cores": cores,
+        "cores": usable_cores(),
         "memory_gb": round(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e9),
         "system": platform.system(),
         "device": jax.default_backend(),

@@ -19,7 +19,7 @@ from experiments.common.costed_streams import costed_streams
 from sdcjax import HMM, Recognizer, Stats, TrainingSet, tying
 from sdcjax.cli.recipe import default_budget
 from sdcjax.formats.packed import quantise
-from sdcjax.training import best, compact
+from sdcjax.training import best, compact, steps
 from sdcjax.training.discriminative import MMIOptions, train_mmi
 from sdcjax.training.labelled import Labels
 from sdcjax.training.speaker_adaptive import evaluate_adapted
@@ -228,7 +228,7 @@ def retrain(sdchmm: HMM, data: TrainingSet, labels: Labels, relink: bool, passes
         stats = data.accumulate_labelled(sdchmm, frames)
         if relink:
             sdchmm, _ = tying.relink(sdchmm, stats)
-        sdchmm, _ = sdcjax.update(sdchmm, stats, compact.UPDATE)
+        sdchmm, _ = sdcjax.update(sdchmm, stats, steps.UPDATE)
     return sdchmm
 
 

@@ -88,10 +88,7 @@ def _train(
         return own.using(sdcjax.train_direct(structure, data, own.labels(data)))
 
     aligned = TrainingSet(start, speech)
-    found = common.store.arrays(
-        "transfer", (start, speech), lambda: _joined(aligned.align(start.model))
-    )
-    labels = np.split(found["states"], found["ends"][:-1])
+    labels = common.store.labels((start, speech), lambda: aligned.align(start.model))
     if system == "scratch":
         return _from_scratch(task, aligned, labels)
     if system in ("map", "mllr"):
@@ -150,10 +147,6 @@ def _held_out(task: common.Task) -> list[sdcjax.Example]:
     return sdcjax.take_minutes(
         task.held_out, min(_TUNING_MINUTES, sdcjax.corpus.minutes(task.held_out))
     )
-
-
-def _joined(labels: list[np.ndarray]) -> dict[str, np.ndarray]:
-    return {"states": np.concatenate(labels), "ends": np.cumsum(list(map(len, labels)))}
 
 
 def _mllr(model: HMM, stats: sdcjax.Stats) -> HMM:

@@ -71,6 +71,11 @@ def _compiler() -> list[str]:
     raise InputError("no C++ compiler was found (install g++ or clang++, or set CXX)")
 
 
+def usable_cores() -> int:
+    """The cores that this process may run on, which a cluster's scheduler may limit."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def processor_id() -> str:
     """Tells apart the CPUs of a cluster whose nodes share one home folder."""
     try:

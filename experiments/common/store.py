@@ -58,6 +58,17 @@ def model(kind: str, key: object, make: Callable[[], HMM]) -> HMM:
     return acoustic.decode(arrays(kind, key, lambda: acoustic.encode(make())))
 
 
+def labels(key: object, make: Callable[[], list[np.ndarray]]) -> list[np.ndarray]:
+    """Like `arrays`, for each utterance's states."""
+
+    def joined() -> Arrays:
+        each = make()
+        return {"states": np.concatenate(each), "ends": np.cumsum(list(map(len, each)))}
+
+    found = arrays("labels", key, joined)
+    return np.split(found["states"], found["ends"][:-1])
+
+
 def recognizer(kind: str, key: object, make: Callable[[], Recognizer]) -> Recognizer:
     """Like `arrays`, for a recogniser. The entry is an ordinary model file."""
     return _fetch(path_of(kind, key), load_model, lambda path: save_model(path, make()))

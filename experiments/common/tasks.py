@@ -162,13 +162,7 @@ class Parent:
 
     def labels(self, data: TrainingSet) -> list[np.ndarray]:
         """The parent's state at each frame of `data`, which is a subset of `speech`."""
-
-        def align() -> dict[str, np.ndarray]:
-            labels = data.align(self.model)
-            return {"states": np.concatenate(labels), "ends": np.cumsum(list(map(len, labels)))}
-
-        found = store.arrays("labels", (self.key, data.examples), align)
-        return np.split(found["states"], found["ends"][:-1])
+        return store.labels((self.key, data.examples), lambda: data.align(self.model))
 
     def streams(self, count: int, definition: str = "correlated", seed: int = 0) -> tying.Streams:
         """`count` streams by one of `DEFINITIONS`."""

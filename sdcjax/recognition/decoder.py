@@ -4,7 +4,6 @@ import collections
 import hashlib
 import logging
 import math
-import os
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -19,6 +18,7 @@ from sdcjax.emissions.model import Emissions
 from sdcjax.emissions.scoring import state_log_likelihoods
 from sdcjax.errors import InputError
 from sdcjax.language.network import Network, build_network
+from sdcjax.native import usable_cores
 from sdcjax.recognition import beam_search
 from sdcjax.recognition.beam_search import BeamSearch, PackedNetwork
 from sdcjax.recognition.exact_search import ExactSearch
@@ -97,8 +97,7 @@ def decode_each(
             results.append([tuple(names[w] for w in s.finish()[0]) for s in local.searches])
         return results
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(cores or 1, _MAX_THREADS)
+    threads = min(usable_cores(), _MAX_THREADS)
     pending: collections.deque[Future[list[list[Words]]]] = collections.deque()
     pool = ThreadPoolExecutor(threads)
     try:

@@ -32,7 +32,6 @@ _FRAMES_PER_STATE = 900
 """Sets the default number of tied states."""
 _MIN_GAIN = 0.01
 """Baum-Welch stops when a pass gains less on held-out speech, in nats a frame."""
-_UPDATE = UpdateOptions(weight_prior=1.0, variance_prior=10.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +47,7 @@ class TrainingOptions:
     baum_welch_passes: int = 2
     """At most this many, after the Viterbi passes."""
     seed: int = 0
-    update: UpdateOptions = _UPDATE
+    update: UpdateOptions = steps.UPDATE
 
     def __post_init__(self) -> None:
         if self.context not in CONTEXTS:

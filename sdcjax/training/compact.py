@@ -8,7 +8,6 @@ import numpy as np
 from sdcjax import tying
 from sdcjax.emissions.model import HMM
 from sdcjax.emissions.stats import Stats
-from sdcjax.emissions.update import UpdateOptions
 from sdcjax.features import transforms
 from sdcjax.recognition import Recognizer
 from sdcjax.training import steps
@@ -16,7 +15,6 @@ from sdcjax.training.data import TrainingSet
 from sdcjax.training.labelled import Labels
 from sdcjax.training.speaker_adaptive import AdaptedSet, adapt_speakers
 
-UPDATE = UpdateOptions(weight_prior=1.0, variance_prior=10.0)
 _UTTERANCES_AT_ONCE = 128
 
 
@@ -58,11 +56,11 @@ def fit_mixtures(
 ) -> HMM:
     """A new CDHMM on a fixed alignment, with `passes` of EM after each doubling of its mixtures."""
     frames = data.labelled(labels)
-    model = steps.single_gaussians(data, frames, UPDATE)
+    model = steps.single_gaussians(data, frames, steps.UPDATE)
     for size in steps.doublings(mixtures):
         model = steps.grow(model, frames, size, size, seed)
         for step in range(passes):
-            model = steps.reestimate(model, data, frames, UPDATE, hard=step == 0)
+            model = steps.reestimate(model, data, frames, steps.UPDATE, hard=step == 0)
     return model
 
 

@@ -7,7 +7,6 @@ between processes, once a pass.
 import collections
 import concurrent.futures
 import functools
-import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -16,10 +15,12 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
+from sdcjax.native import usable_cores
+
 T = TypeVar("T")
 R = TypeVar("R")
 
-_THREADS = min(8, os.cpu_count() or 1)
+_THREADS = min(8, usable_cores())
 
 
 def in_threads(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:

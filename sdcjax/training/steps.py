@@ -22,6 +22,8 @@ from sdcjax.training.passes import mean_log_likelihood
 
 logger = logging.getLogger(__name__)
 
+UPDATE = UpdateOptions(weight_prior=1.0, variance_prior=10.0)
+"""The priors with which the recipes train a CDHMM."""
 _FRAMES_PER_GAUSSIAN = 15
 """A state grows no more components than it can give this many frames each."""
 
