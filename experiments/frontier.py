@@ -18,10 +18,10 @@ from experiments.common import store
 from experiments.common.costed_streams import costed_streams
 from sdcjax import HMM, Recognizer, Stats, TrainingSet, tying
 from sdcjax.cli.recipe import default_budget
+from sdcjax.estimation.labelled import Labels
 from sdcjax.formats.packed import quantise
 from sdcjax.training import best, compact, steps
 from sdcjax.training.discriminative import MMIOptions, train_mmi
-from sdcjax.training.labelled import Labels
 from sdcjax.training.speaker_adaptive import evaluate_adapted
 
 QUICK = {"systems": "parent,lda,allocated,packed,rival", "sizes": "2", "passes": 3}

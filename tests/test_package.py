@@ -8,7 +8,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
-    *("hmm", "emissions", "tying", "adaptation", "features", "language"),
+    *("hmm", "emissions", "estimation", "tying", "adaptation", "features", "language"),
     *("corpus", "recognition", "training", "formats", "cli"),
 )
 

@@ -14,10 +14,10 @@ from absl import flags
 from sdcjax.cli import common
 from sdcjax.corpus import Example
 from sdcjax.errors import InputError
+from sdcjax.estimation.parallel import in_threads
 from sdcjax.formats.transcripts import write_ctm, write_textgrid
 from sdcjax.progress import progress
 from sdcjax.recognition import Alignment, align
-from sdcjax.training.parallel import in_threads
 
 logger = logging.getLogger(__name__)
 

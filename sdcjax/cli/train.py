@@ -23,10 +23,10 @@ from sdcjax.corpus import minutes
 from sdcjax.emissions.model import SubspaceMixtures
 from sdcjax.emissions.update import UpdateOptions
 from sdcjax.errors import InputError
+from sdcjax.estimation import parallel
 from sdcjax.formats import model_file
 from sdcjax.formats.checkpoint import load_checkpoint, save_checkpoint
 from sdcjax.recognition import Recognizer, tune
-from sdcjax.training import parallel
 from sdcjax.training.cdhmm import CONTEXTS
 from sdcjax.training.material import enough
 

@@ -15,12 +15,12 @@ from sdcjax.corpus import Example
 from sdcjax.emissions.model import HMM, Mixtures, SubspaceMixtures, expand
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
+from sdcjax.estimation.batches import Batch
+from sdcjax.estimation.em import e_step
 from sdcjax.recognition import Recognizer
 from sdcjax.training.adapt_speech import adaptation_set, padded_speech, self_transcribed
-from sdcjax.training.batches import Batch
 from sdcjax.training.data import TrainingSet
 from sdcjax.training.direct import train_direct
-from sdcjax.training.em import e_step
 
 logger = logging.getLogger(__name__)
 

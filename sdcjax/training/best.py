@@ -10,6 +10,7 @@ from sdcjax import tying
 from sdcjax.corpus import Example, minutes
 from sdcjax.emissions.model import HMM
 from sdcjax.errors import InputError
+from sdcjax.estimation.labelled import Labels
 from sdcjax.language.context import STATES_PER_PHONE
 from sdcjax.language.graphs import MAX_LOOP_PRONUNCIATIONS
 from sdcjax.recognition import Recognizer, tune
@@ -17,7 +18,6 @@ from sdcjax.training import compact
 from sdcjax.training.contexts import tie_triphones
 from sdcjax.training.data import TrainingSet
 from sdcjax.training.discriminative import MMIOptions, mmi_epochs, train_mmi
-from sdcjax.training.labelled import Labels
 from sdcjax.training.material import Material, enough
 
 logger = logging.getLogger(__name__)

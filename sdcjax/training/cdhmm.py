@@ -13,12 +13,12 @@ from sdcjax.corpus import Example
 from sdcjax.emissions.model import HMM
 from sdcjax.emissions.update import UpdateOptions, update
 from sdcjax.errors import InputError
+from sdcjax.estimation.labelled import LabelledFrames, Labels
 from sdcjax.progress import progress
 from sdcjax.recognition import Recognizer, tune
 from sdcjax.training import steps
 from sdcjax.training.contexts import tie_triphones
 from sdcjax.training.data import TrainingSet
-from sdcjax.training.labelled import LabelledFrames, Labels
 from sdcjax.training.material import enough
 
 logger = logging.getLogger(__name__)

@@ -8,11 +8,11 @@ import numpy as np
 from sdcjax import tying
 from sdcjax.emissions.model import HMM
 from sdcjax.emissions.stats import Stats
+from sdcjax.estimation.labelled import Labels
 from sdcjax.features import transforms
 from sdcjax.recognition import Recognizer
 from sdcjax.training import steps
 from sdcjax.training.data import TrainingSet
-from sdcjax.training.labelled import Labels
 from sdcjax.training.speaker_adaptive import AdaptedSet, adapt_speakers
 
 _UTTERANCES_AT_ONCE = 128

@@ -11,13 +11,13 @@ from sdcjax.corpus import Example
 from sdcjax.emissions.model import HMM
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
+from sdcjax.estimation.batches import Batches
+from sdcjax.estimation.labelled import LabelledFrames, Labels
+from sdcjax.estimation.passes import accumulate, accumulate_labelled, align_batches
 from sdcjax.hmm import min_frames
 from sdcjax.language.context import ContextTree
 from sdcjax.language.graphs import TranscriptGraph, flat_states, path_contexts, transcript_graph
 from sdcjax.recognition import Recognizer
-from sdcjax.training.batches import Batches
-from sdcjax.training.labelled import LabelledFrames, Labels
-from sdcjax.training.passes import accumulate, accumulate_labelled, align_batches
 from sdcjax.tying import feature_correlation
 
 logger = logging.getLogger(__name__)

@@ -10,11 +10,11 @@ from sdcjax.corpus import Example
 from sdcjax.emissions.growth import tying_only
 from sdcjax.emissions.model import HMM
 from sdcjax.emissions.update import UpdateOptions, update
+from sdcjax.estimation.labelled import Labels
 from sdcjax.language.context import monophones
 from sdcjax.recognition import Recognizer, evaluate, tune
 from sdcjax.training import steps
 from sdcjax.training.data import TrainingSet
-from sdcjax.training.labelled import Labels
 
 _DIRECT = UpdateOptions(weight_prior=5.0, variance_prior=10.0)
 _MIN_PASSES = 3

@@ -22,9 +22,9 @@ from sdcjax.corpus import Example
 from sdcjax.emissions.model import HMM, Emissions, as_mixtures
 from sdcjax.emissions.scoring import state_log_likelihoods
 from sdcjax.errors import InputError
+from sdcjax.estimation.labelled import Labels
 from sdcjax.recognition import Recognizer, evaluate
 from sdcjax.training.data import TrainingSet
-from sdcjax.training.labelled import Labels
 
 logger = logging.getLogger(__name__)
 

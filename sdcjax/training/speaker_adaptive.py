@@ -11,14 +11,14 @@ from sdcjax.adaptation.fmllr import FmllrStats, fmllr, fmllr_prior, fmllr_stats
 from sdcjax.corpus import Example
 from sdcjax.emissions.model import HMM
 from sdcjax.errors import InputError
+from sdcjax.estimation.batches import Batches
+from sdcjax.estimation.labelled import Labels
 from sdcjax.features.transforms import Affine, apply_affine, compose
 from sdcjax.progress import progress
 from sdcjax.recognition import Evaluation, Recognizer, align, decode, word_errors
 from sdcjax.recognition.decoder import DEFAULT_BEAM, DEFAULT_MAX_ACTIVE, Words
 from sdcjax.recognition.evaluation import reference
-from sdcjax.training.batches import Batches
 from sdcjax.training.data import TrainingSet
-from sdcjax.training.labelled import Labels
 
 PRIOR_FRAMES = 200.0
 """How many frames the identity counts for beside a speaker's own."""

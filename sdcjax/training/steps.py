@@ -11,14 +11,14 @@ from sdcjax.emissions.growth import flat_start, split_mixtures
 from sdcjax.emissions.model import HMM, as_mixtures
 from sdcjax.emissions.update import UpdateOptions, update
 from sdcjax.errors import InputError
+from sdcjax.estimation.labelled import LabelledFrames
+from sdcjax.estimation.passes import mean_log_likelihood
 from sdcjax.features.frontend import FrontEnd
 from sdcjax.language.context import monophones
 from sdcjax.language.lexicon import Lexicon
 from sdcjax.language.ngram import LanguageModel
 from sdcjax.recognition import Recognizer
 from sdcjax.training.data import TrainingSet
-from sdcjax.training.labelled import LabelledFrames
-from sdcjax.training.passes import mean_log_likelihood
 
 logger = logging.getLogger(__name__)
 

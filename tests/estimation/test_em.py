@@ -10,9 +10,9 @@ from sdcjax.emissions.growth import flat_start, split_mixtures, tying_only
 from sdcjax.emissions.model import HMM, Mixtures, SubspaceMixtures, as_mixtures, expand
 from sdcjax.emissions.update import UpdateOptions, update
 from sdcjax.errors import InputError
+from sdcjax.estimation.labelled import LabelledFrames
+from sdcjax.estimation.passes import accumulate_labelled, align_batches
 from sdcjax.training import accumulate, e_step, em_step, log_likelihood, make_batch, make_batches
-from sdcjax.training.labelled import LabelledFrames
-from sdcjax.training.passes import accumulate_labelled, align_batches
 
 S, M, D, N = 6, 3, 5, 4
 STEP = jax.jit(em_step)
@@ -105,7 +105,7 @@ def test_the_gradient_by_the_log_weights_is_the_occupancy():
 
 @pytest.mark.parametrize("hard", [False, True])
 def test_labelled_statistics_equal_float64_numpy(hard, monkeypatch):
-    monkeypatch.setattr("sdcjax.training.labelled._WINDOW_FRAMES", 100)
+    monkeypatch.setattr("sdcjax.estimation.labelled._WINDOW_FRAMES", 100)
     model = expand(known_sdchmm(1))
     features, _, labels = speak(known_sdchmm(), 20)
     stats = accumulate_labelled(model, LabelledFrames(features.__getitem__, labels, S), hard)

@@ -10,10 +10,10 @@ from jax.sharding import Mesh
 from sdcjax.emissions.collect import collect_labelled
 from sdcjax.emissions.model import HMM, Emissions, expand
 from sdcjax.emissions.stats import Stats
-from sdcjax.training import parallel
-from sdcjax.training.batches import Batch, Batches
-from sdcjax.training.em import best_paths, e_step, state_posteriors
-from sdcjax.training.labelled import Blocks, LabelledFrames
+from sdcjax.estimation import parallel
+from sdcjax.estimation.batches import Batch, Batches
+from sdcjax.estimation.em import best_paths, e_step, state_posteriors
+from sdcjax.estimation.labelled import Blocks, LabelledFrames
 
 
 def accumulate(model: HMM, batches: Iterable[Batch], mesh: Mesh | None = None) -> Stats:

@@ -12,8 +12,8 @@ from sdcjax.emissions.model import HMM, Emissions, select_states
 from sdcjax.emissions.scoring import state_log_likelihoods
 from sdcjax.emissions.stats import Stats
 from sdcjax.emissions.update import UpdateInfo, UpdateOptions, update
+from sdcjax.estimation.batches import Batch
 from sdcjax.hmm import Graph
-from sdcjax.training.batches import Batch
 
 # The stages are compiled apart: the graph's do not depend on the mixtures' shape, so growing the
 # mixtures or tying them compiles only the scoring again.
