@@ -92,6 +92,11 @@ def decode_each(
                 scores = scores if len(scores) else next(blocks)
                 piece, scores = scores[:remaining], scores[remaining:]
                 remaining -= len(piece)
+                if piece.shape[1:] != self_loop.shape:
+                    raise InputError(
+                        f"the emissions score {piece.shape[1]} states, "
+                        f"but self_loop has {len(self_loop)}"
+                    )
                 for search in local.searches:
                     search.advance(piece)
             results.append([tuple(names[w] for w in s.finish()[0]) for s in local.searches])
@@ -120,7 +125,7 @@ def score_blocks(
         block = np.zeros((BLOCK_FRAMES, frames.shape[1]), np.float32)
         count = min(BLOCK_FRAMES, len(frames) - start)
         block[:count] = frames[start : start + count]
-        yield np.asarray(state_log_likelihoods(emissions, block))[:count]
+        yield np.asarray(state_log_likelihoods(emissions, block), np.float32)[:count]
 
 
 def _check(recognizer: Recognizer, weights: Sequence[Weights], beam: float, active: int) -> None:
@@ -132,12 +137,9 @@ def _check(recognizer: Recognizer, weights: Sequence[Weights], beam: float, acti
                 f"language_weight ({weight}) must be finite and not negative, "
                 f"and word_penalty ({penalty}) must be finite"
             )
-    model = recognizer.model
-    sizes = len(model.emissions.log_weights), len(model.self_loop), recognizer.tree.num_states
-    if len(set(sizes)) > 1:
-        raise InputError(
-            "the emissions have {} states, self_loop {} and the context tree {}".format(*sizes)
-        )
+    sizes = len(recognizer.model.self_loop), recognizer.tree.num_states
+    if sizes[0] != sizes[1]:
+        raise InputError("self_loop has {} states and the context tree {}".format(*sizes))
 
 
 def _audible(recognizer: Recognizer, features: Iterable[ArrayLike]) -> Iterator[np.ndarray]:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from sdcjax.emissions.model import HMM
+from sdcjax.emissions.model import HMM, Mixtures, SubspaceMixtures
 from sdcjax.errors import InputError
 from sdcjax.features.frontend import FrontEnd
 from sdcjax.features.transforms import apply_affine, splice
@@ -41,7 +41,12 @@ class Recognizer:
         if inputs.ndim != 2:
             raise InputError(f"an utterance must be [frames, features], not {inputs.shape}")
         if self.transform is None:
-            _check_width(inputs, self.model.emissions.means.shape[-1])
+            # Other emissions do not say what they take, so the front end speaks for them.
+            emissions = self.model.emissions
+            gaussian = isinstance(emissions, Mixtures | SubspaceMixtures)
+            _check_width(
+                inputs, emissions.means.shape[-1] if gaussian else self.front_end.dimension
+            )
             return inputs
         width = self.transform.shape[1] - 1
         if self.splice:
