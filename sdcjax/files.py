@@ -1,7 +1,8 @@
-"""Writing files atomically, and where cached ones live."""
+"""Writing files atomically and never over a command's input, and where cached ones live."""
 
 import contextlib
 import os
+import stat
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,12 +11,21 @@ from sdcjax.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+_inputs: list[set[tuple[int, ...]]] = []
+"""For each open `protecting_inputs`, the files that were read in it, by any thread."""
+
+
+def expanded(path: PathLike) -> Path:
+    """`path` with a leading `~` as the home folder. Unlike `Path.expanduser`, it never raises."""
+    return Path(os.path.expanduser(path))
+
 
 @contextlib.contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yields a temporary path that replaces `path` only if the block finishes."""
-    path = Path(path)
-    partial = path.parent / f".{uuid.uuid4().hex}.partial{path.suffix}"
+    path = expanded(path)
+    refuse_input(path)
+    partial = partial_name(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
@@ -27,16 +37,53 @@ def atomic(path: PathLike) -> Iterator[Path]:
             partial.unlink()
 
 
+def partial_name(path: Path) -> Path:
+    """A new hidden name beside `path`, for it while it is being written."""
+    return path.parent / f".{uuid.uuid4().hex}.partial{path.suffix}"
+
+
 def write_text(path: PathLike, text: str) -> None:
     """Writes UTF-8 text atomically."""
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8", newline="")
 
 
+@contextlib.contextmanager
+def protecting_inputs() -> Iterator[None]:
+    """In this block, a file that `note_input` has seen cannot be replaced, under any name."""
+    _inputs.append(set())
+    try:
+        yield
+    finally:
+        _inputs.pop()
+
+
+def note_input(path: PathLike) -> None:
+    if _inputs and (identity := _identity(path)):
+        _inputs[-1].add(identity)
+
+
+def refuse_input(path: PathLike) -> None:
+    """Raises `InputError` if writing `path` would overwrite a protected input."""
+    if _inputs and _identity(path) in _inputs[-1]:
+        raise InputError(
+            f"{path}: is an input of this command and would be overwritten; write somewhere else"
+        )
+
+
+def _identity(path: PathLike) -> tuple[int, ...] | None:
+    try:
+        status = os.stat(path)
+    except (OSError, ValueError):
+        return None
+    regular = stat.S_ISREG(status.st_mode)
+    return (status.st_dev, status.st_ino, status.st_mtime_ns) if regular else None
+
+
 def cache_dir(name: str) -> Path:
     """The folder `name` under `$SDCJAX_CACHE`, by default `~/.cache/sdcjax`."""
-    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sdcjax"
-    folder = Path(os.environ.get("SDCJAX_CACHE") or default) / name
+    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "sdcjax"
+    folder = expanded(os.environ.get("SDCJAX_CACHE") or default) / name
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

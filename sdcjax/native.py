@@ -1,12 +1,17 @@
 """Compiles a C++ file on first use, so that the wheel is pure Python and the code fits the CPU."""
 
+import atexit
+import contextlib
 import ctypes
+import functools
 import hashlib
 import logging
 import os
 import platform
+import re
 import shlex
 import shutil
+import signal
 import subprocess
 import threading
 from pathlib import Path
@@ -14,13 +19,17 @@ from pathlib import Path
 import jax
 import jaxlib
 
+from sdcjax import cache
 from sdcjax.errors import InputError
-from sdcjax.files import atomic, cache_dir
+from sdcjax.files import cache_dir, partial_name
 
 logger = logging.getLogger(__name__)
 
-_lock = threading.Lock()
-_libraries: dict[Path, ctypes.CDLL | None] = {}
+_INCLUDE = re.compile(r'^\s*#\s*include\s*"([^"]+)"', re.MULTILINE)
+
+_locks: dict[Path, threading.Lock] = {}
+_libraries: dict[Path, ctypes.CDLL | str] = {}
+"""For each source, its library or the reason that there is none."""
 _reported: set[str] = set()
 
 
@@ -30,36 +39,104 @@ def load(source: Path) -> ctypes.CDLL | None:
     `SDCJAX_NATIVE=0` turns native code off, `CXX` names the compiler and `SDCJAX_ARCH` replaces
     `native` in `-march=native`.
     """
+    library = _library(source)
+    if not isinstance(library, str):
+        return library
+    if library not in _reported:
+        _reported.add(library)
+        logger.warning("Using plain JAX, which is slower on a CPU: %s", library)
+    return None
+
+
+def build_ahead(folder: Path = Path(__file__).parent) -> threading.Thread:
+    """Starts building the package's C++ in the background, for a job that will soon need it.
+
+    A `load` of the source that is being built waits for it. Exiting stops the compiler.
+    """
+    sources = {path.resolve() for path in folder.rglob("*.cc")}
+    included = {part for source in sources for part in list(_with_includes(source))[1:]}
+    # Training comes before any decoding.
+    queue = sorted(sources - included, key=lambda path: (path.parent.name != "estimation", path))
+    thread = threading.Thread(target=lambda: list(map(_library, queue)), daemon=True)
+    thread.start()
+    return thread
+
+
+def _library(source: Path) -> ctypes.CDLL | str | None:
     if os.environ.get("SDCJAX_NATIVE") == "0":
         return None
-    with _lock:
+    source = _resolved(source)
+    with _locks.setdefault(source, threading.Lock()):
         if source not in _libraries:
             try:
                 _libraries[source] = ctypes.CDLL(str(_build(source)))
             except (OSError, InputError) as error:
-                _libraries[source] = None
-                if str(error) not in _reported:
-                    _reported.add(str(error))
-                    logger.warning("Using plain JAX, which is slower on a CPU: %s", error)
+                _libraries[source] = str(error)
         return _libraries[source]
 
 
+_resolved = functools.cache(Path.resolve)
+
+
 def _build(source: Path) -> Path:
+    """A library's name ends in a hash of its bytes, for loading a damaged one kills the process."""
     tuning = "-march" if platform.machine() in ("x86_64", "AMD64") else "-mcpu"
     flags = ["-O3", "-std=c++17", "-shared", "-fPIC", "-pthread", "-ffp-contract=fast", "-w"]
     flags.append(f"{tuning}={os.environ.get('SDCJAX_ARCH') or 'native'}")
-    # A source may include the others in its folder.
-    sources = [path.read_bytes() for path in sorted(source.parent.glob("*.cc"))]
-    identity = repr((sources, flags, jaxlib.__version__, processor_id()))
-    digest = hashlib.sha256(identity.encode()).hexdigest()[:16]
-    library = cache_dir("native") / f"{source.stem}-{digest}.so"
-    if not library.exists():
-        with atomic(library) as partial:
-            command = [*_compiler(), *flags, "-I", jax.ffi.include_dir(), str(source)]
-            result = subprocess.run([*command, "-o", partial], capture_output=True, text=True)
-            if result.returncode:
-                raise InputError(f"the C++ compiler failed. {result.stderr[-500:].strip()}")
-    return library
+    identity = list(_with_includes(source).values()), flags, jaxlib.__version__, processor_id()
+    folder, name = cache_dir("native"), f"{source.stem}-{_digest(repr(identity).encode())}"
+    for library in folder.glob(f"{name}-*.so"):
+        with contextlib.suppress(OSError):
+            if library.stem == f"{name}-{_digest(library.read_bytes())}":
+                return cache.used(library)
+            library.unlink()
+    partial = partial_name(folder / f"{name}.so")
+    try:
+        _compile([*_compiler(), *flags, "-I", jax.ffi.include_dir(), str(source)], partial)
+        return partial.replace(folder / f"{name}-{_digest(partial.read_bytes())}.so")
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _compile(command: list[str], output: Path) -> None:
+    # In a process group of its own, the compiler's driver can be stopped with all its stages.
+    with subprocess.Popen(
+        [*command, "-o", output],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        errors="replace",
+        process_group=0,
+    ) as compiler:
+
+        def stop() -> None:
+            if compiler.poll() is None:
+                with contextlib.suppress(ProcessLookupError):
+                    os.killpg(compiler.pid, signal.SIGTERM)
+
+        atexit.register(stop)
+        try:
+            messages, _ = compiler.communicate()
+        finally:
+            stop()
+            atexit.unregister(stop)
+    if compiler.returncode:
+        raise InputError(f"the C++ compiler failed. {messages[-500:].strip()}")
+
+
+def _with_includes(source: Path) -> dict[Path, str]:
+    """The text of `source`, and then of our own files that it includes, however indirectly."""
+    texts, waiting = {}, [source]
+    for path in waiting:
+        if path not in texts:
+            texts[path] = path.read_text(encoding="utf-8")
+            named = ((path.parent / name).resolve() for name in _INCLUDE.findall(texts[path]))
+            waiting += filter(Path.is_file, named)
+    return texts
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def _compiler() -> list[str]:
@@ -76,6 +153,7 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@functools.cache
 def processor_id() -> str:
     """Tells apart the CPUs of a cluster whose nodes share one home folder."""
     try:

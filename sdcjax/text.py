@@ -7,7 +7,7 @@ import unicodedata
 import zlib
 
 from sdcjax.errors import InputError
-from sdcjax.files import PathLike
+from sdcjax.files import PathLike, expanded, note_input
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _BYTE_ORDER_MARKS = (
@@ -30,7 +30,8 @@ _WORD_BREAK = re.compile(r"\s+|(?<=[—…、。，；！？])|(?<=[^\W\d][,;])(
 def read_bytes(path: PathLike, limit: int = -1) -> bytes:
     """A file's content up to `limit` bytes, or an `InputError` that says why there is none."""
     try:
-        with open(path, "rb") as file:
+        with open(expanded(path), "rb") as file:
+            note_input(file.name)
             return file.read(limit)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error

@@ -1,4 +1,5 @@
 import shutil
+import sys
 
 import pytest
 
@@ -38,6 +39,43 @@ def test_a_failed_build_is_reported_and_leaves_nothing(source, caplog):
     assert native.load(source) is None
     assert "compiler failed" in caplog.text
     assert not list(source.parent.glob("cache/native/*"))
+
+
+@needs_compiler
+@pytest.mark.parametrize("damage", [lambda b: b[: len(b) // 2], lambda b: b"", bytes.swapcase])
+def test_a_damaged_library_is_built_again(source, damage):
+    library = native._build(source)
+    library.write_bytes(damage(library.read_bytes()))
+    assert native.load(source).Answer() == 42
+    assert len(list(library.parent.iterdir())) == 1
+
+
+@needs_compiler
+def test_building_ahead_follows_includes_into_other_folders(source, tmp_path):
+    (tmp_path / "other").mkdir()
+    (other := tmp_path / "other/outer.cc").write_text('#include "../main.cc"')
+    native.build_ahead(tmp_path).join()
+    assert list(native._libraries) == [other] and native.load(other).Answer() == 42
+    native._libraries.clear()
+    source.with_name("part.cc").write_text("constexpr int kAnswer = 43;")
+    assert native.load(other).Answer() == 43
+
+
+def test_two_sources_are_compiled_at_once(source, tmp_path, monkeypatch):
+    """Each stand-in for the compiler ends only when it has seen the other start."""
+    (tmp_path / "cxx.py").write_text(
+        "import pathlib, sys, time\n"
+        "source = pathlib.Path(sys.argv[-3])\n"
+        "source.with_suffix('.began').touch()\n"
+        "for _ in range(3000):\n"
+        "    if len(list(source.parent.glob('*.began'))) == 2: sys.exit('met the other')\n"
+        "    time.sleep(0.01)\n"
+    )
+    monkeypatch.setenv("CXX", f"{sys.executable} {tmp_path / 'cxx.py'}")
+    thread = native.build_ahead(tmp_path)
+    native.load(source.with_name("part.cc"))
+    thread.join()
+    assert ["met the other" in reason for reason in native._libraries.values()] == [True, True]
 
 
 def test_a_missing_compiler_is_reported_once(source, monkeypatch, caplog):

@@ -11,6 +11,7 @@ from absl import flags
 
 from sdcjax.corpus import Corpus, Example, load_corpus, load_examples
 from sdcjax.errors import InputError
+from sdcjax.files import expanded, note_input, refuse_input
 from sdcjax.formats.model_file import load_model
 from sdcjax.language.lexicon import read_lexicon
 from sdcjax.language.ngram import estimate_bigram, read_arpa
@@ -18,6 +19,23 @@ from sdcjax.recognition import Recognizer
 from sdcjax.recognition.decoder import DEFAULT_BEAM, DEFAULT_MAX_ACTIVE
 
 logger = logging.getLogger(__name__)
+
+_OUTPUTS = "out", "state"
+_NOT_PATHS = "split", "speaker", "fixed", "streams"
+"""Any other text flag is taken for an input, so that a new one is protected without a thought."""
+
+
+class _PathParser(flags.ArgumentParser):
+    """Expands `~`, which a shell leaves alone in `--model=~/m.npz`, and protects an input."""
+
+    def __init__(self, is_input: bool) -> None:
+        self.is_input = is_input
+
+    def parse(self, argument: str) -> str:
+        path = os.path.expanduser(argument)
+        if self.is_input:
+            note_input(path)
+        return path
 
 
 class Flags:
@@ -28,7 +46,9 @@ class Flags:
 
     def text(self, name: str, default: str | None, about: str, required: bool = False) -> None:
         about += " Required." if required else ""
-        flags.DEFINE_string(name, default, about, self.values, required=required)
+        parser = flags.ArgumentParser() if name in _NOT_PATHS else _PathParser(name not in _OUTPUTS)
+        serializer = flags.ArgumentSerializer()
+        flags.DEFINE(parser, name, default, about, self.values, serializer, required=required)
         self._check(name, bool, "it is empty")
 
     def integer(self, name: str, default: int | None, about: str, least: int = 1) -> None:
@@ -51,7 +71,7 @@ class Flags:
         self.text("model", None, "The model file.", required=True)
 
     def corpus(self, default: str | None = None, required: bool = True) -> None:
-        about = "A corpus folder, a manifest (CSV or TSV), or 'synthetic'."
+        about = "A corpus folder, a manifest (CSV, TSV or JSON lines), or 'synthetic'."
         self.text("corpus", default, about, required=required and not default)
 
     def language(self) -> None:
@@ -73,6 +93,8 @@ class Flags:
 def open_corpus(values: flags.FlagValues) -> Corpus:
     """The corpus of `--corpus`, with `--lexicon` and `--lm`."""
     corpus = load_corpus(values.corpus, values.lexicon, values.lm)
+    for name in filter(values.__contains__, _OUTPUTS):
+        refuse_input(values[name].value or "")  # It may be one of the corpus's files.
     if corpus.synthetic:
         logger.info("This is synthetic speech: its results say nothing of real speech.")
     return corpus
@@ -113,7 +135,8 @@ def split_examples(values: flags.FlagValues, recognizer: Recognizer) -> list[Exa
 
 def writable(path: str, folder: bool = False, flag: str = "out") -> Path:
     """`path`, once it is known that the result can be written there. Better now than at the end."""
-    target = Path(path).expanduser()
+    target = expanded(path)
+    refuse_input(target)
     if os.path.exists(target) and target.is_dir() != folder:
         raise InputError(f"--{flag}={path} is {'a file, not a folder' if folder else 'a folder'}")
     nearest = next(p for p in [*[target] * folder, *target.absolute().parents] if os.path.exists(p))

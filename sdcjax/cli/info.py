@@ -3,7 +3,6 @@
 sdcjax info --model=converted.npz --json
 """
 
-import dataclasses
 import json
 
 from absl import flags
@@ -38,7 +37,7 @@ def run(values: flags.FlagValues) -> None:
         "bigrams": len(recognizer.language_model.bigram),
         "language_weight": recognizer.language_weight,
         "word_penalty": recognizer.word_penalty,
-        "front_end": dataclasses.asdict(recognizer.front_end),
+        "front_end": recognizer.front_end.settings(),
         "stream_features": streams_of(model.emissions),
     }
     if values.json:

@@ -1,17 +1,19 @@
 """Finds the subcommand, parses its flags, and turns a user's mistake into a short message."""
 
+import ast
 import difflib
 import importlib
-import importlib.metadata
 import sys
 import textwrap
 from collections.abc import Sequence
+from pathlib import Path
 from types import ModuleType
 
 from absl import flags
 
 from sdcjax.cli import process
 from sdcjax.errors import InputError
+from sdcjax.files import expanded, note_input
 
 _COMMANDS = (
     "run",
@@ -26,6 +28,8 @@ _COMMANDS = (
     "import_model",
     "export_model",
 )
+_BUILD_AHEAD = "run", "train"
+"""These run long enough for all the C++ to be compiled meanwhile."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -41,8 +45,11 @@ def _dispatch(arguments: list[str]) -> None:
     if name in ("--help", "-h", "help"):
         return print(_overview())
     if name == "--version":
-        return print("sdcjax", importlib.metadata.version("sdcjax"))
-    command = _command(name)
+        from importlib import metadata
+
+        return print("sdcjax", metadata.version("sdcjax"))
+    with process.starting("sdcjax"):
+        command = _command(name)
     values = flags.FlagValues()
     command.define(values)
     flags.DEFINE_bool("quiet", False, "Show warnings only, and no progress.", flag_values=values)
@@ -55,7 +62,10 @@ def _dispatch(arguments: list[str]) -> None:
     takes_files = getattr(command, "TAKES_FILES", False)
     if files and not takes_files:
         raise InputError(f"{name} takes only flags, not {files[0]!r} (see sdcjax {name} --help)")
-    process.set_up(quiet=values.quiet)
+    for file in files:
+        note_input(expanded(file))
+    with process.starting("sdcjax"):
+        process.set_up(values.quiet, build_ahead=name in _BUILD_AHEAD)
     command.run(values, *([files] if takes_files else []))
 
 
@@ -84,7 +94,12 @@ def _plainly(error: flags.Error) -> str:
 
 
 def _overview() -> str:
-    lines = [f"  {name:<14}{str(_command(name).__doc__).splitlines()[0]}" for name in _COMMANDS]
+    def summary(name: str) -> str:
+        """Read from the source, because importing every command takes seconds."""
+        source = ast.parse(Path(__file__).with_stem(name).read_bytes())
+        return str(ast.get_docstring(source)).splitlines()[0]
+
+    lines = [f"  {name:<14}{summary(name)}" for name in _COMMANDS]
     return "\n".join(
         [
             "Compact speech models: subspace distribution clustering HMMs in JAX.\n",

@@ -1,29 +1,46 @@
-"""Settings of the whole process, which commands and studies make and importing never does."""
+"""Settings of the whole process, which commands and studies make and importing never does.
+
+JAX is imported only inside `set_up`, so that `guard` can be entered before anything slow.
+"""
 
 import contextlib
 import io
 import logging
 import os
+import re
+import signal
 import sys
-from collections.abc import Callable
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
 
-import jax
-import jaxlib
-import tqdm
-
-from sdcjax import native
+from sdcjax import cache
 from sdcjax.errors import InputError
-from sdcjax.files import cache_dir
+from sdcjax.files import cache_dir, protecting_inputs
+from sdcjax.progress import write_line
+
+_INTERRUPTED = 130
+_DAMAGED_PROGRAM = re.compile(r"Error reading persistent compilation cache entry for '([^']+)'")
 
 
 class _AboveBars(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        tqdm.tqdm.write(prefix + record.getMessage(), file=sys.stderr)
+        write_line(prefix + record.getMessage())
 
 
-def set_up(quiet: bool = False) -> None:
-    """Sends notices and progress to stderr, and keeps JAX's compilations from run to run."""
+def set_up(quiet: bool = False, build_ahead: bool = False) -> None:
+    """Sends notices and progress to stderr, and keeps JAX's compilations from run to run.
+
+    With `build_ahead`, C++ that the cache lacks is compiled while the job reads its corpus.
+    """
+    import jax
+    import jaxlib
+
+    from sdcjax import native
+
     logger = logging.getLogger("sdcjax")
     logger.handlers, logger.propagate = [_AboveBars()], False
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
@@ -39,21 +56,66 @@ def set_up(quiet: bool = False) -> None:
             folder = cache_dir(f"compiled/{native.processor_id()}")
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+            _replace_damaged_programs(folder)
+    cache.trim()
+    if build_ahead:
+        native.build_ahead()
 
 
 def guard(program: str, job: Callable[[], object]) -> int:
-    """Runs `job` and returns an exit status. A user's mistake gets one line and no traceback."""
+    """Runs `job` and returns an exit status. A user's mistake gets one line and no traceback.
+
+    The job cannot overwrite a file that it has read as input.
+    """
     try:
-        job()
+        with protecting_inputs():
+            job()
         sys.stdout.flush()
     except InputError as error:
         print(f"{program}: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print(f"{program}: interrupted", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
     except BrokenPipeError:
         # The reader has gone, as in `| head`; Python would fail again flushing stdout at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return 0
+
+
+@contextlib.contextmanager
+def starting(program: str) -> Iterator[None]:
+    """Ctrl-C in this block ends the process at once. For imports, which have nothing to clean up.
+
+    A `KeyboardInterrupt` inside an extension's import may come out as another error, or abort.
+    """
+
+    def leave(*_: object) -> None:
+        os.write(2, f"{program}: interrupted\n".encode())
+        os._exit(_INTERRUPTED)
+
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not usual or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, leave)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _replace_damaged_programs(folder: Path) -> None:
+    """JAX notices a damaged entry and compiles again, but keeps the entry and warns for ever."""
+    show = warnings.showwarning
+
+    def remove_or_show(message: Warning | str, *arguments: Any, **options: Any) -> None:
+        if not (match := _DAMAGED_PROGRAM.match(str(message))):
+            return show(message, *arguments, **options)
+        for entry in folder.iterdir():
+            if entry.name.startswith(f"{match[1]}-"):
+                with contextlib.suppress(OSError):
+                    entry.unlink()
+
+    warnings.showwarning = remove_or_show

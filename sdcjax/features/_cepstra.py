@@ -1,32 +1,24 @@
 """Static mel cepstra in Kaldi's and in CMU Sphinx's conventions, from 16-bit-scale samples."""
 
 import functools
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.fft
 import scipy.sparse
 from jaxtyping import Bool, Float
 
-if TYPE_CHECKING:
-    from sdcjax.features.frontend import FrontEnd
+from sdcjax.features._settings import FrontEnd
 
 _EPSILON = np.finfo(np.float32).eps
 # Frames transformed at once: they fit the CPU's cache, and an hour of audio needs no more memory.
 _BLOCK = 64
 
 
-def window_length(front_end: "FrontEnd") -> int:
-    """Samples in a frame. Sphinx rounds where Kaldi truncates."""
-    slack = 0.5 if front_end.kind == "sphinx" else 1e-6
-    return int(front_end.window_seconds * front_end.sample_rate + slack)
-
-
 def kaldi_cepstra(
-    samples: Float[np.ndarray, " samples"], front_end: "FrontEnd"
+    samples: Float[np.ndarray, " samples"], front_end: FrontEnd
 ) -> tuple[Float[np.ndarray, "frames cepstra"], Bool[np.ndarray, " frames"]]:
     """Cepstra with the log energy in place of c0, and which frames are not digital silence."""
-    window = (np.hanning(window_length(front_end)) ** 0.85).astype(np.float32)
+    window = (np.hanning(front_end.window_length) ** 0.85).astype(np.float32)
     dither = np.random.default_rng(0)
     energies, spectra, audible = [], [], []
     for block in _blocks(_frames(samples, front_end)):
@@ -45,11 +37,11 @@ def kaldi_cepstra(
 
 
 def sphinx_cepstra(
-    samples: Float[np.ndarray, " samples"], front_end: "FrontEnd"
+    samples: Float[np.ndarray, " samples"], front_end: FrontEnd
 ) -> Float[np.ndarray, "frames cepstra"]:
     """Cepstra as `sphinx_fe` writes them, with a last frame that is padded with zeros."""
-    window = np.hamming(window_length(front_end))
-    emphasised = np.pad(samples.astype(np.float64), (0, _shift(front_end)))
+    window = np.hamming(front_end.window_length)
+    emphasised = np.pad(samples.astype(np.float64), (0, front_end.shift))
     emphasised[1 : len(samples)] -= front_end.preemphasis * samples[:-1].astype(np.float64)
     blocks = _blocks(_frames(emphasised, front_end))
     spectra = np.concatenate([_mel_spectra(block * window, front_end) for block in blocks])
@@ -87,13 +79,9 @@ def _noise_suppression(
     return np.clip(gains, 1 / max_gain, max_gain) @ (near / near.sum(axis=0))
 
 
-def _shift(front_end: "FrontEnd") -> int:
-    return round(front_end.sample_rate / front_end.frames_per_second)
-
-
-def _frames(samples: np.ndarray, front_end: "FrontEnd") -> Float[np.ndarray, "frames window"]:
-    every = np.lib.stride_tricks.sliding_window_view(samples, window_length(front_end))
-    return every[:: _shift(front_end)]
+def _frames(samples: np.ndarray, front_end: FrontEnd) -> Float[np.ndarray, "frames window"]:
+    every = np.lib.stride_tricks.sliding_window_view(samples, front_end.window_length)
+    return every[:: front_end.shift]
 
 
 def _blocks(frames: np.ndarray) -> list[np.ndarray]:
@@ -101,15 +89,15 @@ def _blocks(frames: np.ndarray) -> list[np.ndarray]:
 
 
 def _mel_spectra(
-    frames: Float[np.ndarray, "frames window"], front_end: "FrontEnd"
+    frames: Float[np.ndarray, "frames window"], front_end: FrontEnd
 ) -> Float[np.ndarray, "frames filters"]:
-    size = 1 << (frames.shape[1] - 1).bit_length()
+    size = front_end.fft_length
     spectrum = scipy.fft.rfft(frames, size)
     return (_mel_filters(front_end, size) @ (spectrum.real**2 + spectrum.imag**2).T).T
 
 
 @functools.cache
-def _mel_filters(front_end: "FrontEnd", size: int) -> scipy.sparse.csr_array:
+def _mel_filters(front_end: FrontEnd, size: int) -> scipy.sparse.csr_array:
     """Triangles over the FFT's bins. Sparse, which also keeps BLAS's threads asleep."""
     spacing = front_end.sample_rate / size
     bins = np.arange(size // 2 + 1) * spacing
@@ -127,7 +115,7 @@ def _mel_filters(front_end: "FrontEnd", size: int) -> scipy.sparse.csr_array:
 
 
 def _cosine_transform(
-    log_spectra: Float[np.ndarray, "frames filters"], front_end: "FrontEnd"
+    log_spectra: Float[np.ndarray, "frames filters"], front_end: FrontEnd
 ) -> Float[np.ndarray, "frames cepstra"]:
     count = front_end.dimension // 3
     if front_end.transform == "legacy":
@@ -138,5 +126,11 @@ def _cosine_transform(
     if front_end.transform == "htk":
         cepstra[:, 0] *= np.sqrt(2)
     if lifter := front_end.lifter:
-        cepstra = cepstra * (1 + lifter / 2 * np.sin(np.pi * np.arange(count) / lifter))
+        cepstra = cepstra * lifter_gains(lifter, count, front_end.kind)
     return cepstra
+
+
+def lifter_gains(lifter: int, count: int, kind: str) -> Float[np.ndarray, " cepstra"]:
+    """Sphinx halves the lifter as an integer."""
+    height = lifter // 2 if kind == "sphinx" else lifter / 2
+    return 1 + height * np.sin(np.pi * np.arange(count) / max(lifter, 1))

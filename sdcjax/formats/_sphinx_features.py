@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from sdcjax.errors import InputError
 from sdcjax.features import FrontEnd, finish_cepstra, sphinx_front_end
+from sdcjax.features._cepstra import lifter_gains
 from sdcjax.formats._sphinx_binary import read_table
 from sdcjax.recognition import Recognizer
-from sdcjax.text import numbered_lines
 
 logger = logging.getLogger(__name__)
 
@@ -25,17 +25,6 @@ removed noise, so this counts as true; PocketSphinx 5 assumes the opposite, so e
 the setting out again."""
 
 Transform = Float[np.ndarray, "observed inputs+1"]
-
-
-def read_settings(path: Path) -> dict[str, str]:
-    """The pairs `-name value` of a `feat.params`, without their dashes."""
-    settings: dict[str, str] = {}
-    for number, line in numbered_lines(path):
-        fields = line.partition("#")[0].split()
-        if len(fields) % 2 or not all(name.startswith("-") for name in fields[::2]):
-            raise InputError(f"{path}:{number}: expected '-name value': {line!r}")
-        settings |= {name[1:]: value for name, value in zip(fields[::2], fields[1::2], strict=True)}
-    return settings
 
 
 def read_features(folder: Path, settings: dict[str, str]) -> tuple[FrontEnd, Transform | None, int]:
@@ -72,10 +61,10 @@ def audio_settings(recognizer: Recognizer) -> tuple[dict[str, Any], Transform | 
         "samprate": front_end.sample_rate,
         "frate": round(front_end.frames_per_second),
         "wlen": front_end.window_seconds,
-        "nfft": _fft_size(front_end),
+        "nfft": front_end.fft_length,
         "alpha": front_end.preemphasis,
         "nfilt": front_end.num_filters,
-        "lowerf": front_end.low_hz,
+        "lowerf": round(front_end.low_hz, 8),
         "upperf": front_end.high_hz,
         "transform": front_end.transform,
         "lifter": front_end.lifter,
@@ -113,6 +102,8 @@ def audio_settings(recognizer: Recognizer) -> tuple[dict[str, Any], Transform | 
         taps = finish_cepstra(frames, plain)[_REACH].reshape(3, -1)
     scale = np.ones(count)
     if not own:
+        ours, theirs = (lifter_gains(front_end.lifter, count, kind) for kind in ("mfcc", "sphinx"))
+        scale = np.divide(ours, theirs, out=scale, where=theirs != 0)
         # The mean log filter energy stands in for the log energy, and c0 is a multiple of it.
         unit = {"dct": front_end.num_filters**-0.5, "htk": (2 * front_end.num_filters) ** -0.5}
         scale[0] = unit.get(front_end.transform, 1)
@@ -129,17 +120,9 @@ def audio_settings(recognizer: Recognizer) -> tuple[dict[str, Any], Transform | 
 
 
 def _front_end(settings: dict[str, str]) -> FrontEnd:
-    if "warp_params" in settings:
-        raise InputError("-warp_params is not supported")
     if settings.get("feat") == "1s_c" and settings.get("cmn") == "none":
         return FrontEnd("precomputed", dimension=int(settings.get("ceplen", 13)))
     front_end = sphinx_front_end(settings)
-    if int(settings.get("nfft", 0)) not in (0, size := _fft_size(front_end)):
-        raise InputError(f"-nfft {settings['nfft']} is not supported, only {size} with this window")
     if "remove_noise" in settings:
         return front_end
     return dataclasses.replace(front_end, remove_noise=_UNSTATED)
-
-
-def _fft_size(front_end: FrontEnd) -> int:
-    return 1 << (round(front_end.window_seconds * front_end.sample_rate) - 1).bit_length()

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sdcjax.errors import InputError
-from sdcjax.files import PathLike, atomic
+from sdcjax.files import PathLike, atomic, expanded
 
 MAX_BYTES = 2**30
 """The most that an archive's arrays, or a model expanded from them, may take in memory."""
@@ -30,14 +30,18 @@ def write_archive(
     """Writes the archive atomically, at exactly `path`."""
     text = json.dumps({"format": f"sdcjax {kind}", "version": version, **header})
     members: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
+    # NumPy 2.0 would store `allow_pickle=False` as one more array.
+    if pickled := [name for name, array in members.items() if np.asarray(array).dtype.hasobject]:
+        raise ValueError(f"{pickled[0]} holds Python objects, which an archive cannot")
     with atomic(path) as partial, partial.open("wb") as file:
-        (np.savez_compressed if compress else np.savez)(file, allow_pickle=False, **members)
+        (np.savez_compressed if compress else np.savez)(file, **members)
 
 
 @contextlib.contextmanager
 def read_archive(path: PathLike, kind: str, version: int) -> Iterator[tuple[Any, Arrays]]:
     """Yields the header and the arrays. What goes wrong in the block is blamed on the file."""
     arrays = _read_arrays(path, kind)
+    arrays.pop("allow_pickle", None)  # sdcjax 0.1.0 wrote this under NumPy 2.0.
     try:
         header = json.loads(arrays.pop("header").tobytes())
         found, written = header["format"], int(header["version"])
@@ -66,7 +70,7 @@ def require(condition: object, problem: str) -> None:
 
 def _read_arrays(path: PathLike, kind: str) -> Arrays:
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(expanded(path)) as archive:
             members = archive.infolist()
             size = sum(member.file_size for member in members)
             require(size <= MAX_BYTES, f"it unpacks to {size:,} bytes; the limit is {MAX_BYTES:,}")

@@ -1,6 +1,5 @@
 """Models as plain NumPy arrays, in memory or in an `.npz` that needs no sdcjax to read or write."""
 
-import dataclasses
 import json
 
 import jax.numpy as jnp
@@ -65,7 +64,7 @@ def write_arrays(path: PathLike, recognizer: Recognizer) -> None:
         **to_arrays(recognizer.model),
         "phones": np.array(tree.phones),
         **{f"tree.{name}": array for name, array in tree.to_arrays().items()},
-        "front_end": np.array(json.dumps(dataclasses.asdict(recognizer.front_end))),
+        "front_end": np.array(json.dumps(recognizer.front_end.settings())),
         **{name: np.array(getattr(recognizer, name)) for name in _NUMBERS},
     }
     if recognizer.transform is not None:

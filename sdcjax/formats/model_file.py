@@ -1,6 +1,5 @@
 """The model file: one `.npz` with all that decoding needs. See docs/model-format.md."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -42,7 +41,7 @@ def encode(recognizer: Recognizer) -> tuple[dict[str, Any], Arrays]:
     """The header and arrays of a model file, for archives that hold a recogniser and more."""
     ngram = recognizer.language_model
     header = {
-        "front_end": dataclasses.asdict(recognizer.front_end),
+        "front_end": recognizer.front_end.settings(),
         "language_weight": float(recognizer.language_weight),
         "word_penalty": float(recognizer.word_penalty),
         "splice": int(recognizer.splice),

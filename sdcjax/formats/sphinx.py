@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Int
 
 from sdcjax.errors import InputError
-from sdcjax.files import PathLike
+from sdcjax.features.frontend import read_sphinx_settings
+from sdcjax.files import PathLike, expanded, refuse_input
 from sdcjax.formats import _sphinx_binary as binary
 from sdcjax.formats import _sphinx_features as features
 from sdcjax.formats import _sphinx_mdef as mdef
@@ -43,7 +44,7 @@ def read_sphinx(
     The lexicon and the ARPA model are those given, or else those in the folder. Without a lexicon
     the recogniser has no words yet: it can be converted and exported, but not yet decode.
     """
-    folder = Path(folder).expanduser()
+    folder = expanded(folder)
     if not (folder / "mdef").is_file():
         inner = next(folder.glob("*/mdef"), None) or next(folder.glob("*/*/mdef"), None)
         hint = f"; did you mean {inner.parent}?" if inner else ""
@@ -51,7 +52,7 @@ def read_sphinx(
     definition = mdef.read_definition(folder / "mdef")
     means, streams = binary.read_gaussians(folder / "means")
     _refuse_other_kinds(folder, definition, len(means), streams)
-    settings = features.read_settings(folder / "feat.params")
+    settings = read_sphinx_settings(folder / "feat.params")
     front_end, transform, splice = features.read_features(folder, settings)
     variances, _ = binary.read_gaussians(folder / "variances")
     counts = binary.read_table(folder / "mixture_weights")
@@ -130,7 +131,7 @@ def write_sphinx(folder: PathLike, recognizer: Recognizer, ready_made: bool = Fa
     }
     if transform is not None:
         files["feature_transform"] = binary.table_bytes(transform[None, :, :-1])
-    _replace_files(Path(folder).expanduser(), files)
+    _replace_files(expanded(folder), files)
 
 
 def _refuse_other_kinds(
@@ -208,6 +209,7 @@ def _replace_files(folder: Path, files: dict[str, bytes]) -> None:
     """Writes everything aside first, then swaps it in, and swaps back if that fails."""
     names = list(dict.fromkeys([*files, *_OPTIONAL_FILES]))
     for name in names:
+        refuse_input(folder / name)
         if (folder / name).is_dir():
             raise InputError(f"{folder / name}: is a folder, where the model needs a file")
     try:

@@ -55,17 +55,31 @@ def test_sphinx_features_from_audio_equal_those_from_its_own_cepstra(data):
         )
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {"transform": "dct", "lifter": 22, "remove_noise": True},
-        {"transform": "htk", "lifter": 0, "remove_noise": False},
-        {"transform": "legacy", "lifter": 0, "remove_noise": False},
-    ],
-)
+def sphinx_settings():
+    """Each rate with each FFT size, and the other settings in seeded combinations."""
+    rng = np.random.default_rng(0)
+    choices = {
+        "transform": ["dct", "htk", "legacy"],
+        "lifter": [0, 7, 22, 23],
+        "remove_noise": [True, False],
+        "lowerf": [0, 1, 130, 200.5],
+        "nfilt": [20, 25],
+        "frate": [100, 80, 105],
+        "wlen": [0.025625, 0.025, 0.02],
+        "alpha": [0.97, 0.0],
+    }
+    for rate in (8000, 11025, 16000, 22050, 44100):
+        for nfft in (0, 512, 2048):
+            if not 0 < nfft < 0.026 * rate:
+                chosen = {name: each[rng.integers(len(each))] for name, each in choices.items()}
+                upper = [min(rate // 2, 6800), 3500, rate // 2][rng.integers(3)]
+                yield chosen | {"samprate": rate, "nfft": nfft, "upperf": upper}
+    yield chosen | {"samprate": 22050, "nfft": 1024, "upperf": 6800, "frate": 100, "lowerf": 0}
+
+
+@pytest.mark.parametrize("settings", list(sphinx_settings()), ids=str)
 def test_sphinx_cepstra_agree_with_pocketsphinx(tmp_path, settings):
     pocketsphinx = pytest.importorskip("pocketsphinx")
-    settings = {**settings, "nfilt": 25, "lowerf": 130, "upperf": 6800}
     decoder = pocketsphinx.Decoder(lm=None, dict=None, loglevel="FATAL", mfclogdir=str(tmp_path))
     for name, value in settings.items():
         decoder.config[name] = value
@@ -139,6 +153,14 @@ def test_settings_survive_json(kind):
 def test_impossible_settings_are_refused(settings):
     with pytest.raises(InputError, match="front end"):
         FrontEnd(**settings)
+
+
+def test_the_usual_fft_size_changes_no_stored_key():
+    usual, padded = FrontEnd(fft_size=512), FrontEnd(fft_size=1024)
+    assert usual == FrontEnd() and "fft_size" not in repr(usual) + str(usual.settings())
+    assert FrontEnd(**padded.settings()).fft_length == 1024 and "fft_size=1024" in repr(padded)
+    with pytest.raises(InputError, match="power of two from 512"):
+        FrontEnd(fft_size=256)
 
 
 def test_sphinx_settings_that_cannot_be_reproduced_are_named():

@@ -1,0 +1,158 @@
+"""The settings of a front end, given directly or as Sphinx's `feat.params`."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from sdcjax.errors import InputError
+from sdcjax.files import PathLike
+from sdcjax.text import numbered_lines
+
+_ALMOST_ZERO_HZ = 1e-9
+"""Stands for a lower edge of 0 Hz, since `low_hz=0` asks for the usual edge."""
+_DEFAULTS: dict[str, dict[str, float]] = {
+    "mfcc": {"window_seconds": 0.025, "num_filters": 23, "low_hz": 20.0},
+    "sphinx": {"window_seconds": 0.025625, "num_filters": 25, "low_hz": 130.0},
+    "precomputed": {},
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class FrontEnd:
+    """How audio becomes features. Settings left at 0 take the usual value for the `kind`.
+
+    Attributes:
+        kind: `mfcc` (Kaldi's cepstra, regression deltas), `sphinx` (CMU Sphinx's cepstra, plain
+            differences) or `precomputed` (features come from files and are used as they are).
+        dimension: Features a frame. From audio, a third each are statics, Δ and ΔΔ, in that order,
+            and each third starts with its energy term.
+        transform: Sphinx's cosine transform: `dct`, `legacy` or `htk`.
+        remove_noise: Sphinx's spectral noise suppression. The other kinds ignore it.
+        fft_size: A power of two. It stays 0 for the smallest that holds the window.
+    """
+
+    kind: str = "mfcc"
+    sample_rate: int = 16000
+    dimension: int = 39
+    frames_per_second: float = 100
+    window_seconds: float = 0
+    num_filters: int = 0
+    low_hz: float = 0
+    high_hz: float = 0
+    lifter: int = 22
+    preemphasis: float = 0.97
+    subtract_mean: bool = True
+    transform: str = "dct"
+    remove_noise: bool = True
+    fft_size: int = 0
+
+    def __post_init__(self) -> None:
+        if self.kind not in _DEFAULTS:
+            raise InputError(f"front end: kind {self.kind!r} is none of {', '.join(_DEFAULTS)}")
+        if not (self.dimension > 0 and self.sample_rate > 0 and self.frames_per_second > 0):
+            raise InputError(f"front end: the dimension and the rates must be positive: {self}")
+        if self.kind == "precomputed":
+            return
+        nyquist = self.sample_rate / 2
+        high_hz = min(6800.0, nyquist) if self.kind == "sphinx" else nyquist
+        for name, value in {**_DEFAULTS[self.kind], "high_hz": high_hz}.items():
+            object.__setattr__(self, name, getattr(self, name) or value)
+        requirements = {
+            "0 <= low_hz < high_hz <= sample_rate / 2": 0 <= self.low_hz < self.high_hz <= nyquist,
+            "a dimension that is a multiple of 3": self.dimension % 3 == 0,
+            "dimension / 3 <= num_filters <= 256": self.dimension <= 3 * self.num_filters <= 768,
+            "a window of 16 to 16384 samples": 16
+            <= self.window_seconds * self.sample_rate
+            <= 2**14,
+            "1 <= frames_per_second <= sample_rate": 1 <= self.frames_per_second <= 2 * nyquist,
+            "a pre-emphasis from -1 to 1": -1 <= self.preemphasis <= 1,
+            "a lifter from 0 to 10000": 0 <= self.lifter <= 10000,
+            "a transform of dct, legacy or htk": self.transform in ("dct", "legacy", "htk"),
+        }
+        for requirement, met in requirements.items():
+            if not met:
+                raise InputError(f"front end: needs {requirement}: {self}")
+        sizes = [1 << bits for bits in range((self.window_length - 1).bit_length(), 15)]
+        if self.fft_size not in (0, *sizes):
+            raise InputError(
+                f"front end: the FFT's size must be a power of two from {sizes[0]}, which holds "
+                f"the window, to {sizes[-1]}, not {self.fft_size}"
+            )
+        object.__setattr__(self, "fft_size", 0 if self.fft_size == sizes[0] else int(self.fft_size))
+
+    def __repr__(self) -> str:
+        return f"FrontEnd({', '.join(f'{k}={v!r}' for k, v in self.settings().items())})"
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments that make this front end, as files store them and cache keys hash them.
+
+        The usual `fft_size` is left out, so that stored keys and checkpoints stay valid.
+        """
+        return {k: v for k, v in dataclasses.asdict(self).items() if v or k != "fft_size"}
+
+    @property
+    def window_length(self) -> int:
+        """Samples in a frame. Sphinx rounds where Kaldi truncates."""
+        slack = 0.5 if self.kind == "sphinx" else 1e-6
+        return int(self.window_seconds * self.sample_rate + slack)
+
+    @property
+    def shift(self) -> int:
+        """Samples from one frame to the next. Sphinx rounds a half up."""
+        samples = self.sample_rate / self.frames_per_second
+        return int(samples + 0.5) if self.kind == "sphinx" else round(samples)
+
+    @property
+    def fft_length(self) -> int:
+        """The size of FFT that is used."""
+        return self.fft_size or 1 << (self.window_length - 1).bit_length()
+
+
+def read_sphinx_settings(path: PathLike) -> dict[str, str]:
+    """The pairs `-name value` of a `feat.params`, without their dashes."""
+    settings: dict[str, str] = {}
+    for number, line in numbered_lines(path):
+        fields = line.partition("#")[0].split()
+        if len(fields) % 2 or not all(name.startswith("-") for name in fields[::2]):
+            raise InputError(f"{path}:{number}: expected '-name value': {line!r}")
+        settings |= {name[1:]: value for name, value in zip(fields[::2], fields[1::2], strict=True)}
+    return settings
+
+
+def sphinx_front_end(parameters: Mapping[str, str]) -> FrontEnd:
+    """The front end that a Sphinx `feat.params` describes, as in `{"-nfilt": "25", ...}`.
+
+    Absent settings take Sphinx's defaults. One that cannot be reproduced is an `InputError`.
+    """
+    given = {name.lstrip("-"): value.lower() for name, value in parameters.items()}
+    given = {k: {"true": "yes", "false": "no"}.get(v, v) for k, v in given.items()}
+    supported = {"feat": "1s_c_d_dd", "agc": "none", "round_filters": "yes", "unit_area": "yes"}
+    supported |= dict.fromkeys(("varnorm", "doublebw", "remove_dc", "logspec", "smoothspec"), "no")
+    if "warp_params" in given:
+        raise InputError("-warp_params is not supported")
+    for name, value in supported.items():
+        if given.get(name, value) != value:
+            raise InputError(f"-{name} {given[name]} is not supported, only -{name} {value}")
+
+    def number(name: str, default: float) -> Any:
+        try:
+            return type(default)(float(given.get(name, default)))
+        except (ValueError, OverflowError):
+            raise InputError(f"-{name} {given[name]} is not a number") from None
+
+    return FrontEnd(
+        kind="sphinx",
+        sample_rate=number("samprate", 16000),
+        dimension=3 * number("ncep", 13),
+        frames_per_second=number("frate", 100),
+        window_seconds=number("wlen", 0.025625),
+        num_filters=number("nfilt", 40),
+        low_hz=number("lowerf", 133.33334) or _ALMOST_ZERO_HZ,
+        high_hz=number("upperf", 6855.4976),
+        lifter=number("lifter", 0),
+        preemphasis=number("alpha", 0.97),
+        subtract_mean=given.get("cmn") not in ("none", "no"),
+        transform=given.get("transform", "legacy"),
+        remove_noise=given.get("remove_noise", "yes") == "yes",
+        fft_size=number("nfft", 0),
+    )
