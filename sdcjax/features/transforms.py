@@ -18,6 +18,8 @@ _RIDGE = 1e-6
 """This share of the total variance is added within classes, for features that never vary there."""
 _MLLT_PRIOR_FRAMES = 10.0
 """Frames of the average covariance that each class gets, so that a small one is not singular."""
+_ROUNDING = 0.25
+"""Rounding may change a feature by this share of its deviation within classes."""
 
 
 class ClassMoments(NamedTuple):
@@ -120,12 +122,36 @@ def compose(outer: Affine, inner: Affine | None) -> Affine:
     return outer @ np.vstack([inner, np.eye(inner.shape[1])[-1]])
 
 
-def narrowest(transform: Affine) -> Affine:
-    """`transform` as it is stored: in float32, or in float16 if that holds it exactly."""
+def narrowest(transform: Affine) -> np.ndarray:
+    """`transform` as it is stored: in the first of int8, float16 and float32 that holds it."""
     single = np.asarray(transform, np.float32)
-    with np.errstate(over="ignore"):
-        half = single.astype(np.float16)
-    return half if np.array_equal(half, single) else single
+    with np.errstate(over="ignore", invalid="ignore"):
+        narrow = [single.astype(np.int8), single.astype(np.float16)]
+    return next((each for each in narrow if np.array_equal(each, single)), single)
+
+
+def in_whole_numbers(transform: Affine, moments: ClassMoments) -> Affine:
+    """`transform`, each row scaled and rounded to take one byte a value if that does no harm.
+
+    Gaussians fitted afterwards mind neither the scale of a feature nor a small offset. `moments`
+    are those of the inputs. Where their units differ too much, the result is float16 or float32.
+    """
+    frames = moments.counts.sum()
+    mean = np.append(moments.first.sum(axis=0) / frames, 1)
+    within = _scatter(moments).sum(axis=0) / frames
+
+    def spread(rows: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.maximum(np.sum(rows[:, :-1] @ within * rows[:, :-1], axis=1), 0))
+
+    largest = np.abs(transform[:, :-1]).max(axis=1, keepdims=True)
+    scaled = 127 * transform / np.where(largest > 0, largest, 1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        half = transform.astype(np.float16)
+        for exact, rounded in (scaled, np.rint(scaled).clip(-127, 127)), (transform, half):
+            error, room = rounded - exact, spread(exact)
+            if np.all((spread(error) <= _ROUNDING * room) & (np.abs(error @ mean) <= 3 * room)):
+                return rounded.astype(np.float32)
+    return transform.astype(np.float32)
 
 
 def _scatter(moments: ClassMoments) -> Float[np.ndarray, "classes features features"]:

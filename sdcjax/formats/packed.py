@@ -1,76 +1,51 @@
-"""Quantised parameters, and the bit fields that store them.
+"""The bit fields that store a model whose values lie on the grids of `quantise`."""
 
-A model carries no flag that says it is packed. `quantise` puts its values on grids, and `encode`
-finds those grids again. So packing never changes a model, and one that has been trained further is
-simply stored in full.
-"""
+import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, UInt8
+from jaxtyping import Int, UInt8
 
-from sdcjax.emissions.model import HMM, Emissions, Mixtures
-from sdcjax.errors import InputError
-from sdcjax.formats.archive import Arrays, require
+from sdcjax.emissions.model import Emissions, Mixtures
+from sdcjax.formats.archive import MAX_BYTES, Arrays, require
+from sdcjax.tying import grids
+from sdcjax.tying.grids import MAX_BITS, quantise
 
-MAX_BITS = 12
+__all__ = ["MAX_BITS", "decode", "encode", "quantise"]
 
-_FIELDS = ("log_weights", "means", "variances")
-_LOWEST_WEIGHT = np.log(1e-4)
-"""Lower weights are raised to this, so that they do not stretch the grid."""
-
-_Table = Float[np.ndarray, "rows columns"]
-
-
-def quantise(model: HMM, mean_bits: int = 8, variance_bits: int = 6, weight_bits: int = 4) -> HMM:
-    """The nearest model that `save_model` can store in so many bits a value, and ⌈log₂ N⌉ a link.
-
-    Each feature's means get equal steps from their least to their greatest; so do the logarithms of
-    its variances, and those of all the weights. A CDHMM can be quantised too.
-    """
-    if not all(1 <= bits <= MAX_BITS for bits in (mean_bits, variance_bits, weight_bits)):
-        raise InputError(f"a quantised value takes from 1 to {MAX_BITS} bits")
-    emissions = jax.device_get(model.emissions)
-    live = ~np.isneginf(emissions.log_weights)
-    tables = _tables(emissions)
-    if not all(np.isfinite(t).all() for t in tables.values()) or tables["variances"].min() <= 0:
-        raise InputError("cannot quantise: a parameter is not finite, or a variance not positive")
-    if not isinstance(emissions, Mixtures):
-        used = _in_use(_counts(emissions.links[live]), emissions.stream_of, len(emissions.means))
-        tables |= {name: np.where(used, tables[name], tables[name][0]) for name in _FIELDS[1:]}
-    tables["log_weights"] = np.maximum(tables["log_weights"], np.float32(_LOWEST_WEIGHT))
-    rounded = {}
-    for name, bits in zip(_FIELDS, (weight_bits, mean_bits, variance_bits), strict=True):
-        ends = _ends(tables[name])
-        values = _values(name, _codes(name, tables[name], ends, bits), ends, bits)
-        field = np.array(getattr(emissions, name), np.float32)
-        rows = live if _per_gaussian(emissions, name) else ...
-        field[rows] = values.reshape(field[rows].shape)
-        rounded[name] = jnp.asarray(field)
-    return model._replace(emissions=model.emissions._replace(**rounded))
+_MAX_VALUES = MAX_BYTES // 32
+"""Means in a packed model. Each has a variance, and loading holds a few copies of both."""
+_MAX_CODEBOOK_VALUES = _MAX_VALUES // 8
+"""Rows that no link names take no room in the file, so they are limited further."""
+_BLOCK = 2**18
+"""Values unpacked at once."""
 
 
 def encode(emissions: Emissions) -> Arrays | None:
     """The packed weights, Gaussians or codebooks, and links; None unless they lose nothing."""
+    if not _fits(*emissions.log_weights.shape, emissions.means.shape[-1]):
+        return None
     arrays: Arrays = {}
-    tables, bits = _tables(emissions), []
+    tables, bits = grids.tables_of(emissions), []
     used = np.ones(tables["means"].shape, bool)
     if not isinstance(emissions, Mixtures):
         links = np.asarray(emissions.links)[~np.isneginf(emissions.log_weights)]
-        if links.min() < 0 or links.max() >= len(used):
+        if links.min() < 0 or links.max() >= len(used) or used.size > _MAX_CODEBOOK_VALUES:
             return None
-        counts = _counts(links)
-        used = _in_use(counts, emissions.stream_of, len(used))
+        counts = grids.link_counts(links)
+        used = grids.in_use(counts, emissions.stream_of, len(used))
         arrays["prototypes"] = np.append(counts, len(used)).astype(np.uint32)
         arrays["links"] = _pack(links, _link_bits(counts))
     for name, table in tables.items():
         stored = np.ones(table.shape, bool) if name == "log_weights" else used
-        if (found := _grid(name, table)) is None or not (stored | (table == table[0])).all():
+        if (found := grids.grid_bits(name, table)) is None or not (
+            stored | (table == table[0])
+        ).all():
             return None
         bits.append(found)
-        arrays[f"{name}_ends"] = ends = _ends(table)
-        arrays[name] = _pack(_codes(name, table, ends, found)[stored][:, None], np.array([found]))
+        arrays[f"{name}_ends"] = ends = grids.ends_of(table)
+        arrays[name] = _pack(
+            grids.to_codes(name, table, ends, found)[stored][:, None], np.array([found])
+        )
     return {"bits": np.array(bits, np.uint8), **arrays}
 
 
@@ -81,6 +56,7 @@ def decode(arrays: Arrays, gaussians: int, width: int) -> Arrays:
         bits.dtype == np.uint8 and bits.shape == (3,) and 1 <= bits.min() <= bits.max() <= MAX_BITS,
         f"bits must be three numbers from 1 to {MAX_BITS}",
     )
+    require(_fits(*arrays["shape"].tolist()), f"unpacking it takes over {MAX_BYTES:,} bytes")
     used = np.ones((gaussians, width), bool)
     if "links" in arrays:
         sizes, stream_of = arrays["prototypes"], arrays["stream_of"]
@@ -90,7 +66,7 @@ def decode(arrays: Arrays, gaussians: int, width: int) -> Arrays:
         )
         counts, rows = sizes[:-1].astype(int), int(sizes[-1])
         require(
-            1 <= counts.min() <= counts.max() <= rows <= 2**26 // width,
+            1 <= counts.min() <= counts.max() <= rows <= _MAX_CODEBOOK_VALUES // width,
             "the number of prototypes is out of range",
         )
         require(
@@ -101,86 +77,33 @@ def decode(arrays: Arrays, gaussians: int, width: int) -> Arrays:
         )
         plain["links"] = _unpack(arrays, "links", gaussians, _link_bits(counts))
         require((plain["links"] < counts).all(), "a link is out of range for its stream")
-        used = _in_use(counts, stream_of, rows)
-    for name, size in zip(_FIELDS, bits.tolist(), strict=True):
+        used = grids.in_use(counts, stream_of, rows)
+    for name, size in zip(grids.FIELDS, bits.tolist(), strict=True):
         stored = np.ones((gaussians, 1), bool) if name == "log_weights" else used
         ends = arrays[f"{name}_ends"]
         require(
             ends.dtype == np.float32
             and ends.shape == (2, stored.shape[1])
-            and _valid(name, ends)
+            and grids.is_valid(name, ends)
             and (ends[0] <= ends[1]).all(),
             f"{name}_ends is not a range for each column",
         )
-        codes = np.zeros(stored.shape, np.uint32)
+        codes = np.zeros(stored.shape, np.uint16)
         codes[stored] = _unpack(arrays, name, int(stored.sum()), np.array([size]))[:, 0]
-        plain[name] = _values(name, np.where(stored, codes, codes[0]), ends, size)
+        np.copyto(codes, codes[0].copy(), where=~stored)
+        plain[name], step = np.empty(codes.shape, np.float32), max(_BLOCK // width, 1)
+        for block in (slice(start, start + step) for start in range(0, len(codes), step)):
+            plain[name][block] = grids.from_codes(name, codes[block], ends, size)
     return plain | {"log_weights": plain["log_weights"][:, 0]}
 
 
-def _per_gaussian(emissions: Emissions, name: str) -> bool:
-    return name == "log_weights" or isinstance(emissions, Mixtures)
-
-
-def _tables(emissions: Emissions) -> dict[str, _Table]:
-    live, tables = ~np.isneginf(emissions.log_weights), {}
-    for name in _FIELDS:
-        field = np.asarray(getattr(emissions, name), np.float32)
-        rows = field[live] if _per_gaussian(emissions, name) else field
-        tables[name] = rows if rows.ndim == 2 else rows[:, None]
-    return tables
-
-
-def _counts(links: Int[np.ndarray, "gaussians streams"] | jax.Array) -> np.ndarray:
-    return np.asarray(links).max(axis=0).astype(int) + 1
-
-
-def _in_use(counts: np.ndarray, stream_of: np.ndarray | jax.Array, rows: int) -> np.ndarray:
-    """Which cells of the codebooks are stored. The others repeat row 0."""
-    return np.arange(rows)[:, None] < counts[np.asarray(stream_of)]
+def _fits(*shape: int) -> bool:
+    # A feature's grid and stream cost as much memory as some 16 more rows.
+    return (math.prod(shape[:-1]) + 16) * shape[-1] <= _MAX_VALUES
 
 
 def _link_bits(counts: np.ndarray) -> np.ndarray:
     return np.array([(count - 1).bit_length() for count in counts.tolist()])
-
-
-def _valid(name: str, table: _Table) -> bool:
-    return bool(
-        table.size and np.isfinite(table).all() and (name != "variances" or table.min() > 0)
-    )
-
-
-def _ends(table: _Table) -> Float[np.ndarray, "2 columns"]:
-    return np.stack([table.min(axis=0), table.max(axis=0)])
-
-
-def _warp(name: str, table: _Table) -> _Table:
-    return np.log(table, dtype=np.float64) if name == "variances" else table.astype(np.float64)
-
-
-def _codes(name: str, table: _Table, ends: _Table, bits: int) -> np.ndarray:
-    low, high = _warp(name, ends)
-    share = (_warp(name, table) - low) / np.where(high > low, high - low, 1)
-    return np.rint(share * (2**bits - 1)).astype(np.uint32)
-
-
-def _values(name: str, codes: np.ndarray, ends: _Table, bits: int) -> _Table:
-    (low, high), share = _warp(name, ends), codes / (2**bits - 1)
-    values = (1 - share) * low + share * high
-    return (np.exp(values) if name == "variances" else values).astype(np.float32)
-
-
-def _grid(name: str, table: _Table) -> int | None:
-    """The fewest bits whose grid holds every value of `table` exactly."""
-    if not _valid(name, table):
-        return None
-    ends = _ends(table)
-    for bits in range(1, MAX_BITS + 1):
-        # The first rows nearly always settle it.
-        parts = table[:8], table
-        if all((_values(name, _codes(name, t, ends, bits), ends, bits) == t).all() for t in parts):
-            return bits
-    return None
 
 
 def _pack(codes: Int[np.ndarray, "rows columns"], bits: np.ndarray) -> UInt8[np.ndarray, " bytes"]:
@@ -190,11 +113,17 @@ def _pack(codes: Int[np.ndarray, "rows columns"], bits: np.ndarray) -> UInt8[np.
 
 
 def _unpack(arrays: Arrays, name: str, rows: int, bits: np.ndarray) -> np.ndarray:
-    data, total = arrays[name], rows * int(bits.sum())
-    size = -(-total // 8)
+    data, row_bits = arrays[name], int(bits.sum())
+    size = -(-rows * row_bits // 8)
     require(data.dtype == np.uint8 and data.shape == (size,), f"{name} is not {size} packed bytes")
-    table = np.unpackbits(data, count=total).reshape(rows, bits.sum())
-    codes = np.zeros((rows, len(bits)), np.uint32)
-    for column, digits in zip(np.repeat(np.arange(len(bits)), bits), table.T, strict=True):
-        codes[:, column] = codes[:, column] << 1 | digits
+    codes = np.zeros((rows, len(bits)), np.min_scalar_type(2 ** int(bits.max()) - 1))
+    step = 8 * max(_BLOCK // 8 // len(bits), 1)  # Eight rows end on a whole byte.
+    for start in range(0, rows, step):
+        block = codes[start : start + step]
+        rest = data[start * row_bits // 8 :][: step * row_bits // 8]
+        table = np.unpackbits(rest, count=len(block) * row_bits).reshape(len(block), row_bits)
+        for place in range(bits.max()):
+            longer = np.flatnonzero(bits > place)
+            digits = table[:, (np.cumsum(bits) - bits)[longer] + place]
+            block[:, longer] = block[:, longer] << 1 | digits
     return codes

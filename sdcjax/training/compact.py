@@ -39,10 +39,9 @@ def discriminant_features(data: TrainingSet, labels: Labels, splice: int = 5) ->
     moments = transforms.class_moments(pairs(), recognizer.tree.num_states)
     transform = transforms.lda(moments, width)
     transform = transforms.compose(transforms.mllt(moments.transformed(transform)), transform)
-    # Rounded before any Gaussian is fitted, the transform takes half the room and loses nothing.
-    if np.abs(transform[:, :-1]).max() > 1e-2 and np.abs(transform).max() < 1e3:
-        transform = transform.astype(np.float16)
-    changed = dataclasses.replace(recognizer, transform=transform.astype(np.float32), splice=splice)
+    # Rounded before any Gaussian is fitted, the transform takes a quarter of the room.
+    transform = transforms.in_whole_numbers(transform, moments)
+    changed = dataclasses.replace(recognizer, transform=transform, splice=splice)
     return AdaptedSet(data, {}, changed)
 
 
@@ -74,7 +73,9 @@ def normalise_speakers(data: TrainingSet, labels: Labels, seed: int = 0) -> Adap
     return adapted
 
 
-def tie_within(cdhmm: HMM, stats: Stats, streams: tying.Streams, budget: int) -> HMM:
+def tie_within(
+    cdhmm: HMM, stats: Stats, streams: tying.Streams, budget: int, refit: bool = True
+) -> HMM:
     """MLDC, with the codebook sizes that lose least among those that pack into `budget` bytes.
 
     The bytes are those of `quantise` at its default bits.
@@ -84,4 +85,4 @@ def tie_within(cdhmm: HMM, stats: Stats, streams: tying.Streams, budget: int) ->
     fixed = cdhmm.emissions.log_weights.size / 8 + 18 * width + 4 * len(streams) + 40
     spare = budget - fixed + gaussians * 3 / 8
     counts = tying.allocate_prototypes(cdhmm, stats, streams, spare, parameter_bytes=7 / 8)
-    return tying.mldc(cdhmm, stats, streams, counts, refit=True)[0]
+    return tying.mldc(cdhmm, stats, streams, counts, refit=refit)[0]

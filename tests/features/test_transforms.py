@@ -78,3 +78,27 @@ def test_bad_input():
         transforms.class_moments([], 3)
     with pytest.raises(InputError, match="1 to 4"):
         transforms.lda(transforms.class_moments([(x, labels)], 6), 5)
+
+
+@pytest.mark.parametrize(
+    ("units", "offset", "dtype"),
+    [
+        (1, 0, np.int8),
+        (1e-06, 0, np.int8),
+        (1000.0 ** np.arange(3) / 1000.0, 0, np.float16),
+        (1, 100, np.float16),
+        (1, 1000000.0, np.float32),
+    ],
+)
+def test_a_transform_is_rounded_only_as_far_as_its_outputs_stay_the_same(units, offset, dtype):
+    rng = np.random.default_rng(0)
+    classes = rng.integers(5, size=2000)
+    frames = rng.normal(rng.normal(size=(5, 3))[classes])
+    frames = (frames - frames.mean(axis=0) + offset) * units
+    moments = transforms.class_moments([(frames, classes)], 5)
+    exact = transforms.lda(moments, 3)
+    rounded = transforms.in_whole_numbers(exact, moments)
+    assert transforms.narrowest(rounded).dtype == dtype
+    before, after = (frames @ each[:, :-1].T + each[:, -1] for each in (exact, rounded))
+    assert np.diag(np.corrcoef(before.T, after.T), 3).min() > 0.999
+    assert np.all(np.abs(after.mean(axis=0)) < 3 * after.std(axis=0))

@@ -1,4 +1,6 @@
+import contextlib
 import dataclasses
+import tracemalloc
 
 import jax
 import numpy as np
@@ -7,8 +9,10 @@ import pytest
 import sdcjax
 from sdcjax import HMM, InputError, SubspaceMixtures, acoustic_bytes
 from sdcjax.emissions.model import as_mixtures
+from sdcjax.formats import packed
 from sdcjax.formats.packed import quantise
 from sdcjax.language.context import monophones
+from sdcjax.tying.grids import quantise_like
 
 COUNTS = np.array([32, 5, 1])
 
@@ -80,9 +84,9 @@ def test_a_model_changed_after_quantising_is_stored_in_full(tmp_path):
     )
 
 
-@pytest.mark.parametrize("dtype", [np.float16, np.float32])
+@pytest.mark.parametrize("dtype", [np.int8, np.float16, np.float32])
 def test_the_transform_is_counted_and_kept_exactly(tmp_path, dtype):
-    transform = np.random.default_rng(0).normal(size=(6, 7)).astype(dtype)
+    transform = np.random.default_rng(0).normal(0, 9, size=(6, 7)).astype(dtype)
     saved(sdchmm(), tmp_path / "m.npz", transform=transform.astype(np.float32))
     loaded = sdcjax.load_model(tmp_path / "m.npz")
     np.testing.assert_array_equal(loaded.transform, transform)
@@ -118,3 +122,71 @@ def test_impossible_requests():
     model.emissions.variances[0, 0] = 0
     with pytest.raises(InputError, match="not positive"):
         quantise(model)
+
+
+def loading_peak(path):
+    """The most memory that NumPy held while `path` was loaded or refused."""
+    tracemalloc.start()
+    try:
+        with contextlib.suppress(InputError):
+            sdcjax.load_model(path)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("rows", [2**26 // 6, 2**22 // 6 + 1, 2**32 - 1])
+def test_a_small_file_cannot_claim_huge_codebooks(tmp_path, rows):
+    members = saved(quantise(sdchmm()), tmp_path / "m.npz")
+    members["acoustic.prototypes"][-1] = rows
+    np.savez(tmp_path / "bad.npz", **members)
+    with pytest.raises(InputError, match="prototypes is out of range"):
+        sdcjax.load_model(tmp_path / "bad.npz")
+    assert loading_peak(tmp_path / "bad.npz") < 2**22
+
+
+def test_a_small_file_cannot_claim_huge_mixtures(tmp_path):
+    members = saved(quantise(sdchmm()), tmp_path / "m.npz")
+    members["acoustic.shape"][1] = 2**20
+    members["acoustic.live"] = np.full(9 * 2**17, 1, np.uint8)
+    np.savez_compressed(tmp_path / "bad.npz", **members)
+    with pytest.raises(InputError, match="1,073,741,824 bytes"):
+        sdcjax.load_model(tmp_path / "bad.npz")
+
+
+def test_unpacking_in_blocks_changes_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(packed, "_BLOCK", 50)
+    model = quantise(sdchmm(), 11, 5, 3)
+    saved(model, tmp_path / "m.npz")
+    jax.tree.map(np.testing.assert_array_equal, sdcjax.load_model(tmp_path / "m.npz").model, model)
+
+
+@pytest.mark.parametrize("tied", [True, False])
+def test_any_mutation_gives_a_sound_model_or_an_input_error_in_little_memory(tmp_path, tied):
+    members = saved(quantise(sdchmm() if tied else sdcjax.expand(sdchmm())), tmp_path / "m.npz")
+    names = [name for name in members if name.startswith("acoustic.")]
+    rng, refused = np.random.default_rng(0), 0
+    for name in names * 8:
+        array = members[name].copy()
+        match rng.integers(4):
+            case 0:
+                array = array.ravel()[: rng.integers(array.size)]
+            case 1:
+                array = array.view(np.uint8).astype(rng.choice(["i1", "u4", "i8", "f4"]))
+            case _:
+                array.view(np.uint8).flat[rng.integers(array.nbytes)] ^= 1 << rng.integers(8)
+        np.savez(tmp_path / "bad.npz", **members | {name: array})
+        assert loading_peak(tmp_path / "bad.npz") < 2**27
+        try:
+            _, means, variances = live_values(sdcjax.load_model(tmp_path / "bad.npz").model)
+            assert np.isfinite(means).all() and (variances > 0).all()
+        except InputError:
+            refused += 1
+    assert 3 * len(names) < refused < 8 * len(names)
+
+
+def test_quantise_like_takes_the_bits_of_the_other_model(tmp_path):
+    model = sdchmm()
+    members = saved(quantise_like(model, quantise(model, 7, 5, 3)), tmp_path / "m.npz")
+    assert members["acoustic.bits"].tolist() == [3, 7, 5]
+    assert quantise_like(model, model) is model
