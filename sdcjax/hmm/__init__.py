@@ -2,6 +2,7 @@
 
 from sdcjax.hmm.forward import Posteriors, forward, forward_backward
 from sdcjax.hmm.graph import (
+    STOP,
     Graph,
     chain_graph,
     ergodic_graph,
@@ -12,6 +13,7 @@ from sdcjax.hmm.graph import (
 from sdcjax.hmm.viterbi import viterbi
 
 __all__ = [
+    "STOP",
     "Graph",
     "Posteriors",
     "chain_graph",

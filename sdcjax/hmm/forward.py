@@ -1,22 +1,28 @@
 """The forward pass, and the backward pass as its gradient."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from sdcjax.hmm._trellis import (
     IMPOSSIBLE,
     Weights,
-    arc_weights,
-    check_shapes,
     finite,
+    is_dense,
+    nan_if_any,
     or_impossible,
+    prepare,
     shifted,
 )
 from sdcjax.hmm.graph import Graph
+
+_LEAST_PROBABILITY = 1e-18
+"""With no transition less likely, what underflows in a matrix product cannot matter."""
 
 
 class Posteriors(NamedTuple):
@@ -36,8 +42,7 @@ def forward(
     length: Int[Array, ""] | int | None = None,
 ) -> Float[Array, ""]:
     """The log-likelihood of the first `length` frames over all paths; -inf if there is none."""
-    check_shapes(log_likelihoods, self_loop)
-    return _forward(log_likelihoods, arc_weights(graph, self_loop), graph, length)
+    return _forward(*prepare(log_likelihoods, graph, self_loop, length), graph)
 
 
 def forward_backward(
@@ -46,36 +51,54 @@ def forward_backward(
     self_loop: Float[Array, " states"],
     length: Int[Array, ""] | int | None = None,
 ) -> Posteriors:
-    """State posteriors and self-loop counts.
+    """State posteriors and self-loop counts."""
+    total, occupancy, counts = expected_counts(log_likelihoods, graph, self_loop, length)
+    stays = jax.ops.segment_sum(counts.stay, graph.states, len(self_loop))
+    return Posteriors(total, occupancy, stays)
+
+
+def expected_counts(
+    log_likelihoods: Float[Array, "frames states"],
+    graph: Graph,
+    self_loop: Float[Array, " states"],
+    length: Int[Array, ""] | int | None = None,
+) -> tuple[Float[Array, ""], Float[Array, "frames states"], Weights]:
+    """The log-likelihood, the state posteriors, and how often a path takes each arc.
 
     The derivative of the log-likelihood by any log weight is the expected number of times that a
     path uses it, so the backward recursion is the transposed scan that `jax.grad` derives.
     """
-    check_shapes(log_likelihoods, self_loop)
-    total, (occupancy, counts) = jax.value_and_grad(_forward, argnums=(0, 1))(
-        log_likelihoods, arc_weights(graph, self_loop), graph, length
-    )
-    return Posteriors(total, occupancy, jnp.zeros_like(self_loop).at[graph.states].add(counts.stay))
+    scores, weights, live = prepare(log_likelihoods, graph, self_loop, length)
+    total, (occupancy, counts) = jax.value_and_grad(_forward, (0, 1))(scores, weights, live, graph)
+    return total, occupancy, counts
 
 
-def _forward(
-    log_likelihoods: Array, weights: Weights, graph: Graph, length: Array | int | None
-) -> Array:
-    frames = jnp.arange(len(log_likelihoods))
-    live = frames < (len(frames) if length is None else length)
-    emitted = finite(jnp.where(live[:, None], log_likelihoods, 0.0)).T[graph.states].T
+def _forward(scores: Array, weights: Weights, live: Bool[Array, " frames"], graph: Graph) -> Array:
+    emitted = scores.T[graph.states].T
 
-    # Recomputing a step's few exponentials is quicker than storing them for every frame.
-    @jax.checkpoint
-    def step(alpha: Array, frame: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        first, live, emitted = frame
-        scores = jnp.where(first, weights.initial, _sum_over_arcs(alpha, weights, graph)) + emitted
-        scale = lax.stop_gradient(jnp.max(scores))
-        return jnp.where(live, finite(scores - scale), alpha), jnp.where(live, scale, 0.0)
+    def run(propagate: Callable[[Array], Array]) -> Array:
+        # Recomputing a step's few exponentials is quicker than storing them for every frame.
+        @jax.checkpoint
+        def step(alpha: Array, frame: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            first, live, emitted = frame
+            scores = jnp.where(first, weights.initial, propagate(alpha)) + emitted
+            scale = lax.stop_gradient(jnp.max(scores))
+            return jnp.where(live, finite(scores - scale), alpha), jnp.where(live, scale, 0.0)
 
-    nowhere = jnp.full_like(weights.initial, IMPOSSIBLE)
-    alpha, scales = lax.scan(step, nowhere, (frames == 0, live, emitted))
-    return or_impossible(jnp.sum(scales) + jax.nn.logsumexp(alpha + weights.final))
+        nowhere = jnp.full_like(weights.initial, IMPOSSIBLE)
+        alpha, scales = lax.scan(step, nowhere, (jnp.arange(len(live)) == 0, live, emitted))
+        ends = alpha + weights.final
+        peak = lax.stop_gradient(jnp.max(ends))
+        return jnp.sum(scales) + peak + jnp.log(jnp.sum(jnp.exp(ends - peak)))
+
+    by_arcs = functools.partial(run, lambda alpha: _sum_over_arcs(alpha, weights, graph))
+    if is_dense(graph):
+        matrix, safe = _transition_matrix(weights, graph)
+        by_matrix = functools.partial(run, lambda alpha: _sum_by_matrix(alpha, matrix))
+        total = lax.cond(_throughout(safe), by_matrix, by_arcs)
+    else:
+        total = by_arcs()
+    return or_impossible(total + nan_if_any(emitted, *weights))
 
 
 def _sum_over_arcs(alpha: Array, weights: Weights, graph: Graph) -> Array:
@@ -85,3 +108,31 @@ def _sum_over_arcs(alpha: Array, weights: Weights, graph: Graph) -> Array:
     peak = lax.stop_gradient(jnp.maximum(stay, advance).at[graph.jump_to].max(jump))
     total = jnp.exp(stay - peak) + jnp.exp(advance - peak)
     return peak + jnp.log(total.at[graph.jump_to].add(jnp.exp(jump - peak[graph.jump_to])))
+
+
+def _sum_by_matrix(alpha: Array, matrix: Float[Array, "nodes nodes"]) -> Array:
+    total = jnp.matmul(jnp.exp(alpha), matrix, precision="highest")
+    return jnp.where(total > 0, jnp.log(jnp.where(total > 0, total, 1)), IMPOSSIBLE)
+
+
+def _transition_matrix(weights: Weights, graph: Graph) -> tuple[Array, Bool[Array, ""]]:
+    """The probabilities between all nodes, and whether a product with them is exact.
+
+    It is if the best node leads to every other. Otherwise the only way on may lie thousands of nats
+    behind, which only logarithms can hold.
+    """
+    moves = jnp.diag(jnp.exp(weights.advance[1:]), 1)
+    moves = moves.at[graph.jump_from, graph.jump_to].add(jnp.exp(weights.jump))
+    matrix = moves + jnp.diag(jnp.exp(weights.stay))
+    arrivals = weights.advance.at[graph.jump_to].max(weights.jump)
+    used = jnp.maximum(weights.initial, arrivals) > IMPOSSIBLE / 2
+    return matrix, jnp.all(matrix > _LEAST_PROBABILITY, where=used[:, None] & used[None])
+
+
+@jax.custom_batching.custom_vmap
+def _throughout(holds: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`holds`, for all that `vmap` maps over. On a batched condition `cond` would run both ways."""
+    return holds
+
+
+_throughout.def_vmap(lambda size, batched, holds: (_throughout(jnp.all(holds)), False))

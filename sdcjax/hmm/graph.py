@@ -2,21 +2,24 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
-from scipy.sparse import coo_array, csgraph
 
 from sdcjax.errors import InputError
+
+STOP = np.inf
+"""As a node's `final` weight: a sequence may just stop there, at no cost and without leaving."""
 
 
 class Graph(NamedTuple):
     """Nodes that each emit from one model state, and weighted arcs. -inf means "no arc".
 
     Every node has a self-loop. The model's probability `p` of staying in the node's state weighs
-    it, and `1 - p` weighs every way out, the end of the utterance included. Speech graphs are
-    mostly chains, so arcs from node `i - 1` to `i` are kept as a diagonal, which costs a shift
-    where the remaining jumps cost a gather and a scatter.
+    it, and `1 - p` weighs every way out: an arc, or a `final` weight other than `STOP`. Speech
+    graphs are mostly chains, so arcs from node `i - 1` to `i` are kept as a diagonal, which costs a
+    shift where the remaining jumps cost a gather and a scatter.
     """
 
     states: Int[np.ndarray, " nodes"]
@@ -38,8 +41,11 @@ def make_graph(
     final: ArrayLike,
 ) -> Graph:
     """A graph from a list of arcs, and each node's log weights for starting and ending there."""
-    states, sources, targets = (np.asarray(x, np.int32) for x in (states, sources, targets))
-    log_weights, initial, final = (np.asarray(x, np.float32) for x in (log_weights, initial, final))
+    states = _indices("states", states)
+    sources, targets = _indices("sources", sources), _indices("targets", targets)
+    log_weights, initial, final = (np.asarray(x, _float()) for x in (log_weights, initial, final))
+    if not (np.all(log_weights < np.inf) and np.all(initial < np.inf)) or np.isnan(final).any():
+        raise InputError("log_weights, initial and final must be logarithms: finite or -inf")
     if not states.shape == initial.shape == final.shape or states.ndim != 1 or not len(states):
         raise InputError(
             f"states {states.shape}, initial {initial.shape} and final {final.shape} "
@@ -54,16 +60,18 @@ def make_graph(
         np.maximum(sources, targets) >= len(states)
     ):
         raise InputError(f"sources and targets must name nodes from 0 to {len(states) - 1}")
+    if states.min() < 0:
+        raise InputError(f"states are numbered from 0, but one is {states.min()}")
     steps = np.flatnonzero(targets == sources + 1)
     diagonal = steps[np.unique(targets[steps], return_index=True)[1]]
-    advance = np.full(len(states), -np.inf, np.float32)
+    advance = np.full(len(states), -np.inf, initial.dtype)
     advance[targets[diagonal]] = log_weights[diagonal]
     jumps = (np.delete(x, diagonal) for x in (sources, targets, log_weights))
     return Graph(states, initial, final, advance, *jumps)
 
 
 def chain_graph(states: ArrayLike) -> Graph:
-    """The left-to-right graph that passes through `states` in order."""
+    """The left-to-right graph that passes through `states` in order, and leaves the last."""
     nodes = np.arange(np.size(states))
     start = np.where(nodes == 0, 0.0, -np.inf)
     return make_graph(states, nodes[:-1], nodes[1:], np.zeros_like(nodes[1:]), start, start[::-1])
@@ -72,16 +80,32 @@ def chain_graph(states: ArrayLike) -> Graph:
 def ergodic_graph(
     start: ArrayLike, transitions: ArrayLike
 ) -> tuple[Graph, Float[np.ndarray, " states"]]:
-    """The graph and self-loop probabilities of a textbook HMM, which may end in any state."""
-    transitions = np.asarray(transitions, np.float64)
-    # The way out of an absorbing state is not quite shut, so that an utterance can end there.
-    self_loop = np.minimum(np.diag(transitions), 1 - 1e-6).astype(np.float32)
-    leave = np.log1p(-self_loop.astype(np.float64))
-    sources, targets = np.nonzero(transitions - np.diag(np.diag(transitions)))
-    weights = np.log(transitions[sources, targets]) - leave[sources]
+    """The graph and self-loop probabilities of a textbook HMM, which may stop in any state.
+
+    `start` and each row of `transitions` must sum to one. A zero forbids its transition.
+    """
+    start, transitions = np.asarray(start, np.float64), np.asarray(transitions, np.float64)
+    if start.ndim != 1 or transitions.shape != 2 * start.shape:
+        raise InputError(
+            f"start {start.shape} must be [states] and transitions {transitions.shape} "
+            "must be [states, states]"
+        )
+    rows = np.vstack([transitions, start])
+    totals = rows.sum(axis=1, keepdims=True)
+    for row in np.flatnonzero(~np.all((rows >= 0) & (abs(totals - 1) <= 1e-3), axis=1)):
+        name = f"transitions[{row}]" if row < len(start) else "start"
+        raise InputError(f"{name} must be probabilities that sum to one, but is {rows[row]}")
+    transitions, start = (rows / totals)[:-1], (rows / totals)[-1]
+    away = transitions - np.diag(np.diag(transitions))
+    sources, targets = np.nonzero(away)
+    weights = np.log(away[sources, targets] / away.sum(axis=1)[sources])
     with np.errstate(divide="ignore"):
-        initial = np.log(np.asarray(start, np.float64))
-    return make_graph(np.arange(len(leave)), sources, targets, weights, initial, -leave), self_loop
+        initial = np.log(start)
+    states, final = np.arange(len(start)), np.full(len(start), STOP)
+    # Rounding must not shut a way out that is open.
+    most = np.where(away.any(axis=1), 1 - np.finfo(_float()).epsneg, 1)
+    self_loop = np.minimum(np.diag(transitions), most).astype(_float())
+    return make_graph(states, sources, targets, weights, initial, final), self_loop
 
 
 def pad_graph(graph: Graph, nodes: int, jumps: int) -> Graph:
@@ -98,6 +122,8 @@ def pad_graph(graph: Graph, nodes: int, jumps: int) -> Graph:
 
 def min_frames(graph: Graph) -> float:
     """The frames of the shortest complete path, or inf if there is none."""
+    from scipy.sparse import coo_array, csgraph  # Slow to import, and seldom needed.
+
     steps, jumps = np.flatnonzero(np.isfinite(graph.advance)), np.isfinite(graph.jump)
     sources = np.concatenate([steps - 1, graph.jump_from[jumps]]).astype(np.int32)
     targets = np.concatenate([steps, graph.jump_to[jumps]]).astype(np.int32)
@@ -106,4 +132,15 @@ def min_frames(graph: Graph) -> float:
     if not len(starts):
         return np.inf
     hops = csgraph.dijkstra(arcs.tocsr(), indices=starts, unweighted=True, min_only=True)
-    return 1 + float(np.min(hops[np.isfinite(graph.final)], initial=np.inf))
+    return 1 + float(np.min(hops[graph.final > -np.inf], initial=np.inf))
+
+
+def _indices(name: str, values: ArrayLike) -> Int[np.ndarray, "..."]:
+    array = np.asarray(values)
+    if array.dtype.kind not in "iu" and (array.dtype.kind != "f" or np.any(array % 1 != 0)):
+        raise InputError(f"{name} must be whole numbers")
+    return array.astype(np.int32)
+
+
+def _float() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.float64)

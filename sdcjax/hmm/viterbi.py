@@ -6,14 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from sdcjax.hmm._trellis import (
-    IMPOSSIBLE,
-    arc_weights,
-    check_shapes,
-    finite,
-    or_impossible,
-    shifted,
-)
+from sdcjax.hmm._trellis import IMPOSSIBLE, finite, nan_if_any, or_impossible, prepare, shifted
 from sdcjax.hmm.graph import Graph
 
 _MAX_CELLS = 2**24
@@ -30,16 +23,15 @@ def viterbi(
 
     Nodes are -1 past `length`. If no path fits, the score is -inf and all nodes are -1.
     """
-    check_shapes(log_likelihoods, self_loop)
-    weights = arc_weights(graph, self_loop)
+    log_likelihoods, weights, live = prepare(log_likelihoods, graph, self_loop, length)
     num_frames, num_nodes = len(log_likelihoods), len(graph.states)
-    end = num_frames if length is None else length
+    end = jnp.sum(live)
 
     def step(best: Array, frame: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
         time, emitted = frame
         arriving = jnp.maximum(best + weights.stay, shifted(best) + weights.advance)
         arriving = arriving.at[graph.jump_to].max(best[graph.jump_from] + weights.jump)
-        scores = jnp.where(time == 0, weights.initial, arriving) + finite(emitted)[graph.states]
+        scores = jnp.where(time == 0, weights.initial, arriving) + emitted[graph.states]
         scale = jnp.where(time < end, jnp.max(scores), 0.0)
         return jnp.where(time < end, finite(scores - scale), best), (best, scale)
 
@@ -50,7 +42,9 @@ def viterbi(
         jumps = jnp.where(graph.jump_to == node, weights.jump, -jnp.inf)
         arcs = jnp.concatenate([jnp.stack([weights.stay[node], weights.advance[node]]), jumps])
         source = sources[jnp.argmax(before[sources] + arcs)]
-        return jnp.where(time < end, source, node), jnp.where(time < end, node, -1)
+        return jnp.where(time < end, source, node).astype(node.dtype), jnp.where(
+            time < end, node, -1
+        )
 
     nowhere = jnp.full_like(weights.initial, IMPOSSIBLE)
     if num_frames * num_nodes <= _MAX_CELLS:
@@ -79,5 +73,7 @@ def viterbi(
         starts, scales = history
         last = jnp.argmax(best + weights.final)
         nodes = lax.scan(chunk_back, last, (starts, times), reverse=True)[1].ravel()[:num_frames]
-    score = or_impossible(jnp.sum(scales) + jnp.max(best + weights.final))
-    return score, jnp.where(jnp.isfinite(score), nodes, -1)
+    by_node = jnp.sum(0 * log_likelihoods, axis=0)[graph.states]
+    score = jnp.sum(scales) + jnp.max(best + weights.final) + nan_if_any(by_node, *weights)
+    score = or_impossible(score)
+    return score, jnp.where(jnp.isfinite(score), nodes, -1).astype(jnp.int32)
