@@ -13,18 +13,23 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from sdcjax.emissions.dense import LOG_2PI
-from sdcjax.emissions.model import Emissions, as_mixtures
-from sdcjax.emissions.stats import Stats
+from sdcjax.emissions.model import Emissions, Mixtures, as_mixtures, check_gaussian
+from sdcjax.emissions.stats import TINY, Moments, Stats, from_moments
 
 _TILE = 16
 """Frames in a block."""
 _BLOCKS_AT_ONCE = 64
-_NEGLIGIBLE = 1e-5
+_NEGLIGIBLE = 1e-7
 """A state is left out of a block in which it occupies less than this many frames."""
+
+_dot = functools.partial(jnp.einsum, precision="highest")
 
 
 class _Terms(NamedTuple):
-    """What goes with 1, x and x²: a Gaussian's coefficients in its log density, or its moments."""
+    """What goes with 1, x and x²: a Gaussian's coefficients in its log density, or its moments.
+
+    So that nothing cancels, x is measured from the mean of the state's frames.
+    """
 
     constant: Float[Array, "states components"]
     linear: Float[Array, "states components features"]
@@ -42,7 +47,59 @@ def collect(
 
     `stays` and `log_likelihood` are left zero: they come from the graph.
     """
+    mixtures = as_mixtures(check_gaussian(emissions))
+    sums = _dot("uts,utd->usd", posteriors, features)
+    origins = _origins(len(mixtures.means), states, jnp.sum(posteriors, axis=1), sums)
+    coefficients = _coefficients(mixtures, origins)
+    return _as_stats(_sparse_sums(coefficients, origins, features, posteriors, states), origins)
 
+
+@jax.jit
+def collect_labelled(
+    emissions: Emissions,
+    features: Float[Array, "frames features"],
+    states: Int[Array, " frames"],
+    hard: Bool[Array, ""] | bool = False,
+) -> Stats:
+    """The moments and log-likelihood of frames whose states are known; -1 marks padding.
+
+    With `hard`, a frame goes wholly to its best component, as in segmental k-means.
+    """
+    mixtures = as_mixtures(check_gaussian(emissions))
+    frame_at, owners = _sort_into_blocks(states, len(mixtures.means))
+    weights = (frame_at >= 0).astype(features.dtype)
+    blocks = jnp.where(frame_at[..., None] >= 0, features[frame_at], 0)
+    origins = _origins(len(mixtures.means), owners, jnp.sum(weights, -1), jnp.sum(blocks, -2))
+    coefficients = _coefficients(mixtures, origins)
+    add = functools.partial(_add_blocks, coefficients, origins, hard)
+    sums, scores = lax.scan(add, _zeros(coefficients), (blocks, weights, owners))
+    return _as_stats(sums, origins)._replace(log_likelihood=jnp.sum(scores))
+
+
+def _sort_into_blocks(
+    states: Int[Array, " frames"], num_states: int
+) -> tuple[Int[Array, "chunks blocks tile"], Int[Array, "chunks blocks"]]:
+    """Blocks of the numbers of frames of one state, filled up with -1, and each block's state."""
+    states = jnp.where(states < 0, num_states, states)
+    counts = jnp.bincount(states, length=num_states + 1)[:-1]
+    sizes = -(-counts // _TILE)
+    total = -(-(len(states) // _TILE + num_states) // _BLOCKS_AT_ONCE) * _BLOCKS_AT_ONCE
+    block = jnp.arange(total).reshape(-1, _BLOCKS_AT_ONCE)
+    owners = jnp.minimum(jnp.searchsorted(jnp.cumsum(sizes), block, "right"), num_states - 1)
+    first = (block - (jnp.cumsum(sizes) - sizes)[owners]) * _TILE
+    rank = first[..., None] + jnp.arange(_TILE)[None, None]
+    frame_at = jnp.argsort(states)[(jnp.cumsum(counts) - counts)[owners][..., None] + rank]
+    return jnp.where(rank < counts[owners][..., None], frame_at, -1), owners
+
+
+def _sums(
+    coefficients: _Terms,
+    origins: Array,
+    features: Array,
+    posteriors: Array,
+    states: Array,
+    skip: bool,
+) -> _Terms:
     def tiled(x: Array) -> Array:
         padded = jnp.pad(x, ((0, 0), (0, -x.shape[1] % _TILE), (0, 0)))
         return padded.reshape(len(x), -1, _TILE, x.shape[-1])
@@ -50,77 +107,74 @@ def collect(
     features, posteriors = tiled(features), tiled(posteriors)
     active = jnp.sum(posteriors, axis=2) > _NEGLIGIBLE
     blocks = jnp.flatnonzero(active, size=active.size + _BLOCKS_AT_ONCE, fill_value=-1)
-    coefficients = _coefficients(emissions)
 
-    def add(step: Array, moments: _Terms) -> _Terms:
+    def add(step: Array, sums: _Terms) -> _Terms:
         chosen = lax.dynamic_slice_in_dim(blocks, step * _BLOCKS_AT_ONCE, _BLOCKS_AT_ONCE)
         utterance, tile, column = jnp.unravel_index(chosen, active.shape)
         weights = jnp.where(chosen[:, None] >= 0, posteriors[utterance, tile, :, column], 0)
         block = features[utterance, tile], weights, states[utterance, column]
-        return _add_blocks(coefficients, False, moments, block)[0]
+        return _add_blocks(coefficients, origins, False, sums, block)[0]
 
-    steps = -(-jnp.sum(active) // _BLOCKS_AT_ONCE)
-    return _as_stats(lax.fori_loop(0, steps, add, jax.tree.map(jnp.zeros_like, coefficients)), 0.0)
-
-
-@jax.jit
-def collect_labelled(
-    emissions: Emissions,
-    features: Float[Array, "blocks frames features"],
-    weights: Float[Array, "blocks frames"],
-    states: Int[Array, " blocks"],
-    hard: Bool[Array, ""] | bool = False,
-) -> Stats:
-    """The moments and log-likelihood of blocks of weighted frames, each of one known state.
-
-    With `hard`, a frame goes wholly to its best component, as in segmental k-means.
-    """
-    coefficients = _coefficients(emissions)
-
-    add = functools.partial(_add_blocks, coefficients, hard)
-
-    def chunked(x: Array) -> Array:
-        padded = jnp.pad(x, [(0, -len(x) % _BLOCKS_AT_ONCE)] + [(0, 0)] * (x.ndim - 1))
-        return padded.reshape(-1, _BLOCKS_AT_ONCE, *x.shape[1:])
-
-    chunks = chunked(features), chunked(weights), chunked(states)
-    moments, log_likelihoods = lax.scan(add, jax.tree.map(jnp.zeros_like, coefficients), chunks)
-    return _as_stats(moments, jnp.sum(log_likelihoods))
+    steps = -(-(jnp.sum(active) if skip else active.size) // _BLOCKS_AT_ONCE)
+    return lax.fori_loop(0, steps, jax.checkpoint(add), _zeros(coefficients))
 
 
-def _coefficients(emissions: Emissions) -> _Terms:
-    log_weights, means, variances = as_mixtures(emissions)
+_sparse_sums = jax.custom_jvp(lambda *arguments: _sums(*arguments, skip=True))
+
+
+@_sparse_sums.defjvp
+def _differentiate_every_block(primals: tuple, tangents: tuple) -> tuple[_Terms, _Terms]:
+    # Reverse mode needs a loop whose length is known beforehand.
+    return jax.jvp(functools.partial(_sums, skip=False), primals, tangents)
+
+
+def _origins(num_states: int, states: Array, counts: Array, sums: Array) -> Array:
+    """The mean of each state's frames. No result depends on it, except for rounding."""
+    count = jax.ops.segment_sum(counts.ravel(), states.ravel(), num_states)
+    total = jax.ops.segment_sum(sums.reshape(states.size, -1), states.ravel(), num_states)
+    return lax.stop_gradient(total / jnp.maximum(count, TINY)[:, None])
+
+
+def _coefficients(mixtures: Mixtures, origins: Float[Array, "states features"]) -> _Terms:
+    log_weights, means, variances = mixtures
+    means = means - origins[:, None]
     constant = log_weights - 0.5 * jnp.sum(means**2 / variances + jnp.log(variances) + LOG_2PI, -1)
-    return _Terms(jnp.maximum(constant, -1e30), means / variances, -0.5 / variances)
+    square = (-0.5 / variances).astype(means.dtype)
+    return _Terms(jnp.maximum(constant, -1e30), means / variances, square)
+
+
+def _zeros(like: _Terms) -> _Terms:
+    return jax.tree.map(lambda x: jnp.zeros_like(x, jnp.result_type(*like)), like)
 
 
 def _add_blocks(
     coefficients: _Terms,
+    origins: Float[Array, "states features"],
     hard: Bool[Array, ""] | bool,
-    moments: _Terms,
+    sums: _Terms,
     blocks: tuple[Array, Array, Array],
 ) -> tuple[_Terms, Float[Array, ""]]:
     # x and x² get a matmul each: on a CPU, concatenating them takes longer than all the rest.
     x, weights, states = blocks
-    x = jnp.where(weights[..., None] > 0, x, 0)
+    x = jnp.where(weights[..., None] > 0, x - origins[states][:, None], 0)
     constant, linear, square = (term[states] for term in coefficients)
-    dot = functools.partial(jnp.einsum, precision="highest")
     scores = (
-        constant[..., None] + dot("bmd,btd->bmt", linear, x) + dot("bmd,btd->bmt", square, x**2)
+        constant[..., None] + _dot("bmd,btd->bmt", linear, x) + _dot("bmd,btd->bmt", square, x**2)
     )
-    peak = jnp.max(scores, axis=1, keepdims=True)
+    peak = lax.stop_gradient(jnp.max(scores, axis=1, keepdims=True))
     densities = jnp.exp(scores - peak)
     shares = jnp.where(hard, scores == peak, densities)
     shares *= weights[:, None] / jnp.sum(shares, axis=1, keepdims=True)
-    sums = (
+    new = (
         jnp.sum(shares, axis=2),
-        dot("bmt,btd->bmd", shares, x),
-        dot("bmt,btd->bmd", shares, x**2),
+        _dot("bmt,btd->bmd", shares, x),
+        _dot("bmt,btd->bmd", shares, x**2),
     )
-    moments = _Terms(*(old.at[states].add(new) for old, new in zip(moments, sums, strict=True)))
-    return moments, jnp.sum(weights * (peak[:, 0] + jnp.log(jnp.sum(densities, axis=1))))
+    sums = _Terms(*(old.at[states].add(part) for old, part in zip(sums, new, strict=True)))
+    return sums, jnp.sum(weights * (peak[:, 0] + jnp.log(jnp.sum(densities, axis=1))))
 
 
-def _as_stats(moments: _Terms, log_likelihood: Array | float) -> Stats:
-    stays = jnp.zeros_like(moments.constant[:, 0])
-    return Stats(*moments, stays, jnp.asarray(log_likelihood), jnp.sum(moments.constant))
+def _as_stats(sums: _Terms, origins: Float[Array, "states features"]) -> Stats:
+    offset = sums.linear / jnp.maximum(sums.constant, TINY)[..., None]
+    scatter = jnp.maximum(sums.square - offset * sums.linear, 0)
+    return from_moments(Moments(sums.constant, origins[:, None] + offset, scatter))

@@ -21,7 +21,7 @@ def component_log_likelihoods(
     """log(weight × density) of every Gaussian at every frame; -inf where it is masked."""
     coefficients, powers = _linear_form(mixtures, features)
     scores = jnp.einsum("tp,smp->tsm", powers, coefficients, precision="highest")
-    return jnp.where(jnp.isneginf(mixtures.log_weights), -jnp.inf, scores)
+    return jnp.where(jnp.isneginf(mixtures.log_weights)[None], -jnp.inf, scores)
 
 
 def state_log_likelihoods(
@@ -47,15 +47,16 @@ def state_log_likelihoods(
 
     limit = tile_gaussians // max(components, 1)
     scores = map_tiles(score_states, jnp.arange(num_states), limit, axis=1)
-    return jnp.where(jnp.all(jnp.isneginf(mixtures.log_weights), axis=1), -jnp.inf, scores)
+    return jnp.where(jnp.all(jnp.isneginf(mixtures.log_weights), axis=1)[None], -jnp.inf, scores)
 
 
 def log_sum_exp(scores: Array, axis: int) -> Array:
     """Like `jax.nn.logsumexp`, but where every term is -inf the gradient is zero, not NaN."""
     peak = jnp.max(jax.lax.stop_gradient(scores), axis, initial=-jnp.inf)
-    empty = jnp.isneginf(peak)
-    total = jnp.sum(jnp.exp(scores - jnp.expand_dims(jnp.where(empty, 0, peak), axis)), axis)
-    return peak + jnp.log(jnp.where(empty, 1, total))
+    shift = jnp.where(jnp.isneginf(peak), 0, peak)
+    total = jnp.sum(jnp.exp(scores - jnp.expand_dims(shift, axis)), axis)
+    # A CPU's vectorised maximum may drop NaN, so the total decides what is empty.
+    return peak + jnp.log(jnp.where(total == 0, 1, total))
 
 
 def map_tiles(function: Callable[[Array], Array], rows: Array, limit: int, axis: int = 0) -> Array:
@@ -83,7 +84,7 @@ def _linear_form(
     # The terms cancel unless x is small, so the origin moves to the middle of the means.
     centre = jnp.sum(jnp.where(live[..., None], means, 0), axis=(0, 1)) / jnp.maximum(live.sum(), 1)
     centre = jax.lax.stop_gradient(centre)
-    means, features = means - centre, features - centre
+    means, features = means - centre[None, None], features - centre[None]
     constants = log_weights - 0.5 * jnp.sum(means**2 / variances + jnp.log(variances) + LOG_2PI, -1)
     constants = jnp.where(live, constants, _MASKED)[..., None]
     coefficients = jnp.concatenate([means / variances, -0.5 / variances, constants], axis=-1)

@@ -1,10 +1,13 @@
 """Where training starts, and how mixtures grow from there."""
 
+import math
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from sdcjax.emissions.model import HMM, Mixtures, SubspaceMixtures
+from sdcjax.emissions.stats import is_constant
 from sdcjax.errors import InputError
 
 _OFFSET = 0.2
@@ -13,14 +16,25 @@ _SELF_LOOP = 0.6
 
 
 def flat_start(mean: ArrayLike, variance: ArrayLike, num_states: int) -> HMM:
-    """A CDHMM whose states all have the same single Gaussian."""
-    means, variances = (
-        jnp.tile(jnp.asarray(x, jnp.float32), (num_states, 1, 1)) for x in (mean, variance)
-    )
-    log_weights = jnp.zeros((num_states, 1), jnp.float32)
-    return HMM(
-        Mixtures(log_weights, means, variances), jnp.full(num_states, _SELF_LOOP, jnp.float32)
-    )
+    """A CDHMM whose states all have the same single Gaussian.
+
+    A constant feature, whose variance is zero or mere rounding, gets a variance of one.
+    """
+    mean, variance = _gaussian(mean, variance)
+    if mean.ndim > 1 or num_states < 1:
+        raise InputError(
+            f"mean {mean.shape} must be [features], and num_states ({num_states}) at least 1"
+        )
+    means, variances = (jnp.tile(x, (num_states, 1, 1)) for x in (mean, variance))
+    mixtures = Mixtures(jnp.zeros((num_states, 1), mean.dtype), means, variances)
+    return HMM(mixtures, jnp.full(num_states, _SELF_LOOP, mean.dtype))
+
+
+def _gaussian(mean: ArrayLike, variance: ArrayLike) -> tuple[Array, Array]:
+    mean, variance = jnp.asarray(mean), jnp.asarray(variance)
+    dtype = jnp.result_type(mean, variance, jnp.float32)
+    mean, variance = (x.astype(dtype) for x in jnp.broadcast_arrays(mean, variance))
+    return mean, jnp.where(is_constant(mean, variance), 1, variance)
 
 
 @jax.jit(static_argnames="capacity")
@@ -32,8 +46,8 @@ def split_mixtures(
     The result has room for `capacity` components, so that its shape need not change as it grows.
     """
     live = jnp.sum(jnp.isfinite(mixtures.log_weights), axis=1, keepdims=True)
-    size = jnp.clip(jnp.asarray(targets)[..., None], live, jnp.minimum(2 * live, capacity))
-    slot = jnp.arange(capacity)
+    size = jnp.clip(jnp.reshape(targets, (-1, 1)), live, jnp.minimum(2 * live, capacity))
+    slot = jnp.arange(capacity)[None]
     rank = slot % jnp.maximum(live, 1)
     parent = jnp.take_along_axis(jnp.argsort(-mixtures.log_weights, axis=1), rank, axis=1)
     states = jnp.arange(len(live))[:, None]
@@ -41,9 +55,9 @@ def split_mixtures(
 
     splits = rank < size - live
     direction = jax.random.rademacher(key, means.shape, means.dtype)[states, rank]
-    side = jnp.where(slot < live, 1, -1) * splits
+    side = (jnp.where(slot < live, 1, -1) * splits).astype(means.dtype)
     return Mixtures(
-        jnp.where(slot < size, log_weights - jnp.log(2) * splits, -jnp.inf),
+        jnp.where(slot < size, log_weights - math.log(2) * abs(side), -jnp.inf),
         means + _OFFSET * side[..., None] * direction * jnp.sqrt(variances),
         variances,
     )
@@ -59,9 +73,10 @@ def tying_only(sdchmm: HMM, mean: ArrayLike, variance: ArrayLike) -> HMM:
     if not isinstance(emissions, SubspaceMixtures):
         raise InputError("a CDHMM has no tying structure: convert it to an SDCHMM first")
     live = jnp.isfinite(emissions.log_weights)
-    blank = emissions._replace(
-        log_weights=jnp.log(live / jnp.maximum(jnp.sum(live, axis=1, keepdims=True), 1)),
-        means=jnp.full(emissions.means.shape, mean, jnp.float32),
-        variances=jnp.full(emissions.means.shape, variance, jnp.float32),
+    dtype = jnp.result_type(emissions.means)
+    means, variances = (
+        jnp.full(emissions.means.shape, x, dtype) for x in _gaussian(mean, variance)
     )
-    return HMM(blank, jnp.full(len(live), _SELF_LOOP, jnp.float32))
+    weights = live.astype(dtype) / jnp.maximum(jnp.sum(live, axis=1, keepdims=True, dtype=dtype), 1)
+    blank = emissions._replace(log_weights=jnp.log(weights), means=means, variances=variances)
+    return HMM(blank, jnp.full(len(live), _SELF_LOOP, dtype))

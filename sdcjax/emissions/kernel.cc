@@ -14,9 +14,8 @@
 #include <cstring>
 #include <vector>
 
+#include "ffi.cc"
 #include "vectors.cc"
-// XLA's C++ wrapper alone would take longer to compile than all of this file.
-#include "xla/ffi/api/c_api.h"
 
 namespace {
 
@@ -356,21 +355,12 @@ void Run(const Problem& problem, const XLA_FFI_Api* api, XLA_FFI_ExecutionContex
 
 // kernel.py has checked the types and shapes, and that no axis is empty.
 extern "C" XLA_FFI_Error* ScoreSubspaces(XLA_FFI_CallFrame* call) {
-  if (call->extension_start && call->extension_start->type == XLA_FFI_Extension_Metadata) {
-    XLA_FFI_Metadata* metadata = ((XLA_FFI_Metadata_Extension*)call->extension_start)->metadata;
-    metadata->api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR,
-                             XLA_FFI_API_MINOR};
-    metadata->traits = 0;
-    metadata->state_type_id = XLA_FFI_UNKNOWN_TYPE_ID;
-    return nullptr;
-  }
-  auto in = (XLA_FFI_Buffer**)call->args.args;
-  auto floats = [&](int i) { return (const float*)in[i]->data; };
-  const int64_t *features = in[0]->dims, *codebook = in[2]->dims, *links = in[5]->dims;
-  Run({floats(0), floats(1), floats(2), floats(3), floats(4), (const uint16_t*)in[5]->data,
-       (const int32_t*)in[6]->data, (float*)((XLA_FFI_Buffer*)call->rets.rets[0])->data,
-       features[0], features[1], links[0], links[1], links[2], codebook[1],
-       *(const bool*)in[7]->data},
+  if (AskedForMetadata(call)) return nullptr;
+  auto in = [&](int i) { return Argument(call, i); };
+  const Buffer features = in(0), links = in(5);
+  Run({features, in(1), in(2), in(3), in(4), links, in(6), Result(call, 0), features.Size(0),
+       features.Size(1), links.Size(0), links.Size(1), links.Size(2), in(2).Size(1),
+       *(const bool*)in(7)},
       call->api, call->ctx);
   return nullptr;
 }

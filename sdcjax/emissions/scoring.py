@@ -1,26 +1,35 @@
-"""The log-likelihood of each state at each frame, for either kind of emissions."""
+"""The log-likelihood of each state at each frame, for any kind of emissions."""
 
 import functools
 import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from sdcjax.emissions import dense, kernel, subspace
-from sdcjax.emissions.model import Emissions, Mixtures, SubspaceMixtures, as_mixtures
+from sdcjax.emissions.model import (
+    Emissions,
+    Mixtures,
+    Scorer,
+    SubspaceMixtures,
+    as_mixtures,
+    select_states,
+)
 from sdcjax.errors import InputError
 
 
 @functools.partial(jax.jit, static_argnames="exact")
 def state_log_likelihoods(
-    emissions: Emissions, features: Float[Array, "*batch frames features"], *, exact: bool = False
+    emissions: Scorer, features: Float[Array, "*batch frames features"], *, exact: bool = False
 ) -> Float[Array, "*batch frames states"]:
-    """log p(frame | state). A state whose components are all masked scores -inf.
+    """log p(frame | state). A state whose components are all masked scores -inf; NaN stays NaN.
 
     On a CPU, all but the smallest SDCHMMs are scored with a rounded table, to within about
     0.02 nats. `exact=True` keeps float32 throughout, and takes two to three times as long.
     """
+    if not isinstance(emissions, Emissions):
+        return _score_own(emissions, features)
     _check_shapes(emissions, features)
     *batch, width = features.shape
     frames = features.reshape(math.prod(batch), width)
@@ -33,6 +42,37 @@ def state_log_likelihoods(
             emissions, frames, cpu=on_cpu, default=subspace.state_log_likelihoods
         )
     return scores.reshape(*batch, scores.shape[-1])
+
+
+def selected_log_likelihoods(
+    emissions: Scorer, features: Float[Array, "frames features"], states: Int[Array, " selected"]
+) -> Float[Array, "frames selected"]:
+    """The scores of `states` alone, without rounding. Gaussians of other states cost nothing."""
+    if isinstance(emissions, Emissions):
+        return state_log_likelihoods(select_states(emissions, states), features, exact=True)
+    return state_log_likelihoods(emissions, features)[:, states]
+
+
+def count_states(emissions: Scorer, features: Float[Array, "*batch frames features"]) -> int:
+    """How many states `emissions` score. Nothing is computed."""
+    if isinstance(emissions, Emissions):
+        _check_shapes(emissions, features)
+        return len(emissions.log_weights)
+    return state_log_likelihoods.eval_shape(emissions, features).shape[-1]
+
+
+def _score_own(emissions: Scorer, features: Array) -> Array:
+    name = type(emissions).__name__
+    if not callable(getattr(emissions, "state_log_likelihoods", None)):
+        raise InputError(f"emissions of type {name} need a method state_log_likelihoods(features)")
+    frames = features.reshape(math.prod(features.shape[:-1]), features.shape[-1])
+    scores = emissions.state_log_likelihoods(frames)
+    if jnp.ndim(scores) != 2 or len(scores) != len(frames):
+        raise InputError(
+            f"{name}.state_log_likelihoods gave shape {jnp.shape(scores)} for features "
+            f"{frames.shape}; it must give [frames, states]"
+        )
+    return scores.reshape(*features.shape[:-1], scores.shape[-1])
 
 
 def _score_on_cpu(

@@ -25,7 +25,7 @@ def prototype_log_likelihoods(
 ) -> Float[Array, "streams prototypes"]:
     """The log density of every prototype on its own stream of one frame."""
     _, means, variances, links, stream_of = emissions
-    by_feature = -0.5 * ((frame - means) ** 2 / variances + jnp.log(variances) + LOG_2PI)
+    by_feature = -0.5 * ((frame[None] - means) ** 2 / variances + jnp.log(variances) + LOG_2PI)
     return jax.ops.segment_sum(by_feature.T, stream_of, num_segments=links.shape[-1])
 
 
@@ -37,7 +37,9 @@ def state_log_likelihoods(
 
     def score_frame(frame: Float[Array, " features"]) -> Float[Array, " states"]:
         table = prototype_log_likelihoods(emissions, frame)
-        by_stream = table.at[jnp.arange(len(table)), links].get(mode="promise_in_bounds")
+        by_stream = table.at[jnp.arange(len(table))[None, None], links].get(
+            mode="promise_in_bounds"
+        )
         return log_sum_exp(emissions.log_weights + jnp.sum(by_stream, axis=-1), axis=-1)
 
     lookups = _TILE_LOOKUPS[jax.default_backend() != "cpu"]

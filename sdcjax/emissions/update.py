@@ -1,27 +1,36 @@
 """The M-step, for a CDHMM and for an SDCHMM whose links stay as they are."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from sdcjax.emissions.model import HMM, Mixtures
-from sdcjax.emissions.stats import TINY, Stats, global_moments, pool_prototypes
+from sdcjax.emissions.model import HMM, Emissions, Mixtures, check_gaussian
+from sdcjax.emissions.stats import (
+    TINY,
+    Moments,
+    Stats,
+    central_moments,
+    is_constant,
+    pool_over,
+    prototype_moments,
+)
 from sdcjax.errors import InputError
+from sdcjax.records import Record
 
 PARAMETERS = ("weights", "means", "variances", "transitions")
 
 _MIN_WEIGHT = 1e-5
 """A component that missed one training set may still serve another."""
-_MIN_TRANSITION = 0.01
+UNSEEN = 1e-30
+"""The probability of a transition that was allowed but never taken. Zero would forbid it."""
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class UpdateOptions:
-    """How statistics become parameters. The defaults give maximum likelihood."""
+    """How statistics become parameters. The defaults give maximum likelihood above the floor."""
 
     variance_floor: float = 0.01
     """No variance falls below this fraction of the global variance."""
@@ -39,12 +48,18 @@ class UpdateOptions:
             raise InputError(f"cannot hold {unknown} fixed: choose from {', '.join(PARAMETERS)}")
 
 
-class UpdateInfo(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class UpdateInfo(Record):
+    """What an update saw. It unpacks into its first three fields."""
+
     log_likelihood: Float[Array, ""]
-    """Per frame, of the model that gave the statistics."""
+    """Per frame counted, of the model that gave the statistics; -inf if all were skipped."""
     frames: Float[Array, ""]
     starved: Int[Array, ""]
     """The Gaussians or prototypes that had no data and kept their values."""
+    _: dataclasses.KW_ONLY
+    skipped: Float[Array, ""] | float = 0.0
+    """The sequences that no path fits."""
 
 
 @jax.jit
@@ -54,53 +69,81 @@ def update(
     """Re-estimates `model` from its statistics.
 
     An SDCHMM's prototypes pool the statistics of all Gaussians linked to them (Mak and Bocchieri,
-    2001). Nothing else sets it apart from a CDHMM.
+    2001). Nothing else sets it apart from a CDHMM. A self-loop of 0 or 1 is structure, and stays.
     """
     options = options or UpdateOptions()
-    emissions = model.emissions
-    if stats.occupancy.shape != emissions.log_weights.shape:
+    emissions = check_gaussian(model.emissions)
+    shape = *emissions.log_weights.shape, emissions.means.shape[-1]
+    if stats.first.shape != shape:
         raise InputError(
-            f"stats has {stats.occupancy.shape} states and components, "
-            f"but model has {emissions.log_weights.shape}"
+            f"stats has {stats.first.shape} states, components and features, but model has {shape}"
         )
-    live = jnp.isfinite(emissions.log_weights)
-    if isinstance(emissions, Mixtures):
-        count, first, second = stats.occupancy[..., None], stats.first, stats.second
-        starved = jnp.sum(live & (stats.occupancy < options.min_occupancy))
-    else:
-        count, first, second = pool_prototypes(emissions, stats)
-        widths = jnp.sum(emissions.stream_of[:, None] == emissions.stream_of, axis=1)
-        starved = jnp.round(jnp.sum((count < options.min_occupancy) / widths)).astype(int)
+    means, variances, starved = _gaussians(emissions, central_moments(stats), options)
 
-    seen = count >= options.min_occupancy
-    means = first / jnp.maximum(count, TINY)
-    means = emissions.means if "means" in options.fixed else means
-    scatter = second - 2 * means * first + count * means**2
-    variances = scatter + options.variance_prior * _within_state_variance(stats)
-    variances /= jnp.maximum(count + options.variance_prior, TINY)
-    variances = jnp.maximum(variances, options.variance_floor * global_moments(stats)[1])
-
-    visits = jnp.sum(stats.occupancy, axis=1)
-    visited = visits >= options.min_occupancy
-    counts = stats.occupancy + options.weight_prior
-    counts = jnp.where(live, jnp.maximum(counts, _MIN_WEIGHT * visits[:, None]), 0)
-    log_weights = jnp.log(counts / jnp.maximum(jnp.sum(counts, axis=1, keepdims=True), TINY))
-    stay = (stats.stays + options.weight_prior) / (visits + 2 * options.weight_prior + TINY)
-    stay = jnp.clip(stay, _MIN_TRANSITION, 1 - _MIN_TRANSITION)
-
-    def choose(name: str, enough: Array, new: Array, old: Array) -> Array:
-        return old if name in options.fixed else jnp.where(enough, new, old)
+    def choose(name: str, new: Array, old: Array) -> Array:
+        return old if name in options.fixed else new.astype(jnp.result_type(old, jnp.float32))
 
     emissions = emissions._replace(
-        log_weights=choose("weights", visited[:, None], log_weights, emissions.log_weights),
-        means=choose("means", seen, means, emissions.means),
-        variances=choose("variances", seen, variances, emissions.variances),
+        log_weights=choose("weights", _weights(emissions, stats, options), emissions.log_weights),
+        means=choose("means", means, emissions.means),
+        variances=choose("variances", variances, emissions.variances),
     )
-    info = UpdateInfo(stats.log_likelihood / jnp.maximum(stats.frames, TINY), stats.frames, starved)
-    return HMM(emissions, choose("transitions", visited, stay, model.self_loop)), info
+    self_loop = choose("transitions", _self_loop(model.self_loop, stats, options), model.self_loop)
+    per_frame = stats.log_likelihood / jnp.maximum(stats.frames, TINY)
+    per_frame = jnp.where((stats.frames == 0) & (stats.skipped > 0), -jnp.inf, per_frame)
+    info = UpdateInfo(per_frame, stats.frames, starved, skipped=stats.skipped)
+    return HMM(emissions, self_loop), info
 
 
-def _within_state_variance(stats: Stats) -> Float[Array, " features"]:
-    count, first = jnp.sum(stats.occupancy, axis=1), jnp.sum(stats.first, axis=1)
-    scatter = jnp.sum(stats.second, axis=1) - first**2 / jnp.maximum(count, TINY)[:, None]
-    return jnp.sum(scatter, axis=0) / jnp.maximum(jnp.sum(count), TINY)
+def _gaussians(
+    emissions: Emissions, moments: Moments, options: UpdateOptions
+) -> tuple[Array, Array, Int[Array, ""]]:
+    """New means and variances, and how many Gaussians or prototypes keep their old ones."""
+    states = pool_over(moments, 1)
+    whole = pool_over(states._replace(count=states.count[..., 0]), 0)
+    frames = jnp.maximum(whole.count, TINY)
+    overall = whole.mean, whole.scatter / frames, jnp.sum(states.scatter, 0, keepdims=True) / frames
+    if isinstance(emissions, Mixtures):
+        count, means, scatter = moments._replace(count=moments.count[..., None])
+        live = jnp.isfinite(emissions.log_weights)[..., None]
+        starved = jnp.sum(live & (count < options.min_occupancy))
+        narrowest = jnp.min(emissions.variances, (0, 1), keepdims=True, initial=jnp.inf, where=live)
+    else:
+        count, means, scatter = prototype_moments(emissions, moments)
+        overall = overall[0][0], overall[1][0], overall[2][0]
+        widths = jnp.sum(emissions.stream_of[:, None] == emissions.stream_of[None], axis=1)
+        starved = jnp.round(jnp.sum((count < options.min_occupancy) / widths[None])).astype(int)
+        narrowest = jnp.min(emissions.variances, axis=0, keepdims=True)
+    global_mean, global_variance, within_state = overall
+
+    if "means" in options.fixed:
+        scatter += count * (means - emissions.means) ** 2
+    variances = scatter + options.variance_prior * within_state
+    variances /= jnp.maximum(count + options.variance_prior, TINY)
+    variances = jnp.maximum(variances, options.variance_floor * global_variance)
+    # A constant feature has no variance to learn. Made alike in all Gaussians, it favours none.
+    constant = is_constant(global_mean, global_variance)
+    means = jnp.where(constant, global_mean, means)
+    variances = jnp.where(constant, jnp.maximum(narrowest, variances), variances)
+    unseen = count < options.min_occupancy
+    return (
+        jnp.where(unseen, emissions.means, means),
+        jnp.where(unseen, emissions.variances, variances),
+        starved,
+    )
+
+
+def _weights(emissions: Emissions, stats: Stats, options: UpdateOptions) -> Array:
+    visits = jnp.sum(stats.occupancy, axis=1, keepdims=True)
+    kept = (visits < options.min_occupancy) | jnp.isneginf(emissions.log_weights)
+    counts = jnp.maximum(stats.occupancy + options.weight_prior, _MIN_WEIGHT * visits)
+    total = jnp.maximum(jnp.sum(counts, axis=1, keepdims=True, where=~kept), TINY)
+    return jnp.where(kept, emissions.log_weights, jnp.log(jnp.where(kept, 1, counts / total)))
+
+
+def _self_loop(old: Array, stats: Stats, options: UpdateOptions) -> Array:
+    chances = jnp.sum(stats.occupancy, axis=1) - stats.stops
+    kept = (chances < options.min_occupancy) | (old == 0) | (old == 1)
+    prior = options.weight_prior
+    new = (stats.stays + prior) / jnp.where(kept, 1, chances + 2 * prior)
+    return jnp.where(kept, old, jnp.clip(new, UNSEEN, 1 - jnp.finfo(jnp.float32).epsneg))

@@ -1,4 +1,4 @@
-// The vector arithmetic that kernel.cc includes, in GCC's and Clang's portable vector extensions.
+// The vector arithmetic of the native code, in GCC's and Clang's portable vector extensions.
 
 #include <cstdint>
 #include <utility>
