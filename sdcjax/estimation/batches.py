@@ -6,9 +6,10 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from sdcjax.errors import InputError
 from sdcjax.hmm import Graph, pad_graph
@@ -31,6 +32,11 @@ class Batch(NamedTuple):
     graphs: Graph
     """Stacked along a first axis. Their `states` index the utterance's row of `states`."""
 
+    def padded(self, multiple: int) -> "Batch":
+        """The batch with empty utterances added, up to a multiple of rows."""
+        rows = (0, -len(self.lengths) % multiple)
+        return jax.tree.map(lambda x: np.pad(x, [rows] + [(0, 0)] * (x.ndim - 1)), self)
+
 
 class _Shape(NamedTuple):
     frames: int
@@ -43,7 +49,7 @@ def make_batch(features: Sequence[ArrayLike], graphs: Sequence[Graph]) -> Batch:
     """One batch of all the utterances, in order. Each has features `[frames, features]`."""
     arrays = _checked(features, graphs)
     needs = [_needs(len(array), graph) for array, graph in zip(arrays, graphs, strict=True)]
-    shape = _Shape(*np.max(needs, axis=0))
+    shape = _Shape(*np.maximum(np.max(needs, axis=0), (1, 1, 1, 0)).tolist())
     return _fill(arrays, _stack(graphs, shape, len(graphs)), shape.frames)
 
 
@@ -145,15 +151,29 @@ def _stack(graphs: Sequence[Graph], shape: _Shape, rows: int) -> tuple[np.ndarra
 
 def _fill(arrays: Sequence[np.ndarray], stacked: tuple[np.ndarray, Graph], frames: int) -> Batch:
     rows = len(stacked[0])
-    features = np.zeros((rows, frames, arrays[0].shape[1]), np.float32)
+    features = aligned_zeros((rows, frames, arrays[0].shape[1]), _float_type(arrays[0]))
     lengths = np.zeros(rows, np.int32)
     for row, array in enumerate(arrays):
         features[row, : len(array)], lengths[row] = array, len(array)
     return Batch(features, lengths, *stacked)
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """`np.zeros` at a multiple of 64 bytes, which JAX takes on a CPU without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def _float_type(array: np.ndarray) -> np.dtype:
+    """float32, unless the array is float64 and JAX is set to keep that."""
+    return jax.dtypes.canonicalize_dtype(np.float64 if array.dtype == np.float64 else np.float32)
+
+
 def _checked(features: Sequence[ArrayLike], graphs: Sequence[Graph]) -> list[np.ndarray]:
-    arrays = [np.asarray(array, np.float32) for array in features]
+    arrays = [np.asarray(array) for array in features]
+    arrays = [np.asarray(array, _float_type(arrays[0])) for array in arrays]
     if len(arrays) != len(graphs) or not arrays:
         raise InputError(
             f"features has {len(arrays)} utterances and graphs has {len(graphs)}: "

@@ -7,6 +7,7 @@ between processes, once a pass.
 import collections
 import concurrent.futures
 import functools
+import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -66,7 +67,12 @@ def over_devices(
     whole, split = PartitionSpec(), PartitionSpec("rows")
 
     def shard(model: Any, batch: Any) -> R:
-        return jax.lax.psum(function(model, batch), "rows") if add else function(model, batch)
+        if not add:
+            return function(model, batch)
+        # `psum` would add leaf by leaf, where a result such as `Stats` has a `+` of its own.
+        gathered = jax.lax.all_gather(function(model, batch), "rows")
+        parts = (jax.tree.map(operator.itemgetter(i), gathered) for i in range(local.size))
+        return functools.reduce(operator.add, parts)
 
     sharded = jax.jit(
         jax.shard_map(
@@ -78,8 +84,4 @@ def over_devices(
         )
     )
 
-    # A row of zeros has no length and no weight.
-    def pad(x: np.ndarray) -> np.ndarray:
-        return np.pad(x, [(0, -len(x) % local.size)] + [(0, 0)] * (x.ndim - 1))
-
-    return lambda model, batch: sharded(jax.device_get(model), jax.tree.map(pad, batch))
+    return lambda model, batch: sharded(jax.device_get(model), batch.padded(local.size))

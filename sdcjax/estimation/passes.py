@@ -1,6 +1,8 @@
 """One pass over many batches, with the totals kept in float64 on the host."""
 
-from collections.abc import Callable, Iterable
+import functools
+import operator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -8,18 +10,47 @@ import numpy as np
 from jax.sharding import Mesh
 
 from sdcjax.emissions.collect import collect_labelled
-from sdcjax.emissions.model import HMM, Emissions, expand
-from sdcjax.emissions.stats import Stats
-from sdcjax.estimation import parallel
+from sdcjax.emissions.model import HMM, Emissions, check_gaussian
+from sdcjax.emissions.stats import Moments, Stats, central_moments, from_moments, recentre
+from sdcjax.estimation import parallel, pruned
 from sdcjax.estimation.batches import Batch, Batches
-from sdcjax.estimation.em import best_paths, e_step, state_posteriors
-from sdcjax.estimation.labelled import Blocks, LabelledFrames
+from sdcjax.estimation.em import best_paths, check_batch, e_step, with_outcomes
+from sdcjax.estimation.labelled import LabelledFrames, Window
+from sdcjax.estimation.pruned import DEFAULT_BEAM
+
+_RUN_FRAMES = 2**15, 2**18
+"""The fewest and most frames that one thread sums in float32 before the host takes over."""
+_RUN_FRAMES_PER_GAUSSIAN = 8
+"""A larger model's totals take longer to hand over, so its runs are longer."""
 
 
-def accumulate(model: HMM, batches: Iterable[Batch], mesh: Mesh | None = None) -> Stats:
-    """The Baum-Welch statistics of all `batches`, on the devices of `mesh` if one is given."""
-    mine = (batch for index, batch in enumerate(batches) if parallel.is_mine(index, mesh))
-    return _total(e_step, model, model.emissions, mine, mesh)
+def accumulate(
+    model: HMM,
+    batches: Iterable[Batch],
+    mesh: Mesh | None = None,
+    beam: float | None = DEFAULT_BEAM,
+) -> Stats:
+    """The Baum-Welch statistics of all `batches`, on the devices of `mesh` if one is given.
+
+    On a CPU the pass is pruned, and widens `beam` for an utterance until that loses nothing.
+    `beam=None` is the unpruned `lax.scan`.
+    """
+    if beam is None or not runs_natively(model.emissions, mesh):
+        return _sharded_total(_e_step, (model, beam), model.emissions, batches, mesh)
+    table = pruned.tabulate(model.emissions)
+
+    def add_up(run: list[Batch]) -> Stats:
+        totals, scores = pruned.no_totals(table), []
+        for batch in run:
+            check_batch(model, batch, beam)
+            totals, found, _ = pruned.baum_welch(table, model.self_loop, beam, batch, totals)
+            scores.append(np.asarray(found, float))
+        moments, stays, stops = _on_host(totals)
+        stats = from_moments(moments)._replace(stays=stays, stops=stops)
+        lengths = np.concatenate([batch.lengths for batch in run])
+        return with_outcomes(stats, np.concatenate(scores), lengths)
+
+    return _total(add_up, model.emissions, batches, mesh)
 
 
 def accumulate_labelled(
@@ -29,32 +60,38 @@ def accumulate_labelled(
 
     With `hard`, a frame goes wholly to its best component: a step of segmental k-means.
     """
-    mine = (blocks for index, blocks in enumerate(frames) if parallel.is_mine(index, mesh))
-    stats = _total(_block_step, (model.emissions, np.bool_(hard)), model.emissions, mine, mesh)
-    return stats._replace(stays=frames.stays)  # type: ignore[arg-type]
+    emissions = model.emissions
+    if not runs_natively(emissions, mesh):
+        stats = _sharded_total(_labelled_step, (emissions, hard), emissions, frames, mesh)
+        return stats._replace(stays=frames.stays)
+    table = pruned.tabulate(emissions)
+
+    def add_up(run: list[Window]) -> Stats:
+        moments, total = pruned.no_totals(table).moments, np.float64(0)
+        for window in run:
+            moments, found = pruned.labelled(table, *window, hard, moments)
+            total += float(found)
+        return from_moments(_on_host(moments))._replace(log_likelihood=total)
+
+    return _total(add_up, emissions, frames, mesh)._replace(stays=frames.stays)
 
 
 def mean_log_likelihood(model: HMM, batches: Iterable[Batch]) -> float:
     """The log-likelihood of a frame over all paths; -inf if no utterance has a path."""
-    # The expansion has the shapes of its CDHMM, for which the stages are often compiled already.
-    model = jax.jit(expand)(model)
-
-    def measure(batch: Batch) -> tuple[float, float]:
-        occupancy, _, total = jax.device_get(state_posteriors(model, batch))
-        return float(total), occupancy.sum(dtype=float)
-
-    total, frames = np.sum([(0, 0), *parallel.in_threads(measure, batches)], axis=0)
-    return float(total / frames) if frames else -np.inf
+    stats = accumulate(model, batches)
+    return float(stats.log_likelihood / stats.frames) if stats.frames else -np.inf
 
 
-def align_batches(model: HMM, batches: Batches, mesh: Mesh | None = None) -> list[np.ndarray]:
+def align_batches(
+    model: HMM, batches: Batches, mesh: Mesh | None = None, beam: float | None = DEFAULT_BEAM
+) -> list[np.ndarray]:
     """Each utterance's best path of graph nodes, in the order given; empty if no path fits."""
-    search, model = parallel.over_devices(best_paths, mesh, add=False), jax.device_put(model)
+    search = path_finder(model, mesh, beam)
     ends = np.cumsum(batches.lengths)
     joined = np.zeros(np.sum(batches.lengths), np.int32)
 
     def align(index: int) -> None:
-        nodes = np.asarray(search(model, batches[index])[1])
+        nodes = np.asarray(search(batches[index])[1])
         for utterance, path in zip(batches.members[index], nodes, strict=False):
             length = batches.lengths[utterance]
             joined[ends[utterance] - length : ends[utterance]] = path[:length]
@@ -64,23 +101,89 @@ def align_batches(model: HMM, batches: Batches, mesh: Mesh | None = None) -> lis
     return [path[path >= 0] for path in paths]
 
 
-def _block_step(settings: tuple[Emissions, Any], blocks: Blocks) -> Stats:
-    emissions, hard = settings
-    return collect_labelled(emissions, *blocks, hard)
+def path_finder(
+    model: HMM, mesh: Mesh | None = None, beam: float | None = DEFAULT_BEAM
+) -> Callable[[Batch], tuple[jax.Array, jax.Array]]:
+    """`best_paths` as a function of the batch alone, with the model made ready once."""
+    if beam is None or not runs_natively(model.emissions, mesh):
+        sharded = parallel.over_devices(_best_paths, mesh, add=False)
+        return functools.partial(sharded, jax.device_put((model, beam)))
+    table = pruned.tabulate(model.emissions)
+
+    def search(batch: Batch) -> tuple[jax.Array, jax.Array]:
+        check_batch(model, batch, beam)
+        return pruned.viterbi(table, model.self_loop, beam, batch)
+
+    return search
 
 
-def _total(
+def runs_natively(emissions: Any, mesh: Mesh | None = None) -> bool:
+    """Whether a pass can go straight to the native code, without tracing the definition."""
+    one_cpu = jax.default_backend() == "cpu" and (mesh is None or mesh.local_mesh.size == 1)
+    return one_cpu and pruned.supports(emissions)
+
+
+def _e_step(settings: tuple[HMM, float | None], batch: Batch) -> Stats:
+    return e_step(settings[0], batch, settings[1])
+
+
+def _best_paths(settings: tuple[HMM, float | None], batch: Batch) -> tuple[jax.Array, jax.Array]:
+    return best_paths(settings[0], batch, settings[1])
+
+
+def _labelled_step(settings: tuple[Emissions, bool], window: Window) -> Stats:
+    return collect_labelled(settings[0], *window, settings[1])
+
+
+def _sharded_total(
     step: Callable[[Any, Any], Stats],
-    parameters: Any,
+    settings: Any,
     emissions: Emissions,
     batches: Iterable[Any],
     mesh: Mesh | None,
 ) -> Stats:
-    step, parameters = parallel.over_devices(step, mesh, add=True), jax.device_put(parameters)
-    gaussians = emissions.log_weights.shape
-    moments = (*gaussians, emissions.means.shape[-1])
-    totals = [np.zeros(shape) for shape in (gaussians, moments, moments, gaussians[0], (), ())]
-    for stats in parallel.in_threads(lambda b: jax.device_get(step(parameters, b)), batches):
-        for total, part in zip(totals, stats, strict=True):
-            total += part
-    return Stats(*parallel.sum_over_processes(totals, mesh))  # type: ignore[arg-type]
+    step, settings = parallel.over_devices(step, mesh, add=True), jax.device_put(settings)
+
+    def precise(batch: Any) -> Stats:
+        stats = jax.device_get(step(settings, batch))
+        _, first, second, *_ = from_moments(_on_host(central_moments(stats)))
+        return _on_host(stats)._replace(first=first, second=second)
+
+    return _total(
+        lambda run: functools.reduce(operator.add, map(precise, run)), emissions, batches, mesh
+    )
+
+
+def _total(
+    add_up: Callable[[list[Any]], Stats],
+    emissions: Emissions,
+    batches: Iterable[Any],
+    mesh: Mesh | None,
+) -> Stats:
+    """The sum of `add_up` over runs of batches. The runs do not depend on the number of threads."""
+    gaussians = check_gaussian(emissions).log_weights.shape
+    mine = (batch for index, batch in enumerate(batches) if parallel.is_mine(index, mesh))
+    frames = np.clip(_RUN_FRAMES_PER_GAUSSIAN * np.prod(gaussians), *_RUN_FRAMES)
+    zeros = np.zeros((*gaussians, emissions.means.shape[-1]))
+    total = jax.tree.map(np.array, from_moments(Moments(zeros[..., 0], zeros, zeros)))  # type: ignore[arg-type]
+    for stats in parallel.in_threads(add_up, _runs(mine, frames)):
+        for sums, part in zip(jax.tree.leaves(total), jax.tree.leaves(stats), strict=True):
+            sums += part
+    # Moments about zero add exactly enough in float64; the scatter is then worked out afresh.
+    return recentre(parallel.sum_over_processes(total, mesh), np.zeros(()))
+
+
+def _runs(batches: Iterable[Any], frames: int) -> Iterator[list[Any]]:
+    run, size = [], 0
+    for batch in batches:
+        run.append(batch)
+        size += np.prod(batch.features.shape[:-1])
+        if size >= frames:
+            yield run
+            run, size = [], 0
+    if run:
+        yield run
+
+
+def _on_host(tree: Any) -> Any:
+    return jax.tree.map(lambda x: np.asarray(x, np.float64), tree)
