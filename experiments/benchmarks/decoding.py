@@ -99,7 +99,9 @@ def _both_kinds(
     frames = np.concatenate([cdhmm.observe(utterance) for utterance in features])
     scoring = measure(lambda: sum(1 for _ in score_blocks(cdhmm.model.emissions, frames)), 1)
     share = min(scoring.cpu_seconds / dense.timing.cpu_seconds, 1)
-    wall, cpu, _ = (a / b if b else 0 for a, b in zip(tied.timing, dense.timing, strict=True))
+    wall, cpu, _ = (
+        a / b if b else 0 for a, b in zip(tied.timing[:3], dense.timing[:3], strict=True)
+    )
     note = f"{cpu:.2f} in CPU time; scoring is about {share:.0%} of the CDHMM's"
     target = "≤ 0.4" if share >= _SCORING_DOMINATES else ""
     results = {"CDHMM": dense, "SDCHMM": tied}

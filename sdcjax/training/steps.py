@@ -54,7 +54,7 @@ def feature_moments(data: TrainingSet) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of the frames, estimated from at most about 200 utterances."""
     sample = range(0, len(data.examples), max(1, len(data.examples) // 200))
     frames = np.concatenate([data.features(index) for index in sample])
-    return frames.mean(axis=0, dtype=float), np.maximum(frames.var(axis=0, dtype=float), 1e-6)
+    return frames.mean(axis=0, dtype=float), frames.var(axis=0, dtype=float)
 
 
 def single_gaussians(
@@ -62,7 +62,8 @@ def single_gaussians(
 ) -> HMM:
     """One Gaussian for each state. A state without frames gets the Gaussian of all frames."""
     flat = flat_start(*feature_moments(data), len(frames.stays))
-    return reestimate(flat, data, frames, options)
+    # Without the prior, a state that was only ever seen for single frames could never stay.
+    return reestimate(flat, data, frames, options or UpdateOptions(weight_prior=1.0))
 
 
 def reestimate(

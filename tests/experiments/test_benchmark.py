@@ -34,7 +34,7 @@ def test_a_failed_section_is_reported_and_the_rest_still_run(capsys, monkeypatch
     assert benchmark.main(["--only=plain_em,mldc"]) == 1
     table = capsys.readouterr().out
     assert "failed: division by zero" in table
-    assert "| MLDC | us | 21 s |  |  |  | ≤ 20: **missed** |" in table
+    assert "| MLDC | us | 21 s |  |  |  |  |  | ≤ 20: **missed** |" in table
 
 
 def test_an_unknown_section_is_refused(capsys):
