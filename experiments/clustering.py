@@ -6,9 +6,10 @@ by k-means with Bhattacharyya and Euclidean distances, at several codebook sizes
 
 import sys
 
-from experiments import common
-from experiments.common import Estimate
 from sdcjax import tying
+
+from . import common
+from .common import Estimate
 
 QUICK = {"prototypes": "4,16"}
 
@@ -23,7 +24,7 @@ def define(add: common.Flags) -> None:
 
 
 def num_streams(study: common.Study) -> int:
-    return study.flags.streams or study.tasks[0].front_end.dimension
+    return study.flags.streams or study.facts["features"]
 
 
 def cells(study: common.Study) -> list[common.Cell]:

@@ -11,10 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 
 import sdcjax
-from experiments import common
-from experiments.common import Estimate, structures
 from sdcjax.corpus import minutes as minutes_of
 from sdcjax.language.context import SILENCE
+
+from . import common
+from .common import Estimate, structures
 
 DEFAULTS = {"context": "triphone"}
 QUICK = {"prototypes": 16, "minutes": "0.5,2"}

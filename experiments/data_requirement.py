@@ -15,11 +15,12 @@ import jax
 import numpy as np
 
 import sdcjax
-from experiments import common
-from experiments.common import Estimate, structures
 from sdcjax import training
 from sdcjax.corpus import minutes as minutes_of
 from sdcjax.training import steps
+
+from . import common
+from .common import Estimate, structures
 
 QUICK = {"mixtures": "4", "prototypes": "32,16", "cdhmm_mixtures": 2, "shortest": 60}
 

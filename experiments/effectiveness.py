@@ -10,8 +10,9 @@ import sys
 import numpy as np
 
 import sdcjax
-from experiments import common
-from experiments.common import structures
+
+from . import common
+from .common import structures
 
 QUICK = {"mixtures": "4,8", "prototypes": "32,16"}
 

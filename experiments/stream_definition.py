@@ -10,9 +10,10 @@ import sys
 
 import numpy as np
 
-from experiments import common
-from experiments.common import Estimate
 from sdcjax import tying
+
+from . import common
+from .common import Estimate
 
 QUICK = {"prototypes": "8,16"}
 
@@ -22,13 +23,8 @@ LINES = ("--", "-", ":", "-.")
 def define(add: common.Flags) -> None:
     add.integer("streams", 13, "How many streams.")
     add.grid("prototypes", "8,16,32,64", "Prototypes in each stream.")
-    add.grid(
-        "stream_definition",
-        "conventional,correlated,random",
-        "How features are grouped.",
-        common.DEFINITIONS,
-    )
-    add.grid("clustering", "agglomerative,bhattacharyya", "How they are tied.", tying.CLUSTERINGS)
+    add.stream_definitions("conventional,correlated,random")
+    add.clusterings("agglomerative,bhattacharyya")
 
 
 def cells(study: common.Study) -> list[common.Cell]:

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 import sdcjax
-from experiments import common
-from experiments.common import Estimate
 from sdcjax import tying
 from sdcjax.corpus import minutes
+
+from . import common
+from .common import Estimate
 
 QUICK = {"streams": "13,20", "prototypes": "16,32", "timing_minutes": 0.5}
 
@@ -39,8 +40,8 @@ SETTINGS = "mixtures", "states", "definition", "clustering", "streams", "prototy
 def define(add: common.Flags) -> None:
     add.grid("streams", "4,13,20,39", "Numbers of streams.")
     add.grid("prototypes", "16,32,64,128,256", "Prototypes in each stream.")
-    add.grid("stream_definition", "correlated", "How features are grouped.", common.DEFINITIONS)
-    add.grid("clustering", "mldc", "How Gaussians are tied.", tying.CLUSTERINGS)
+    add.stream_definitions("correlated")
+    add.clusterings("mldc")
     add.grid("mixtures", "16", "Gaussians in a state of each parent.")
     add.grid("states", None, "Tied triphone states of each parent. Default: as sdcjax train.")
     add.number("timing_minutes", 3, "At most this much test speech is decoded to measure time.")

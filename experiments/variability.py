@@ -10,9 +10,10 @@ import numpy as np
 from scipy.interpolate import make_smoothing_spline
 
 import sdcjax
-from experiments import common
-from experiments.common import Estimate, structures
 from sdcjax.corpus import minutes
+
+from . import common
+from .common import Estimate, structures
 
 QUICK = {"mixtures": "4", "prototypes": "32,16", "sets": 3}
 

@@ -34,16 +34,16 @@ to the hash, and `store.arrays`, `store.model` and `store.recognizer` keep a stu
 steps. A test calls `common.main(module, ["--quick", f"--out={folder}"])`.
 """
 
-from experiments.common import store
-from experiments.common.cells import Cell, Outcome
-from experiments.common.estimates import Estimate, Verdict, all_of
-from experiments.common.figures import COLOURS, curve, level, log_axis
-from experiments.common.flags import Flags
-from experiments.common.report import Report
-from experiments.common.results import Results
-from experiments.common.runner import main
-from experiments.common.study import Study
-from experiments.common.tasks import (
+from . import store
+from .cells import Cell, Outcome
+from .estimates import Estimate, Verdict, all_of
+from .figures import COLOURS, curve, level, log_axis
+from .flags import Flags
+from .report import Report
+from .results import Results
+from .runner import main
+from .study import Study
+from .tasks import (
     DEFINITIONS,
     Conversion,
     Parent,

@@ -4,13 +4,15 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import rcsetup, ticker
+from matplotlib import rcsetup, ticker, transforms
 from matplotlib.axes import Axes
 
-from experiments.common.estimates import Estimate
+from .estimates import Estimate
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 """Okabe and Ito's, which colour-blind readers can tell apart."""
+MARKERS = "o", "s", "^", "D", "v", "P", "X"
+"""One for each colour, for print without colour."""
 
 STYLE: dict[Any, Any] = {
     "axes.grid": True,
@@ -25,6 +27,7 @@ STYLE: dict[Any, Any] = {
     "legend.fontsize": 8,
     "legend.frameon": False,
     "lines.markersize": 4,
+    "pdf.fonttype": 42,  # Publishers refuse the default, Type 3.
     "savefig.dpi": 150,
     "text.parse_math": False,  # A corpus may have a dollar in its name.
 }
@@ -38,13 +41,21 @@ def curve(
     band: bool = True,
     **style: Any,
 ) -> None:
-    """A line through `estimates`, in a band of their 95% intervals."""
+    """A line through `estimates`, with error bars for their 95% intervals unless `band` is off.
+
+    Each line's bars stand a little aside from the others', so that none hides another.
+    """
     value, low, high = np.array([(e.value, e.low, e.high) for e in estimates]).T
     (line,) = axes.plot(x, value, label=label, **{"marker": "o", **style})
-    if band and len(x) > 1:
-        axes.fill_between(x, low, high, color=line.get_color(), alpha=0.12, linewidth=0)
-    elif band:
-        axes.vlines(x, low, high, color=line.get_color(), alpha=0.5)
+    if "marker" not in style and line.get_color() in COLOURS:
+        line.set_marker(MARKERS[COLOURS.index(line.get_color())])
+    if band:
+        place = sum(each.get_gid() == "bars" for each in axes.collections)
+        points = 2.0 * ((place + 1) // 2) * (-1) ** place if len(x) > 1 else 0
+        bars = axes.vlines(x, low, high, color=line.get_color(), linewidth=0.9, gid="bars")
+        aside = transforms.ScaledTranslation(points / 72, 0, axes.figure.dpi_scale_trans)
+        for artist in line, bars:
+            artist.set_transform(axes.transData + aside)
 
 
 def level(axes: Axes, estimate: Estimate, label: str, **style: Any) -> None:

@@ -1,16 +1,26 @@
 """The flags that every study takes, and lists of values for a study's own."""
 
+import difflib
 import math
+import os
 import re
+import shlex
 from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 from absl import flags
 
-from sdcjax import InputError
+from sdcjax import InputError, tying
 from sdcjax.cli import common
 from sdcjax.training.cdhmm import CONTEXTS
+
+from .code import Plugin
+from .tasks import DEFINITIONS
+
+HOUSEKEEPING = {"out", "shard", "report_only", "quiet"}
+"""The flags that change no result."""
 
 _QUICK = {"seeds": 1, "folds": 1, "mixtures": "4"}
 
@@ -23,28 +33,53 @@ class Flags(common.Flags):
         self.axes: set[str] = set()
 
     def grid(
-        self, name: str, default: str | None, about: str, kind: type | Sequence[str] = int
+        self,
+        name: str,
+        default: str | None,
+        about: str,
+        kind: type | Sequence[str] = int,
+        plug_in: int | None = None,
     ) -> None:
         """A list of positive `int`s or `float`s, or of the names in `kind`.
 
+        With `plug_in`, a value may also be a user's `module:function` of that many arguments.
         Its values must reach cells as settings: a longer list reuses a shorter one's cells.
         """
         about += "" if isinstance(kind, type) else f" Any of {', '.join(kind)}."
+        about += " Or your own module:function." if plug_in else ""
         serializer = flags.CsvListSerializer(",")
-        flags.DEFINE(_ListParser(kind), name, default, about, self.values, serializer)
+        flags.DEFINE(_ListParser(kind, plug_in), name, default, about, self.values, serializer)
         self.axes.add(name)
+
+    def stream_definitions(self, default: str) -> None:
+        """The grid --stream_definition, for `Parent.streams`."""
+        self.grid("stream_definition", default, "How features are grouped.", DEFINITIONS, 2)
+
+    def clusterings(self, default: str) -> None:
+        """The grid --clustering, for `Parent.convert`."""
+        self.grid("clustering", default, "How Gaussians are tied.", tying.CLUSTERINGS, 4)
 
 
 class _ListParser(flags.ArgumentParser):
-    def __init__(self, kind: type | Sequence[str]) -> None:
-        self.kind = kind
+    def __init__(self, kind: type | Sequence[str], plug_in: int | None) -> None:
+        self.kind, self.plug_in = kind, plug_in
 
-    def parse(self, argument: str) -> list[Any]:
-        if not (items := str(argument).replace(",", " ").split()):
+    def parse(self, argument: Any) -> list[Any]:
+        if isinstance(argument, str):
+            argument = argument.replace(",", " ").split()
+        given = argument if np.iterable(argument) else [argument]
+        if not (items := [self._item(item) for item in given]):
             raise ValueError("it is empty")
-        return [self._item(item) for item in items]
+        named: dict[Any, str] = {}
+        for item in filter(callable, items):
+            if named.setdefault(item, item.code) != item.code:
+                raise ValueError(f"two different functions are both named {item}")
+        return items
 
-    def _item(self, item: str) -> Any:
+    def _item(self, item: Any) -> Any:
+        if self.plug_in and (callable(item) or ":" in str(item)):
+            return Plugin(item, self.plug_in)
+        item = str(item)
         if not isinstance(self.kind, type):
             if item not in self.kind:
                 raise ValueError(f"{item!r} is not one of {', '.join(self.kind)}")
@@ -90,6 +125,31 @@ def parse(values: flags.FlagValues, arguments: Sequence[str], quick: Mapping[str
             raise InputError(f"a study takes only flags, not {rest[0]!r} (see --help)")
     except flags.Error as error:
         raise InputError(f"{error} (see --help)") from None
+    _finish(values, quick)
+
+
+def assign(values: flags.FlagValues, keywords: Mapping[str, Any], quick: Mapping[str, Any]) -> None:
+    """Like `parse`, for flags given in Python. None leaves a flag at its default."""
+    for name, value in keywords.items():
+        if name not in values:
+            close = difflib.get_close_matches(name, list(values), n=1)
+            hint = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(values)}"
+            raise InputError(f"this study has no flag {name!r}; {hint}")
+        plain = value.item() if isinstance(value, np.generic) else value
+        try:
+            if value is not None:
+                values[name].parse(os.fspath(value) if isinstance(value, os.PathLike) else plain)
+        except flags.Error as error:
+            raise InputError(str(error)) from None
+    try:
+        values.validate_all_flags()
+    except flags.Error as error:
+        raise InputError(str(error)) from None
+    values.mark_as_parsed()
+    _finish(values, quick)
+
+
+def _finish(values: flags.FlagValues, quick: Mapping[str, Any]) -> None:
     if values.quick:
         _set_defaults(values, {**_QUICK, **quick})
     if values.states and values.context != "triphone":
@@ -107,6 +167,17 @@ def shard_of(text: str | None) -> slice:
 def as_text(value: object) -> str:
     """A flag's value as one would type it."""
     return ",".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
+def as_arguments(values: Mapping[str, Any]) -> str:
+    """Flags as one would type them."""
+    return " ".join(
+        f"--{'no' * (not value)}{name}"
+        if isinstance(value, bool)
+        else shlex.quote(f"--{name}={as_text(value)}")
+        for name, value in values.items()
+        if value is not None
+    )
 
 
 def _set_defaults(values: flags.FlagValues, defaults: Mapping[str, Any]) -> None:

@@ -2,16 +2,22 @@
 
 import contextlib
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
 
-from experiments.common.estimates import Verdict
-from experiments.common.figures import STYLE
 from sdcjax.files import atomic
+
+from .cells import Finished
+from .estimates import Verdict
+from .figures import STYLE
+from .flags import as_arguments
+from .results import Results
+
+CLAIMS = "Claim", "Paper", "Here", "Verdict"
 
 
 class Report:
@@ -20,18 +26,31 @@ class Report:
     def __init__(self, folder: Path, subject: str) -> None:
         self.folder, self.subject = folder, subject
         self.claims: list[tuple[str, str, str, Verdict]] = []
+        self.headlines: list[tuple[str, str, str, Verdict]] = []
+        self.figures: dict[str, str] = {}
+        self.tables: dict[str, str] = {}
         self.blocks: list[str] = []
 
-    def claim(self, claim: str, paper: str, ours: str, verdict: Verdict) -> None:
-        """Sets the paper's figure beside ours. `Estimate.at_most` and its kin give verdicts."""
+    def claim(
+        self, claim: str, paper: str, ours: str, verdict: Verdict, headline: bool = False
+    ) -> None:
+        """Sets the paper's figure beside ours. `Estimate.at_most` and its kin give verdicts.
+
+        A `headline` is one that the paper's abstract or conclusion makes.
+        """
+        if verdict == Verdict.NOT_RUN:
+            ours = "both sides are the same system"
         self.claims.append((claim, paper, ours, verdict))
+        self.headlines += self.claims[-1:] * headline
 
     def text(self, markdown: str) -> None:
         """A paragraph or heading. Pass a user's text through `escaped` first."""
         self.blocks.append(markdown)
 
     def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-        self.blocks += [f"## {title}", markdown_table(header, rows)]
+        """A table under the heading `title`."""
+        self.tables[title] = markdown_table(header, rows)
+        self.blocks += [f"## {title}", self.tables[title]]
 
     @contextlib.contextmanager
     def figure(
@@ -43,7 +62,10 @@ class Report:
         size: tuple[float, float] | None = None,
         **options: Any,
     ) -> Iterator[Any]:
-        """Yields the axes of `Figure.subplots`, adds their legends, and writes `name`.png."""
+        """Yields the axes of `Figure.subplots`, adds their legends, and writes two files.
+
+        `name`.png has the title. `name`.pdf is for a paper, which has a caption instead.
+        """
         with matplotlib.rc_context(STYLE):
             size = size or (2.4 + 3.6 * columns, 0.8 + 3.2 * rows)
             figure = Figure(figsize=size, layout="constrained")
@@ -55,13 +77,61 @@ class Report:
                     and axes.get_legend_handles_labels()[0]
                 ):
                     axes.legend()
+            with atomic(self.folder / f"{name}.pdf") as partial:
+                figure.savefig(partial, metadata={"CreationDate": None})
             figure.suptitle(f"{title} ({self.subject})", wrap=True)
             with atomic(self.folder / f"{name}.png") as partial:
                 figure.savefig(partial)
+        self.figures[name] = title
         self.blocks.append(f"![{escaped(title)}]({name}.png)")
 
+    def every_system(self, results: Results) -> None:
+        """A table and a figure of any study's WERs, pooled over seeds and folds."""
+        pooled: dict[str, list[Finished]] = {}
+        for cell in results:
+            named = [f"{k}={v}" for k, v in cell.settings.items() if k not in ("seed", "fold")]
+            pooled.setdefault(", ".join(named), []).append(cell)
+        wers = {name: Results(cells).wer() for name, cells in pooled.items()}
+        with self.figure("systems", "Every system", size=(8, 1 + 0.2 * len(wers))) as axes:
+            value, low, high = zip(*((e.value, *e.interval) for e in wers.values()), strict=True)
+            axes.plot(value, list(wers), "o")
+            axes.hlines(list(wers), low, high)
+            axes.set(xlabel="Word error rate (%)")
+        self.table("Word error rates", ["System", "WER"], list(wers.items()))
+
     def verdicts(self) -> str:
-        return markdown_table(("Claim", "Paper", "Here", "Verdict"), self.claims)
+        return markdown_table(CLAIMS, self.claims)
+
+
+def page_of(about: str, report: Report, record: Mapping[str, Any]) -> str:
+    """The text of report.md, for a study with the docstring `about`."""
+    corpus, flags = record["corpus"], record["flags"]
+    name = escaped(corpus["name"])
+    setting = "synthetic speech, which says nothing of real speech" if corpus["synthetic"] else name
+    blocks = [
+        f"# {about.strip().splitlines()[0].rstrip('.')}",
+        f"Corpus: {setting}. {tested_on(record)} WERs are in percent. Brackets and error bars hold "
+        "95% intervals over speakers and seeds, and comparisons are paired. A claim holds if its "
+        "whole interval agrees with it, and does not hold if none of it does.",
+        *[f"**{record['note']}**"] * bool(record["note"]),
+        "## Claims",
+        report.verdicts(),
+        *report.blocks,
+        "## To reproduce",
+        f"    {record['program']} {as_arguments(flags)}",
+        f"Data: {record['data']}. Code: {record['code']}. {record['software']}. The "
+        f"{len(record['rows'])} cells took {record['seconds']:,.0f} CPU seconds, beside what the "
+        "store held.",
+    ]
+    return "\n\n".join(blocks) + "\n"
+
+
+def tested_on(record: Mapping[str, Any]) -> str:
+    """A sentence on the test speech and the repeats."""
+    corpus, (folds, seeds) = record["corpus"], map(record["flags"].get, ("folds", "seeds"))
+    speech = f"{folds} folds of the training speakers" if folds > 1 else "the test speech"
+    repeats = f"; {seeds} seed{'s' * (seeds > 1)}" * ("seed" in record["settings"])
+    return f"Tested on {speech}: {corpus['speakers']} speakers, {corpus['words']:,} words{repeats}."
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -1,14 +1,21 @@
 """The finished cells of a study: selecting, pooling, and results.csv."""
 
 import csv
+import dataclasses
 import io
+import json
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from experiments.common.cells import Finished, Setting
-from experiments.common.estimates import Estimate, error_rate
+from .cells import Finished, Outcome, Setting
+from .estimates import Estimate, error_rate
+
+BY_SPEAKER = "errors_by_speaker"
+FORMULAS = "=", "+", "-", "@"
+_SHORT = 16
+"""Measures that are lists of at most this length go into results.csv too."""
 
 
 class Results:
@@ -24,6 +31,7 @@ class Results:
         return iter(self.cells)
 
     def where(self, **settings: Setting) -> "Results":
+        """The cells with these settings."""
         return Results([cell for cell in self if settings.items() <= cell.settings.items()])
 
     def values(self, name: str, **settings: Setting) -> list[Any]:
@@ -36,47 +44,77 @@ class Results:
         return list(dict.fromkeys(self.values(name, **settings)))
 
     def mean(self, name: str, **settings: Setting) -> float:
+        """The mean of a measure."""
         return float(np.mean(self.values(name, **settings)))
 
     def wer(self, **settings: Setting) -> Estimate:
-        """The word error rate in percent, resampled over utterances and seeds."""
+        """The word error rate in percent, with its uncertainty over speakers and seeds."""
         cells = self.where(**settings).cells
         if not cells:
             raise KeyError(f"no cell has the settings {settings}")
-        return error_rate(
-            [name for cell in cells for name in cell.outcome.ids],
-            [int(cell.settings.get("seed", 0)) for cell in cells for _ in cell.outcome.ids],
-            np.concatenate([cell.outcome.errors for cell in cells]),
-            np.concatenate([cell.outcome.words for cell in cells]),
+        parts = [cell.outcome for cell in cells]
+        several = len({speaker for part in parts for speaker in part.speakers}) > 1
+        units = [part.speakers if several and len(part.speakers) else part.ids for part in parts]
+        draws = [cell.outcome.measures.get("draw", cell.settings.get("seed", 0)) for cell in cells]
+        estimate = error_rate(
+            [name for names in units for name in names],
+            np.repeat(draws, list(map(len, units))).tolist(),
+            np.concatenate([part.errors for part in parts]),
+            np.concatenate([part.words for part in parts]),
         )
+        systems = frozenset(part.system for part in parts if part.system)
+        return dataclasses.replace(estimate, systems=systems)
 
-    def to_csv(self, **constants: Setting) -> str:
+    def rows(self, **constants: Setting) -> list[dict[str, Any]]:
         """One row for each cell: `constants`, its settings, its WER and its other measures."""
         groups = [(constants, cell.settings, *_figures(cell)) for cell in self]
         columns = dict.fromkeys(n for kind in zip(*groups, strict=True) for g in kind for n in g)
-        text = io.StringIO()
-        writer = csv.DictWriter(text, list(columns), lineterminator="\n")
+        return [
+            columns | {n: str(v) if isinstance(v, str) else v for g in row for n, v in g.items()}
+            for row in groups
+        ]
+
+    def to_csv(self, **constants: Setting) -> str:
+        """`rows`, as the text of results.csv."""
+        rows, text = self.rows(**constants), io.StringIO()
+        writer = csv.DictWriter(text, list(rows[0] if rows else ()), lineterminator="\n")
         writer.writeheader()
-        for row in groups:
-            writer.writerow({name: _field(value) for g in row for name, value in g.items()})
+        writer.writerows({name: _field(value) for name, value in row.items()} for row in rows)
         return text.getvalue()
 
 
-def _figures(cell: Finished) -> tuple[dict[str, Any], dict[str, Any]]:
+def units(outcome: Outcome) -> Outcome:
+    """The counts that results.csv keeps: each speaker's, or a lone speaker's by utterance."""
+    return outcome.by_speaker() if len(set(outcome.speakers)) > 1 else outcome
+
+
+def _figures(cell: Finished) -> tuple[dict[str, Any], ...]:
     outcome = cell.outcome
-    scalars = {name: value for name, value in outcome.measures.items() if np.ndim(value) == 0}
+    measures = {
+        name: _rounded(np.asarray(value).tolist())
+        for name, value in outcome.measures.items()
+        if np.ndim(value) == 0 or (np.ndim(value) == 1 and len(value) <= _SHORT)
+    }
     if not len(outcome.ids):
-        return {}, scalars
+        return {}, measures, {}
     wer = Results([cell]).wer()
+    rates = {"wer": wer.value, "wer_low": wer.low, "wer_high": wer.high}
     counts = {"errors": int(outcome.errors.sum()), "words": int(outcome.words.sum())}
-    return {"wer": wer.value, "wer_low": wer.low, "wer_high": wer.high, **counts}, scalars
+    each = " ".join(map(str, np.asarray(units(outcome).errors, int)))
+    return {n: _rounded(x) for n, x in rates.items()} | counts, measures, {BY_SPEAKER: each}
 
 
-def _field(value: Setting) -> Setting:
-    if isinstance(value, float):
-        return float(f"{value:.6g}")
+def _rounded(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_rounded, value))
+    return float(f"{value:.6g}") if isinstance(value, float) else value
+
+
+def _field(value: Any) -> Any:
+    if isinstance(value, list):
+        return json.dumps(value)
     if isinstance(value, str):
         # A spreadsheet would run such text as a formula.
-        value = "'" * value.lstrip().startswith(("=", "+", "-", "@")) + value
+        value = "'" * value.lstrip().startswith(FORMULAS) + value
         return value.encode(errors="replace").decode()
     return value

@@ -1,148 +1,219 @@
-"""Runs a study: parses its flags, computes the cells that are missing, and writes the report."""
+"""Runs a study: takes its flags, computes the cells that are missing, and writes the report."""
 
-import importlib.metadata
+import contextlib
+import dataclasses
 import logging
-import platform
-import shlex
 import sys
 import textwrap
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
-from experiments.common import flags, store
-from experiments.common.cells import Cell, Finished, load_cell, save_cell
-from experiments.common.report import Report, escaped
-from experiments.common.results import Results
-from experiments.common.study import Study
 from sdcjax import InputError
 from sdcjax.cli import process
 from sdcjax.cli.common import writable
 from sdcjax.files import write_text
 from sdcjax.progress import progress
 
+from . import code, flags, record, released, store
+from .cells import Cell, Finished, load_with_code, save_cell
+from .report import Report, page_of
+from .results import Results
+from .study import Study
+
 logger = logging.getLogger("sdcjax.experiments")
 
-_HOUSEKEEPING = {"out", "shard", "report_only", "quiet"}
 _KEYED_OTHERWISE = {"corpus", "lexicon", "lm", "folds", "seeds", "quick"}
 """These act on a cell only through the corpus's contents, its settings or other flags."""
-_PACKAGES = "sdcjax", "jax", "jaxlib", "numpy", "scipy"
 
 
 def main(module: ModuleType, argv: Sequence[str] | None = None) -> int:
     """Runs the study `module` with the arguments `argv`, and returns an exit status."""
-    script = Path(getattr(module, "__file__", module.__name__)).stem
-    name = module.__spec__.name if module.__spec__ else script
     arguments = sys.argv[1:] if argv is None else argv
-    return process.guard(name, lambda: _run(module, name, arguments))
+    return process.guard(_name(module), lambda: command(module, arguments))
 
 
-def _run(module: ModuleType, name: str, arguments: Sequence[str]) -> None:
-    defined = flags.define_all(module, name.rpartition(".")[2])
-    values = defined.values
+def command(module: ModuleType, arguments: Sequence[str]) -> None:
+    """Runs a study from a shell, and prints its verdicts."""
+    defined = flags.define_all(module, _name(module))
     if {"--help", "-h", "--helpfull"} & set(arguments):
         return print(_help(module, defined))
-    flags.parse(values, arguments, getattr(module, "QUICK", {}))
-    out, shard = writable(values.out, folder=True), flags.shard_of(values.shard)
-    process.set_up(quiet=values.quiet)
-
-    study = Study(values)
-    # Working through one fold at a time keeps its parents at hand.
-    cells = sorted(module.cells(study), key=lambda cell: cell.settings.get("fold", 0))
-    unkeyed = _HOUSEKEEPING | _KEYED_OTHERWISE | defined.axes
-    keyed = {flag: values[flag].value for flag in values if flag not in unkeyed}
-    paths = {
-        out / "cells" / f"{store.digest(name, study.inputs, keyed, cell.settings)}.npz": cell
-        for cell in cells
-    }
-    if not values.report_only:
-        mine = list(paths)[shard]
-        done = _finished(mine)
-        logger.info("%d cells to run, %d already finished", len(mine) - len(done), len(done))
-        for path in progress([path for path in mine if path not in done], name):
-            _compute(path, paths[path])
-
-    # Without the lock, a slow shard could write its part over the last one's whole.
-    with store.locked(out / "report.md"):
-        results = Results(list(_finished(paths).values()))
-        if len(results) < len(paths):
-            state = f"{len(results)} of {len(paths)} cells are finished"
-            if values.report_only:
-                raise InputError(f"{out}: only {state} for these flags")
-            page = f"# {name}\n\n{state}. The last shard to end writes the report.\n"
-            summary = f"{state}. The last shard to end writes the report in {out}"
-        else:
-            report = Report(
-                out, "synthetic speech" if study.corpus.synthetic else study.corpus.name
-            )
-            module.report(study, results, report)
-            page = _page(module, name, study, results, report)
-            summary = f"{report.verdicts()}\n\nreport.md, results.csv and figures are in {out}"
-        write_text(out / "results.csv", results.to_csv(corpus=study.corpus.name))
-        write_text(out / "report.md", page.encode(errors="replace").decode())
-    print(summary)
+    flags.parse(defined.values, arguments, getattr(module, "QUICK", {}))
+    process.set_up(quiet=defined.values.quiet)
+    print(_Run(module, defined).execute()[1])
 
 
-def _compute(path: Path, cell: Cell) -> None:
-    began = time.process_time()
-    outcome = cell.run()
-    save_cell(path, Finished(cell.settings, outcome, time.process_time() - began))
+def run(module: ModuleType, keywords: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Runs a study from Python. It leaves the settings of the process as they were."""
+    defined = flags.define_all(module, _name(module))
+    flags.assign(defined.values, keywords, getattr(module, "QUICK", {}))
+    with _notices(defined.values.quiet):
+        return _Run(module, defined).execute()[0]
 
 
-def _finished(paths: Iterable[Path]) -> dict[Path, Finished]:
-    found = {}
-    for path in filter(Path.exists, paths):
+class _Run:
+    def __init__(self, module: ModuleType, defined: flags.Flags) -> None:
+        self.module, self.name, self.defined = module, _name(module), defined
+        self.values, self.study = defined.values, Study(defined.values)
+        self.out = writable(self.values.out, folder=True)
+        self.own_code = code.of_module(module)
+        self.code = store.digest(code.of_library(), self.own_code)
+
+    def execute(self) -> tuple[list[dict[str, Any]], str]:
+        """The rows of results.csv, and a summary to print."""
+        shard, token = flags.shard_of(self.values.shard), store.study_code.set(self.own_code)
         try:
-            found[path] = load_cell(path)
-        except InputError as error:
-            logger.warning("%s; it counts as unfinished", error)
-    return found
+            if self.values.report_only:
+                return self._report_only()
+            plan = self._plan()
+            self._compute({path: plan[path] for path in list(plan)[shard]})
+            # Without the lock, a slow shard could write its part over the last one's whole.
+            with store.locked(self.out / "report.md"):
+                done = self._finished(plan)[0]
+                if len(done) == len(plan):
+                    return self._report(done.values())
+                return self._report_part(Results(list(done.values())), len(plan))
+        finally:
+            store.study_code.reset(token)
+
+    def _plan(self) -> dict[Path, Cell]:
+        study, values = self.study, self.values
+        assert study.tasks  # Opens the corpus, whose mistakes come first.
+        # Working through one fold at a time keeps its parents at hand.
+        cells = sorted(self.module.cells(study), key=lambda cell: cell.settings.get("fold", 0))
+        unkeyed = flags.HOUSEKEEPING | _KEYED_OTHERWISE | self.defined.axes
+        keyed = {flag: values[flag].value for flag in values if flag not in unkeyed}
+        keys = [store.digest(self.name, study.inputs, keyed, cell.settings) for cell in cells]
+        return {self.out / "cells" / f"{key}.npz": c for key, c in zip(keys, cells, strict=True)}
+
+    def _compute(self, plan: dict[Path, Cell]) -> None:
+        done, stale = self._finished(plan)
+        logger.info("%d cells to run, %d already finished", len(plan) - len(done), len(done))
+        if stale:
+            logger.info("The code has changed since %d of them were last run", len(stale))
+        for path in progress([path for path in plan if path not in done], self.name):
+            began = time.process_time()
+            outcome = plan[path].run()
+            cell = Finished(plan[path].settings, outcome, time.process_time() - began)
+            save_cell(path, self._with_speakers(cell), self.code)
+
+    def _finished(self, paths: Iterable[Path]) -> tuple[dict[Path, Finished], ...]:
+        """The cells that this code computed, and those that other code did."""
+        current: dict[Path, Finished] = {}
+        stale: dict[Path, Finished] = {}
+        for path in filter(Path.exists, paths):
+            try:
+                cell, made_by = load_with_code(path)
+                (current if made_by == self.code else stale)[path] = cell
+            except InputError as error:
+                logger.warning("%s; it counts as unfinished", error)
+        return current, stale
+
+    def _with_speakers(self, cell: Finished) -> Finished:
+        if len(cell.outcome.speakers):
+            return cell
+        speakers = [self.study.speakers.get(name, name) for name in cell.outcome.ids]
+        return cell._replace(outcome=dataclasses.replace(cell.outcome, speakers=speakers))
+
+    def _report_only(self) -> tuple[list[dict[str, Any]], str]:
+        """From the cells of these flags, or else from what the folder says of its last run."""
+        problem = "it holds no results"
+        old = [] if (self.out / "cells").is_dir() else None
+        if old is not None:
+            plan = self._plan()
+            current, stale = self._finished(plan)
+            found = current | stale
+            if len(found) == len(plan):
+                note = f"Other code than today's computed {len(stale)} of these cells."
+                return self._report([found[path] for path in plan], note * bool(stale))
+            problem = f"only {len(found)} of {len(plan)} cells are finished for these flags"
+            old = released.cells(self.out)
+        if (self.out / "run.json").exists() and not (old and self._kept_is_released()):
+            kept, results = record.read(self.out)
+            given = [f for f in kept["flags"] if f in self.values and self.values[f].present]
+            if kept["study"] == self.name and all(
+                self.values[f].value == kept["flags"][f] for f in given
+            ):
+                self.study = Study(self.values)
+                record.restore(self.study, kept)
+                return self._write(results, kept)
+        if not old:
+            raise InputError(f"{self.out}: {problem}")
+        released.restore_flags(self.out, self.name, self.values)
+        self.study = Study(self.values)
+        assert self.study.tasks  # The corpus tells each utterance's speaker.
+        return self._report(map(self._with_speakers, old), released.NOTE)
+
+    def _kept_is_released(self) -> bool:
+        return record.read(self.out)[0]["note"] == released.NOTE
+
+    def _report(self, cells: Iterable[Finished], note: str = "") -> tuple[list[dict], str]:
+        results = Results(list(cells))
+        described = record.describe(self.name, _program(self.module), self.study, results, note)
+        # The table comes first, so that a mistake in a report loses nothing.
+        write_text(self.out / "results.csv", results.to_csv(corpus=self.study.facts["name"]))
+        record.write(self.out, described)
+        return self._write(results, described)
+
+    def _write(self, results: Results, described: record.Record) -> tuple[list[dict], str]:
+        if described["note"]:
+            logger.warning("%s", described["note"])
+        report = make_report(self.module, self.study, results, self.out, described["note"])
+        page = page_of(str(self.module.__doc__), report, described)
+        write_text(self.out / "report.md", page.encode(errors="replace").decode())
+        summary = f"{report.verdicts()}\n\nreport.md, results.csv and figures are in {self.out}"
+        return results.rows(corpus=self.study.facts["name"]), summary
+
+    def _report_part(self, results: Results, total: int) -> tuple[list[dict], str]:
+        state = f"{len(results)} of {total} cells are finished. The last shard to end writes the"
+        (self.out / "run.json").unlink(missing_ok=True)
+        write_text(self.out / "results.csv", results.to_csv(corpus=self.study.facts["name"]))
+        write_text(self.out / "report.md", f"# {self.name}\n\n{state} report.\n")
+        return results.rows(corpus=self.study.facts["name"]), f"{state} report in {self.out}"
 
 
-def _page(module: ModuleType, name: str, study: Study, results: Results, report: Report) -> str:
-    values, tests = study.flags, [example for task in study.tasks for example in task.test]
-    setting = (
-        "synthetic speech, which says nothing of real speech"
-        if study.corpus.synthetic
-        else escaped(study.corpus.name)
-    )
-    tested = f"{values.folds} folds of the training speakers" if values.folds > 1 else "test speech"
-    arguments = [
-        f"--{'no' * (not value)}{flag}"
-        if isinstance(value, bool)
-        else shlex.quote(f"--{flag}={flags.as_text(value)}")
-        for flag in values
-        if flag not in _HOUSEKEEPING and (value := values[flag].value) is not None
-    ]
-    blocks = [
-        f"# {str(module.__doc__).strip().splitlines()[0].rstrip('.')}",
-        f"Corpus: {setting}. Its {tested}: {len(tests):,} utterances, "
-        f"{sum(len(e.words) for e in tests):,} words, {len({e.speaker for e in tests})} speakers. "
-        "WERs are in percent. Brackets hold 95% bootstrap intervals over utterances and seeds, and "
-        "comparisons are paired. A claim holds if its whole interval agrees with it, and does not "
-        "hold if none of it does.",
-        "## Claims",
-        report.verdicts(),
-        *report.blocks,
-        "## To reproduce",
-        textwrap.indent(f"python -m {name} {' '.join(arguments)}", "    "),
-        f"Seeds: {', '.join(map(str, study.seeds))}. Data: {store.digest(study.inputs)[:12]}. "
-        f"Recipe {store.RECIPE}; Python {platform.python_version()}, {_versions()}; "
-        f"{platform.system()} on {platform.machine()}. The {len(results)} cells took "
-        f"{sum(cell.seconds for cell in results):,.0f} CPU seconds, beside what the store held.",
-    ]
-    return "\n\n".join(blocks) + "\n"
+def make_report(
+    module: ModuleType, study: Study, results: Results, folder: Path, note: str = ""
+) -> Report:
+    """Calls the study's `report`, which draws its figures in `folder`."""
+    subject = "synthetic speech" if study.facts["synthetic"] else study.facts["name"]
+    try:
+        module.report(study, results, report := Report(folder, subject))
+    except (LookupError, ValueError):
+        if note != released.NOTE:
+            raise
+        report = Report(folder, subject)
+        report.text("The study has since gained systems that these cells lack.")
+        report.every_system(results)
+    return report
 
 
-def _versions() -> str:
-    def version(package: str) -> str:
-        try:
-            return importlib.metadata.version(package)
-        except importlib.metadata.PackageNotFoundError:
-            return "(not installed)"
+@contextlib.contextmanager
+def _notices(quiet: bool) -> Iterator[None]:
+    """Shows progress for a while, through the user's own logging if there is any."""
+    library, handler = logging.getLogger("sdcjax"), logging.StreamHandler()
+    level = library.level
+    library.setLevel(logging.WARNING if quiet else logging.INFO)
+    if not library.hasHandlers():
+        library.addHandler(handler)
+    try:
+        yield
+    finally:
+        library.setLevel(level)
+        library.removeHandler(handler)
 
-    return ", ".join(f"{package} {version(package)}" for package in _PACKAGES)
+
+def _name(module: ModuleType) -> str:
+    return Path(getattr(module, "__file__", None) or module.__name__).stem
+
+
+def _program(module: ModuleType) -> str:
+    """How a shell starts the study."""
+    file = Path(getattr(module, "__file__", None) or module.__name__)
+    ours = file.resolve().parent == Path(__file__).resolve().parents[1]
+    return f"sdcjax study {file.stem if ours else file.name}"
 
 
 def _help(module: ModuleType, defined: flags.Flags) -> str:

@@ -1,6 +1,11 @@
-"""Costly results on disk, under `$SDCJAX_CACHE/studies`, named by a hash of all that made them."""
+"""Costly results on disk, under `$SDCJAX_CACHE/studies`, named by a hash of all that made them.
+
+That includes the code: the library's for the entries that studies share, and the running study's
+too for those of its own.
+"""
 
 import contextlib
+import contextvars
 import dataclasses
 import fcntl
 import hashlib
@@ -17,12 +22,19 @@ from sdcjax.files import cache_dir
 from sdcjax.formats import acoustic
 from sdcjax.formats.archive import Arrays, read_archive, write_archive
 
+from . import code
+
 logger = logging.getLogger("sdcjax.experiments")
 
 RECIPE = 1
-"""Raise this when training, clustering or decoding gives other results for the same inputs."""
+"""Part of every hash: raising it has everything computed again."""
+
+study_code = contextvars.ContextVar("study_code", default="")
+"""The hash of the running study's code."""
 
 _FORMAT = 1
+_OF_PARENTS = {"parent", "stats", "errors"}
+_SHARED = _OF_PARENTS | {"correlation", "conversion", "alignment", "direct"}
 
 T = TypeVar("T")
 
@@ -37,7 +49,8 @@ def digest(*parts: object) -> str:
 
 def path_of(kind: str, key: object) -> Path:
     """Where the entry lies, or will."""
-    return cache_dir(f"studies/{kind}") / f"{digest(key)}.npz"
+    source = code.of_library(kind in _OF_PARENTS), kind in _SHARED or study_code.get()
+    return cache_dir(f"studies/{kind}") / f"{digest(key, source)}.npz"
 
 
 def arrays(kind: str, key: object, make: Callable[[], Mapping[str, Any]]) -> Arrays:
@@ -58,14 +71,16 @@ def model(kind: str, key: object, make: Callable[[], HMM]) -> HMM:
     return acoustic.decode(arrays(kind, key, lambda: acoustic.encode(make())))
 
 
-def labels(key: object, make: Callable[[], list[np.ndarray]]) -> list[np.ndarray]:
+def labels(
+    key: object, make: Callable[[], list[np.ndarray]], kind: str = "labels"
+) -> list[np.ndarray]:
     """Like `arrays`, for each utterance's states."""
 
     def joined() -> Arrays:
         each = make()
         return {"states": np.concatenate(each), "ends": np.cumsum(list(map(len, each)))}
 
-    found = arrays("labels", key, joined)
+    found = arrays(kind, key, joined)
     return np.split(found["states"], found["ends"][:-1])
 
 
@@ -108,7 +123,9 @@ def _fetch(path: Path, read: Callable[[Path], T], write: Callable[[Path], None])
 
 
 def _pieces(value: object) -> Iterator[bytes]:
-    if isinstance(value, Example):
+    if hasattr(value, "code") and isinstance(value, str):  # A plug-in.
+        value = str(value), value.code
+    elif isinstance(value, Example):
         value = value.id, value.speaker, value.key
     elif isinstance(value, Lexicon):
         value = repr(dict(value.pronunciations))

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from experiments.common.flags import Flags
-from experiments.common.study import Study
 from sdcjax import InputError
-from sdcjax.corpus import minutes
+
+from .flags import Flags
+from .study import Study
 
 
 def define(add: Flags) -> None:
@@ -36,13 +36,13 @@ def name(structure: dict[str, Any]) -> str:
 
 def provenance(study: Study) -> str:
     """What a directly trained model owes to speech other than its own training set."""
-    material = study.tasks[0].material
+    facts = study.facts
     return (
-        f"Each tying structure comes from a CDHMM trained on {minutes(material.everything):.1f} "
+        f"Each tying structure comes from a CDHMM trained on {facts['train_minutes']:.1f} "
         "minutes of this corpus, which include every training set here and no test speech. The "
         "state labels are model-labelled: they are that CDHMM's alignments. "
-        f"{minutes(study.tasks[0].held_out):.1f} minutes of held-out speech stop training and set "
+        f"{facts['held_out_minutes']:.1f} minutes of held-out speech stop training and set "
         "the language weight and word penalty. They are in no training set here"
-        f"{', though the CDHMM trained on them last' if material.borrowed else ''}. So the amounts "
+        f"{', though the CDHMM trained on them last' if facts['borrowed'] else ''}. So the amounts "
         "of speech are those of a new model, given a recogniser for the same task."
     )

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from absl import flags
 
-from experiments.common import store
-from experiments.common.cells import Cell, Outcome, Setting
-from experiments.common.tasks import Task, is_random, make_tasks
 from sdcjax import Corpus, FrontEnd, InputError, Lexicon, TrainingOptions, load_corpus, tying
 from sdcjax.cli.common import open_corpus
 from sdcjax.corpus import minutes
 from sdcjax.language.context import STATES_PER_PHONE
+
+from . import store
+from .cells import Cell, Outcome, Setting
+from .tasks import Task, is_random, make_tasks
 
 _ZERO = {"ZERO": [("Z", "IH", "R", "OW"), ("Z", "IY", "R", "OW")]}
 """From CMUdict. The lexicon of a few hours of books can lack this one digit."""
@@ -27,14 +28,38 @@ class Study:
         flags: The parsed flags.
         seeds: 0 up to --seeds.
         tasks: --corpus, as one task for each fold.
+        facts: What a report may know of --corpus without opening it: `name`, `synthetic`, and the
+            first fold's `train_minutes` and `held_out_minutes`, among others.
         inputs: Hashes of the corpora and of whatever else `depends_on` was told.
     """
 
     def __init__(self, values: flags.FlagValues) -> None:
         self.flags, self.seeds = values, range(values.seeds)
         self.inputs: list[str] = []
-        self.corpus = open_corpus(values)
-        self.tasks = self.open(self.corpus, values.folds)
+        self.speakers: dict[str, str] = {}
+
+    @functools.cached_property
+    def corpus(self) -> Corpus:
+        return open_corpus(self.flags)
+
+    @functools.cached_property
+    def tasks(self) -> list[Task]:
+        return self.open(self.corpus, self.flags.folds)
+
+    @functools.cached_property
+    def facts(self) -> dict[str, Any]:
+        first, tests = self.tasks[0], [example for task in self.tasks for example in task.test]
+        return {
+            "name": self.corpus.name,
+            "synthetic": self.corpus.synthetic,
+            "features": first.front_end.dimension,
+            "train_minutes": round(minutes(first.material.everything), 2),
+            "held_out_minutes": round(minutes(first.held_out), 2),
+            "borrowed": first.material.borrowed,
+            "utterances": len(tests),
+            "words": sum(len(example.words) for example in tests),
+            "speakers": len({example.speaker for example in tests}),
+        }
 
     def open(
         self, corpus: str | Corpus, folds: int = 1, front_end: FrontEnd | None = None
@@ -43,6 +68,9 @@ class Study:
         corpus = load_corpus(corpus) if isinstance(corpus, str) else corpus
         tasks = make_tasks(corpus, folds, front_end)
         self.depends_on([(task.key, task.test) for task in tasks])
+        for task in tasks:
+            speech = *task.material.train, *task.material.held_out, *task.test
+            self.speakers = {example.id: example.speaker for example in speech} | self.speakers
         return tasks
 
     def pronounced_as(self, other: Corpus) -> Corpus:

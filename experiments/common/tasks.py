@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import logging
 import time
 from collections.abc import Sequence
@@ -11,13 +12,15 @@ import jax
 import numpy as np
 
 import sdcjax
-from experiments.common import store
-from experiments.common.cells import Outcome
 from sdcjax import HMM, Corpus, Example, FrontEnd, InputError, Recognizer, Stats, tying
 from sdcjax.corpus import minutes
 from sdcjax.formats import acoustic
 from sdcjax.training import Material, TrainingOptions, TrainingSet
 from sdcjax.training.material import enough
+
+from . import store
+from .cells import Outcome
+from .code import Plugin
 
 logger = logging.getLogger("sdcjax.experiments")
 
@@ -68,8 +71,18 @@ class Task:
             result = sdcjax.evaluate(recognizer, examples)
             return {"errors": result.utterance_errors, "words": result.utterance_words}
 
-        counts = store.arrays("errors", (recognizer, examples), decode)
-        return Outcome([e.id for e in examples], counts["errors"], counts["words"], measures)
+        system = store.digest(recognizer)
+        counts = store.arrays("errors", (system, examples), decode)
+        ids, speakers = [e.id for e in examples], [e.speaker for e in examples]
+        return Outcome(ids, counts["errors"], counts["words"], measures, speakers, system[:8])
+
+    def draw(self, seed: int) -> int:
+        """A seed that no other fold uses.
+
+        A cell that uses it and reports it as the measure `draw` is a repeat of its own. Four folds
+        of three seeds then estimate the seeds' variance with eight degrees of freedom, not two.
+        """
+        return seed + 10_000 * self.fold
 
     def _train(self, options: TrainingOptions) -> Recognizer:
         (train, held_out, borrowed), everything = self.material, self.material.everything
@@ -162,11 +175,13 @@ class Parent:
 
     def labels(self, data: TrainingSet) -> list[np.ndarray]:
         """The parent's state at each frame of `data`, which is a subset of `speech`."""
-        return store.labels((self.key, data.examples), lambda: data.align(self.model))
+        return store.labels((self.key, data.examples), lambda: data.align(self.model), "alignment")
 
     def streams(self, count: int, definition: str = "correlated", seed: int = 0) -> tying.Streams:
-        """`count` streams by one of `DEFINITIONS`."""
+        """`count` streams by one of `DEFINITIONS`, or by a `function(correlation, count)`."""
         dimension = self.model.emissions.means.shape[-1]
+        if callable(definition):
+            return own_streams(definition, self.correlation, count)
         if definition == "conventional":
             return tying.conventional_streams(count, dimension)
         if definition == "random":
@@ -178,6 +193,8 @@ class Parent:
     ) -> Conversion:
         """The converted SDCHMM. A number of streams means correlated ones."""
         partition = self.streams(streams) if isinstance(streams, int) else streams
+        if callable(clustering) and not isinstance(clustering, str):
+            clustering = Plugin(clustering, 4)
 
         def cluster() -> dict[str, Any]:
             stats, key, began = self.stats, jax.random.key(seed), time.process_time()
@@ -206,6 +223,23 @@ class Parent:
         return sdcjax.train_direct(structure, data, self.labels(data), held_out, fixed)
 
 
+def own_streams(function: Any, correlation: np.ndarray, count: int) -> tying.Streams:
+    """The streams of a user's definition, checked."""
+    found = function(correlation.copy(), count)
+    try:
+        streams = tying.check_streams(found, len(correlation))
+    except InputError as error:
+        raise InputError(f"{function}: {error}") from None
+    if len(streams) != count:
+        raise InputError(f"{function} gave {len(streams)} streams where {count} were asked for")
+    return streams
+
+
 def is_random(*choices: str) -> bool:
     """Whether a conversion by this clustering or stream definition depends on a seed."""
-    return bool({"bhattacharyya", "euclidean", "random"} & set(choices))
+    return any(
+        "key" in inspect.signature(choice).parameters
+        if callable(choice)
+        else choice not in ("mldc", "agglomerative", "correlated", "conventional")
+        for choice in choices
+    )

@@ -55,7 +55,7 @@ def test_seeds_that_disagree_widen_the_interval_and_seeds_that_agree_do_not_narr
 
 def test_verdicts_follow_the_interval():
     estimate = Estimate(2.0, np.linspace(1, 3, 2000))
-    holds, fails, close = Verdict
+    holds, fails, close, _ = Verdict
     assert [estimate.at_most(x) for x in (0, 2, 4)] == [fails, close, holds]
     assert [estimate.above(x) for x in (0, 2, 4)] == [holds, close, fails]
     (tie,) = exactly(0.0)

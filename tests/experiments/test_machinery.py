@@ -89,7 +89,7 @@ def test_a_damaged_cell_is_computed_again(toy, run_study, tmp_path):
 def test_the_reported_command_reproduces_the_cells(toy, run_study, tmp_path):
     rows = run_study(toy, "--bias=2", "--nocross_word", "--seeds=2")
     lines = (tmp_path / "report.md").read_text().splitlines()
-    (command,) = [line.split() for line in lines if "python -m" in line]
+    (command,) = [line.split() for line in lines if "sdcjax study" in line]
     assert run_study(toy, *command[3:], "--report_only") == rows
 
 

@@ -1,0 +1,146 @@
+"""Redraws the manual's tables and figures from the results kept in docs/results.
+
+  python -m experiments.pages                                # or: make pages
+  python -m experiments.pages --keep=out/sweep --tag=an4     # first keeps it as sweep-an4
+
+In a page, what stands between `<!-- PARTS of RESULTS -->` and `<!-- end -->` is replaced. RESULTS
+are folders of docs/results. PARTS, parted by commas, are any of `command`, `claims`, `headlines`,
+`figure` (the report's first), `figure NAME` and `table TITLE`.
+"""
+
+import os
+import re
+import shutil
+import sys
+import tempfile
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+
+from absl import flags as absl_flags
+
+from sdcjax import InputError
+from sdcjax.cli import common, process
+from sdcjax.files import write_text
+
+from . import find
+from .common import flags, record
+from .common.report import CLAIMS, escaped, markdown_table, tested_on
+from .common.runner import make_report
+from .common.study import Study
+
+_BLOCK = re.compile(r"(<!-- ([^\n]+) of ([\w -]+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+class Kept:
+    """The report of one folder of docs/results, with its figures in `scratch`."""
+
+    def __init__(self, folder: Path, scratch: Path) -> None:
+        self.folder, (self.record, results) = folder, record.read(folder)
+        module = find(self.record["study"])
+        values = flags.define_all(module, self.record["study"]).values
+        values.mark_as_parsed()
+        study = Study(values)
+        record.restore(study, self.record)
+        self.report = make_report(module, study, results, scratch / folder.name)
+
+    def command(self, page: Path) -> str:
+        given = {name: self.record["flags"][name] for name in self.record["given"]}
+        first = {name: given[name] for name in ("corpus",) if name in given}
+        line = f"{self.record['program']} {flags.as_arguments(first | given)}"
+        lines = textwrap.wrap(line, 96, break_on_hyphens=False, break_long_words=False)
+        table = os.path.relpath(self.folder / "results.csv", page.parent)
+        shell = " \\\n    ".join(lines)
+        return f"```sh\n{shell}\n```\n\n{tested_on(self.record)} [Every result]({table})."
+
+    def figure(self, page: Path, name: str) -> str:
+        name = name or next(iter(self.report.figures))
+        tag = self.folder.name.partition("-")[2]
+        target = self.folder.parents[1] / "figures" / f"{name}-{tag}"
+        target.parent.mkdir(exist_ok=True)
+        for suffix in ".png", ".pdf":
+            shutil.copyfile(self.report.folder / f"{name}{suffix}", f"{target}{suffix}")
+        link = os.path.relpath(target, page.parent)
+        return f"[![{escaped(self.report.figures[name])}]({link}.png)]({link}.pdf)"
+
+
+def keep(out: Path, tag: str, docs: Path) -> str:
+    """Copies a study's results into the manual, without the folders of this machine."""
+    kept, _ = record.read(out)
+    kept["flags"] = {
+        name: Path(value).name if isinstance(value, str) and os.path.isabs(value) else value
+        for name, value in kept["flags"].items()
+    }
+    folder = docs / "results" / f"{kept['study']}-{tag}"
+    record.write(folder, kept)
+    shutil.copyfile(out / "results.csv", folder / "results.csv")
+    return folder.name
+
+
+def redraw(docs: Path, only: str | None = None) -> list[Path]:
+    """Fills in every block, or those that name the results `only`. Gives the pages that changed."""
+    reports: dict[str, Kept] = {}
+    changed = []
+
+    def kept(name: str) -> Kept:
+        if name not in reports:
+            reports[name] = Kept(docs / "results" / name, Path(scratch))
+        return reports[name]
+
+    with tempfile.TemporaryDirectory() as scratch:
+        for page in sorted([*docs.rglob("*.md"), *docs.parent.glob("*.md")]):
+            before = after = page.read_text(encoding="utf-8")
+            for block in reversed(list(_BLOCK.finditer(before))):
+                if only is None or block[3].split() == [only]:
+                    runs = list(map(kept, block[3].split()))
+                    parts = [_part(page, part.strip(), runs) for part in block[2].split(",")]
+                    text = "\n\n".join([block[1].strip(), *parts, block[4]])
+                    after = after[: block.start()] + text + after[block.end() :]
+            if after != before:
+                write_text(page, after)
+                changed.append(page)
+    return changed
+
+
+def _part(page: Path, part: str, runs: Sequence[Kept]) -> str:
+    kind, _, name = part.partition(" ")
+    try:
+        match kind:
+            case "command":
+                return "\n\n".join(run.command(page) for run in runs)
+            case "claims":
+                return "\n\n".join(run.report.verdicts() for run in runs)
+            case "figure":
+                return "\n\n".join(run.figure(page, name) for run in runs)
+            case "table":
+                return "\n\n".join(run.report.tables[name] for run in runs)
+            case "headlines":
+                rows = [(run.report.subject, *row) for run in runs for row in run.report.headlines]
+                return markdown_table(("Corpus", *CLAIMS), rows)
+    except (KeyError, FileNotFoundError):
+        pass
+    raise InputError(f"{page}: the report of {runs[0].folder.name} has no {part!r}")
+
+
+def main(arguments: Sequence[str]) -> None:
+    if {"--help", "-h"} & set(arguments):
+        return print(__doc__)
+    values = absl_flags.FlagValues()
+    add = common.Flags(values)
+    add.text("keep", None, "A study's --out, whose results the manual is to keep.")
+    add.text("tag", None, "Its name after the study's, such as the corpus.")
+    add.text("docs", "docs", "The manual's folder.")
+    try:
+        values(["", *arguments])
+    except absl_flags.Error as error:
+        raise InputError(str(error)) from None
+    if not (docs := Path(values.docs).absolute()).is_dir():
+        raise InputError(f"{docs}: no such folder; run this in a checkout")
+    if bool(values.keep) != bool(values.tag):
+        raise InputError("--keep and --tag go together")
+    for page in redraw(docs, keep(Path(values.keep), values.tag, docs) if values.keep else None):
+        print("Rewrote", os.path.relpath(page))
+
+
+if __name__ == "__main__":
+    sys.exit(process.guard("pages", lambda: main(sys.argv[1:])))
