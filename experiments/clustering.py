@@ -6,8 +6,6 @@ by k-means with Bhattacharyya and Euclidean distances, at several codebook sizes
 
 import sys
 
-from sdcjax import tying
-
 from . import common
 from .common import Estimate
 
@@ -20,7 +18,7 @@ PAPER_SIZE = 64
 def define(add: common.Flags) -> None:
     add.integer("streams", None, "Streams of correlated features. Default: one for each feature.")
     add.grid("prototypes", "4,8,16,32,64", "Prototypes in each stream.")
-    add.grid("clustering", "mldc,bhattacharyya,euclidean", "The methods.", tying.CLUSTERINGS)
+    add.clusterings("mldc,bhattacharyya,euclidean")
 
 
 def num_streams(study: common.Study) -> int:

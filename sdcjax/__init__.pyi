@@ -5,6 +5,7 @@ from . import corpus as corpus
 from . import emissions as emissions
 from . import errors as errors
 from . import estimation as estimation
+from . import experiments as experiments
 from . import features as features
 from . import files as files
 from . import formats as formats

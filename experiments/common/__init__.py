@@ -1,6 +1,6 @@
 """What the studies share: flags, a store, resumable cells, intervals, verdicts and reports.
 
-A study is a module like `experiments.effectiveness`, with a docstring (its `--help`) and:
+A study is a module like `effectiveness`, with a docstring (its `--help`) and:
 
     QUICK = {"prototypes": "16"}           # flag defaults under --quick
     DEFAULTS = {"context": "triphone"}     # optional: other defaults for the shared flags
@@ -26,9 +26,10 @@ A study is a module like `experiments.effectiveness`, with a docstring (its `--h
     if __name__ == "__main__":
         sys.exit(common.main(sys.modules[__name__]))
 
-A cell's result is kept under a hash of its settings, the corpora and every flag but those made by
+A cell is kept under a hash of its settings, the corpora, the code and every flag but those made by
 `add.grid`, whose values must therefore reach it as settings. Cells that differ only in `seed` and
-fold are pooled by `Results.wer`; utterances are paired by id, so cells may test different ones.
+fold are pooled by `Results.wer`; speakers are paired by name, so cells may test different ones.
+A `report` that reads only `study.flags`, `study.facts` and `results` needs no speech to run again.
 `study.open(source)` gives the tasks of a further corpus, `study.depends_on(...)` adds anything else
 to the hash, and `store.arrays`, `store.model` and `store.recognizer` keep a study's own costly
 steps. A test calls `common.main(module, ["--quick", f"--out={folder}"])`.

@@ -73,6 +73,15 @@ def of_module(module: ModuleType) -> str:
     return _imported[path]
 
 
+def of_class(kind: type) -> str:
+    """A hash of a class that is not the library's, such as a user's emissions; or else ""."""
+    module = inspect.getmodule(kind)
+    file = Path(getattr(module, "__file__", None) or "").resolve()
+    if module and file.is_relative_to(_COMMON.parent):
+        return of_module(module)
+    return "" if file.is_relative_to(LIBRARY) else _hash(_live(kind, set()))
+
+
 def fresh_module(name: str) -> ModuleType:
     """Imports a user's module, anew if it or a module that it imports has been edited since."""
     folder = plugins.locate(name)[0]

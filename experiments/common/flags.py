@@ -71,7 +71,7 @@ class _ListParser(flags.ArgumentParser):
         if not (items := [self._item(item) for item in given]):
             raise ValueError("it is empty")
         named: dict[Any, str] = {}
-        for item in filter(callable, items):
+        for item in (item for item in items if isinstance(item, Plugin)):
             if named.setdefault(item, item.code) != item.code:
                 raise ValueError(f"two different functions are both named {item}")
         return items
@@ -139,6 +139,7 @@ def assign(values: flags.FlagValues, keywords: Mapping[str, Any], quick: Mapping
         try:
             if value is not None:
                 values[name].parse(os.fspath(value) if isinstance(value, os.PathLike) else plain)
+                values[name].using_default_value = False
         except flags.Error as error:
             raise InputError(str(error)) from None
     try:

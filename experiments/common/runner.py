@@ -41,7 +41,7 @@ def command(module: ModuleType, arguments: Sequence[str]) -> None:
     if {"--help", "-h", "--helpfull"} & set(arguments):
         return print(_help(module, defined))
     flags.parse(defined.values, arguments, getattr(module, "QUICK", {}))
-    process.set_up(quiet=defined.values.quiet)
+    process.set_up(quiet=defined.values.quiet, build_ahead=not defined.values.report_only)
     print(_Run(module, defined).execute()[1])
 
 
@@ -120,8 +120,8 @@ class _Run:
     def _report_only(self) -> tuple[list[dict[str, Any]], str]:
         """From the cells of these flags, or else from what the folder says of its last run."""
         problem = "it holds no results"
-        old = [] if (self.out / "cells").is_dir() else None
-        if old is not None:
+        old: list[Finished] = []
+        if (self.out / "cells").is_dir():
             plan = self._plan()
             current, stale = self._finished(plan)
             found = current | stale

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from sdcjax import HMM, Example, InputError, Lexicon, Recognizer, load_model, save_model
+from sdcjax import HMM, Example, InputError, Lexicon, Recognizer, cache, load_model, save_model
 from sdcjax.files import cache_dir
 from sdcjax.formats import acoustic
 from sdcjax.formats.archive import Arrays, read_archive, write_archive
@@ -111,7 +111,7 @@ def locked(path: Path) -> Iterator[None]:
 def _fetch(path: Path, read: Callable[[Path], T], write: Callable[[Path], None]) -> T:
     """Even a new entry is read from its file, so that the first run and the next see the same."""
     with contextlib.suppress(InputError):
-        return read(path)
+        return read(cache.used(path))
     with locked(path):
         if path.exists():
             try:
@@ -123,8 +123,10 @@ def _fetch(path: Path, read: Callable[[Path], T], write: Callable[[Path], None])
 
 
 def _pieces(value: object) -> Iterator[bytes]:
-    if hasattr(value, "code") and isinstance(value, str):  # A plug-in.
-        value = str(value), value.code
+    if isinstance(value, str) and (of_plugin := getattr(value, "code", None)):
+        value = str(value), of_plugin
+    elif hasattr(value, "state_log_likelihoods") and (own := code.of_class(type(value))):
+        value = own, jax.tree.leaves(value)
     elif isinstance(value, Example):
         value = value.id, value.speaker, value.key
     elif isinstance(value, Lexicon):

@@ -165,8 +165,10 @@ class Parent:
     @functools.cached_property
     def stats(self) -> Stats:
         """The statistics of one Baum-Welch pass over `data`."""
-        found = store.arrays("stats", self.key, lambda: self.data.accumulate(self.model)._asdict())
-        return Stats._make(found[name] for name in Stats._fields)
+        found: dict[str, Any] = store.arrays(
+            "stats", self.key, lambda: vars(self.data.accumulate(self.model))
+        )
+        return Stats(**found)
 
     @functools.cached_property
     def correlation(self) -> np.ndarray:

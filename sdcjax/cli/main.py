@@ -25,6 +25,7 @@ _COMMANDS = (
     "score",
     "info",
     "check",
+    "study",
     "import_model",
     "export_model",
 )
@@ -50,6 +51,8 @@ def _dispatch(arguments: list[str]) -> None:
         return print("sdcjax", metadata.version("sdcjax"))
     with process.starting("sdcjax"):
         command = _command(name)
+    if name == "study":  # Its flags depend on the study.
+        return command.main(rest)
     values = flags.FlagValues()
     command.define(values)
     flags.DEFINE_bool("quiet", False, "Show warnings only, and no progress.", flag_values=values)

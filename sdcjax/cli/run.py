@@ -76,7 +76,7 @@ def run(values: flags.FlagValues) -> None:
         result = (evaluate_adapted if name == "best_adapted" else evaluate)(recognizer, test)
         systems[name] = {
             **{key: getattr(result, key) for key in ("wer", "errors", "words")},
-            "wer_interval": summary.wer_interval(result),
+            "wer_interval": summary.wer_interval(result, test),
             "train_minutes": round(minutes(speech), 3),
             "acoustic_bytes": acoustic_bytes(recognizer),
             "gaussians": tying.model_size(recognizer.model).gaussians,
@@ -104,6 +104,7 @@ def run(values: flags.FlagValues) -> None:
     labels = small.align(cdhmm.model)
     direct = training.train_direct(tied, small, labels, held_out)
     record("direct", dataclasses.replace(cdhmm, model=direct), small.examples)
+    systems["direct"]["link_bytes"] = summary.link_bytes(direct)
     rival = training.best_cdhmm(small, labels, held_out.examples, values.mixtures, values.seed)
     record("cdhmm_same_data", rival, small.examples)
 
@@ -122,6 +123,7 @@ def run(values: flags.FlagValues) -> None:
     write_text(out / "results.json", json.dumps(results, indent=2) + "\n")
     title = f"{'Synthetic speech' if corpus.synthetic else corpus.name}, test split"
     summary.draw(out / "results.png", title, systems)
-    print(f"{title}\n{summary.table(systems)}\nModels, results.json and results.png are in {out}")
+    print(title, summary.table(systems), summary.notes(systems, test), sep="\n")
+    print(f"Models, results.json and results.png are in {out}")
     if corpus.synthetic:
         print(_REAL_SPEECH)

@@ -1,23 +1,44 @@
 """The table and the figure of `sdcjax run`."""
 
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sdcjax.corpus import Example
+from sdcjax.emissions.model import HMM
 from sdcjax.files import atomic
-from sdcjax.recognition import Evaluation
+from sdcjax.formats import acoustic
+from sdcjax.recognition import Evaluation, intervals
 
 Systems = Mapping[str, Mapping[str, Any]]
 
 
-def wer_interval(result: Evaluation) -> list[float]:
-    """The 95% interval of the WER, by resampling utterances."""
-    count = len(result.utterance_words)
-    draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), size=2000)
-    rates = 100 * (draws @ result.utterance_errors) / np.maximum(draws @ result.utterance_words, 1)
-    return np.percentile(rates, [2.5, 97.5]).round(2).tolist()
+def wer_interval(result: Evaluation, examples: Sequence[Example] = ()) -> list[float]:
+    """The 95% interval of the WER, over the speakers of `examples`, which `result` scored."""
+    speakers = [example.speaker for example in examples]
+    ends = intervals.wer_interval(result.utterance_errors, result.utterance_words, speakers)
+    return [round(end, 2) for end in ends]
+
+
+def link_bytes(model: HMM) -> int:
+    """The part of an SDCHMM's `acoustic_bytes` that its links take."""
+    return acoustic.encode(model)["links"].nbytes
+
+
+def notes(systems: Systems, test: Sequence[Example]) -> str:
+    """What the table's figures do not say."""
+    direct, speakers = systems["direct"], len({example.speaker for example in test})
+    sample = f"the {speakers} test speakers" if speakers > 1 else "the test utterances"
+    return textwrap.fill(
+        f"Of direct's {direct['acoustic_bytes']:,} bytes, {direct['link_bytes']:,} are links "
+        f"learnt from all {systems['cdhmm']['train_minutes']:.1f} minutes, and the CDHMM labelled "
+        f"its speech. The intervals are over {sample}, for this seed alone; "
+        "`sdcjax study data_requirement` gives means over seeds.",
+        width=80,
+    )
 
 
 def table(systems: Systems) -> str:

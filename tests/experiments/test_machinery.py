@@ -29,7 +29,9 @@ def toy():
         module.calls.append(size)
         errors = np.random.default_rng(seed).integers(size + 1, size=20) + study.flags.bias
         measures = {"note": '=1+1, "é"', "table": np.eye(size)}
-        return common.Outcome([e.id for e in task.test[:20]], errors, np.full(20, 10), measures)
+        return common.Outcome(
+            [e.id for e in task.test[::3][:20]], errors, np.full(20, 10), measures
+        )
 
     def report(study, results, page):
         assert results.values("table", size=2)[0].shape == (2, 2)
