@@ -38,10 +38,11 @@ def read_bytes(path: PathLike, limit: int = -1) -> bytes:
         raise InputError(f"{path}: cannot be read: {cause}") from error
 
 
-def read_lines(path: PathLike) -> list[str]:
+def read_lines(path: PathLike, code_page: str | None = None) -> list[str]:
     """The lines of a text file in UTF-8, UTF-16 or UTF-32, gzipped or not, with any line ends.
 
-    A legacy code page cannot be told from its bytes, so it is refused with the remedy.
+    A legacy code page cannot be told from its bytes, so it is refused with the remedy, unless
+    the caller knows the `code_page`.
     """
     data = read_bytes(path)
     if data.startswith(b"\x1f\x8b"):
@@ -49,7 +50,7 @@ def read_lines(path: PathLike) -> list[str]:
             data = gzip.decompress(data)
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"{path}: the gzip file is damaged or cut short: {error}") from error
-    encoding = _encoding(data)
+    encoding = code_page or detect_encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -62,12 +63,17 @@ def read_lines(path: PathLike) -> list[str]:
     text = text.rstrip("\0")
     if "\0" in text:
         raise InputError(f"{path}: holds binary data, not text")
-    return _split_lines(_INVISIBLE.sub("", text))
+    return _split_lines(visible(text))
 
 
-def numbered_lines(path: PathLike) -> list[tuple[int, str]]:
+def visible(text: str) -> str:
+    """`text` without the characters that nobody sees or means."""
+    return _INVISIBLE.sub("", text)
+
+
+def numbered_lines(path: PathLike, code_page: str | None = None) -> list[tuple[int, str]]:
     """The lines that are not blank, trimmed, each with its line number."""
-    trimmed = (line.strip() for line in read_lines(path))
+    trimmed = (line.strip() for line in read_lines(path, code_page))
     return [(number, line) for number, line in enumerate(trimmed, 1) if line]
 
 
@@ -103,7 +109,8 @@ def _split_lines(text: str) -> list[str]:
     return re.split("\r*\n|[\r\x85\u2028\u2029]", text)
 
 
-def _encoding(data: bytes) -> str:
+def detect_encoding(data: bytes) -> str:
+    """The Unicode encoding of a file that begins with `data`."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding

@@ -7,21 +7,19 @@ import logging
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
 
 from sdcjax.errors import InputError
 from sdcjax.files import PathLike
-from sdcjax.text import clean_word, fold_word, is_event, numbered_lines
+from sdcjax.language._dictionary import read_entries
+from sdcjax.text import clean_word, fold_word, is_event
 
 _log = logging.getLogger(__name__)
 
 _FILLER_PHONE = re.compile(r"sil|sp|spn|nsn|h#|pau|<.+>|\+.+\+", re.IGNORECASE)
 _STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|AXR|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]", re.IGNORECASE)
-_VARIANT = re.compile(r"(?<=.)(\(\d+\)|~[a-z_]+)$")  # Sphinx's `A(2)`, TIMIT's `live~v`.
-_SLASHED = re.compile(r"\s/([^/]+)/$")
-_HEADER = re.compile(r"\W*words?\W+(pron\w*|phone\w*|transcriptions?)\b", re.IGNORECASE)
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
-_COMMENT = re.compile(r"^(;;|##|//|[#;](\s|$)).*|\s(#|;;+|//)(\s.*|$)")
+_HYPHEN = re.compile("[-–]+")
+_MOST_COMBINATIONS = 16
+_TAGGED = re.compile(r"([^~]+)(~[A-Za-z_]+)+")  # TIMIT's `live~adj`.
 
 
 class Lexicon:
@@ -82,7 +80,25 @@ class Lexicon:
                 return form
             if word := self._by_folded.get(fold_word(form)):
                 return word
+        if (tagged := _TAGGED.fullmatch(cleaned)) and (bare := self.spell(tagged[1])) in self:
+            return bare
         return cleaned
+
+    def spell_all(self, tokens: Iterable[str]) -> tuple[str, ...]:
+        """`spell` of each token. An unlisted `forty-two` becomes two words if both are listed."""
+        words: list[str] = []
+        for word in map(self.spell, tokens):
+            parts = [] if word in self else [self.spell(part) for part in _HYPHEN.split(word)]
+            words += parts if parts and all(part in self for part in parts) else [word]
+        return tuple(words)
+
+    def pronounce(self, token: str) -> tuple[tuple[str, ...], ...]:
+        """The pronunciations of a transcript's token, hyphenated or not; none if it is unknown."""
+        parts = [self.pronunciations.get(word, ()) for word in self.spell_all([token])]
+        if len(parts) == 1:
+            return parts[0]
+        joined = (sum(choice, ()) for choice in itertools.product(*parts))
+        return tuple(dict.fromkeys(itertools.islice(joined, _MOST_COMBINATIONS)))
 
     @functools.cached_property
     def _by_folded(self) -> dict[str, str]:
@@ -94,18 +110,12 @@ class Lexicon:
 
 
 def read_lexicon(path: PathLike) -> Lexicon:
-    """Reads lines of `WORD PHONE...`, or a spreadsheet's two columns.
+    """Reads lines of `WORD PHONE...`, or a spreadsheet's columns, with the word first or last.
 
     `WORD(2)` and repeated words are further pronunciations. Comments, a header, ARPAbet's stress
-    digits, Kaldi's probabilities and HTK's `[output]` column are dropped.
+    digits, counts, probabilities and HTK's `[output]` column are dropped.
     """
-    rows = _without_annotations(_without_tight_comments(_rows(path)))
-    for number, word, phones in rows:
-        if not phones:
-            raise InputError(
-                f"{path}:{number}: {word!r} has no phones; a line is a word, then its phones, "
-                "separated by spaces or tabs"
-            )
+    rows = read_entries(path)
     uses = collections.Counter(phone for row in rows for phone in row.phones)
     # Digits on anything but ARPAbet's vowels are tones or names, and must stay.
     numbered = [phone for phone in uses if phone[0].isalpha() and phone[-1].isdigit()]
@@ -139,57 +149,3 @@ def letter_lexicon(words: Iterable[str]) -> Lexicon:
             for folded, word in spellings.items()
         }
     )
-
-
-class _Row(NamedTuple):
-    number: int
-    word: str
-    phones: list[str]
-
-
-def _rows(path: PathLike) -> list[_Row]:
-    lines = [
-        (number, text)
-        for number, line in numbered_lines(path)
-        if (text := unicodedata.normalize("NFC", _COMMENT.sub("", line))).strip(" \t,;")
-    ]
-    headers = [index for index, (_, line) in enumerate(lines[:20]) if _HEADER.match(line)]
-    lines = lines[headers[0] + 1 :] if headers else lines
-    # Commas, semicolons and quotes are letters in some words and phone sets, so they are a
-    # spreadsheet's only if every line agrees.
-    for delimiter in ",;\t":
-        cell = rf'("[^"]+"|[^\s"{delimiter}]+){delimiter}'
-        quoted = delimiter != "\t" or all(line.endswith('"') for _, line in lines)
-        if quoted and all(re.match(cell, line) for _, line in lines):
-            lines = [(n, line.replace(delimiter, " ").replace('"', "")) for n, line in lines]
-    rows = []
-    for number, line in lines:
-        word, *phones = _SLASHED.sub(r" \1", line).split() or [line]
-        rows.append(_Row(number, _VARIANT.sub("", word), phones))
-    return rows
-
-
-def _without_tight_comments(rows: list[_Row]) -> list[_Row]:
-    """Tells `#a comment` from CMUdict's `#SHARP-SIGN SH AA R P...` by what follows."""
-    phones = {phone for row in rows if row.word[0] not in "#;" for phone in row.phones}
-    return [r for r in rows if r.word[0] not in "#;" or (r.phones and phones.issuperset(r.phones))]
-
-
-def _without_annotations(rows: list[_Row]) -> list[_Row]:
-    """Drops probabilities and HTK's output symbols from before the phones."""
-    # A bare 1 is a probability, unless the phone set uses it, as X-SAMPA does.
-    last_phones = {row.phones[-1] for row in rows if row.phones}
-    certain = set() if any(map(str.isdigit, last_phones)) else {"0", "1"}
-
-    @functools.cache
-    def annotates(field: str) -> bool:
-        if field.isdigit():
-            return field in certain
-        return bool(_NUMBER.fullmatch(field)) or (field[0], field[-1]) == ("[", "]")
-
-    return [
-        row._replace(phones=list(itertools.dropwhile(annotates, row.phones)))
-        if row.phones and annotates(row.phones[0])
-        else row
-        for row in rows
-    ]

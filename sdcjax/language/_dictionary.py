@@ -1,0 +1,240 @@
+"""The lines of a pronunciation dictionary as words and phones, whatever else they hold.
+
+A single line is often ambiguous, since digits, commas and `#` are phones or letters somewhere. So
+each question is decided for the whole file.
+"""
+
+import csv
+import logging
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from sdcjax.errors import InputError
+from sdcjax.files import PathLike
+from sdcjax.text import numbered_lines
+
+_log = logging.getLogger(__name__)
+
+_ARPABET = re.compile(
+    r"(A[AEHOWXY]|AXR|E[HLMNRY]|I[HXY]|O[WY]|U[HWX])[012]?|[CDHSTZ]H|JH|N[GX]|DX|[BDFGKLMNPRSTVWYZ]"
+    r"|SIL|SPN?|NSN",
+    re.IGNORECASE,
+)
+_VARIANT = re.compile(r"(?<=.)\(\d+\)$")  # Sphinx's `A(2)`.
+_PART_OF_SPEECH = re.compile(r"(?<=.)(~[A-Za-z_]+)+$")  # TIMIT's `present~n~adj`.
+_SLASHED = re.compile(r"(?<=\s)/([^/]+)/$")
+_WORD_COLUMN = re.compile(r"words?|orth\w*|spellings?|graphemes?", re.IGNORECASE)
+_PHONES_COLUMN = re.compile(r"pron\w*|phone\w*|transcriptions?|ipa|arpabet", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?(\d++[.,]?\d*+|\.\d++)(e[-+]?\d+)?%?", re.IGNORECASE)
+_TONE = re.compile(r"\d|[1-5]{2,3}")
+_COMMENT = re.compile(r"^(;;|##|//|[#;](\s|$)).*|\s(#|;;+|//)(\s.*|$)")
+
+_Lines = list[tuple[int, str]]
+
+
+class Entry(NamedTuple):
+    number: int
+    word: str
+    phones: list[str]
+
+
+def read_entries(path: PathLike) -> list[Entry]:
+    try:
+        entries = _entries(path, numbered_lines(path))
+    except InputError as error:
+        if not isinstance(error.__cause__, UnicodeDecodeError) or not (entries := _western(path)):
+            raise
+    for number, word, phones in entries:
+        if not phones:
+            raise InputError(
+                f"{path}:{number}: {word!r} has no phones; a line is a word, then its phones, "
+                "separated by spaces or tabs"
+            )
+    return entries
+
+
+def _western(path: PathLike) -> list[Entry]:
+    """CMUdict 0.7b is Latin-1. English phones and Latin words show that the guess is safe."""
+    try:
+        entries = _entries(path, numbered_lines(path, "cp1252"))
+    except InputError:
+        return []
+    accented = [entry for entry in entries if not entry.word.isascii()]
+    latin = all(
+        re.search("[A-Za-z]", e.word) and not re.search("[ÂÃ][^A-Za-z]", e.word) for e in accented
+    )
+    if not (latin and _is_arpabet(phone for entry in entries for phone in entry.phones)):
+        return []
+    for number, word, _ in accented[:1]:
+        _log.info("%s:%d: not UTF-8, so it is read as Latin-1: %s", path, number, word)
+    return entries
+
+
+def _entries(path: PathLike, lines: _Lines) -> list[Entry]:
+    lines = [
+        (number, text)
+        for number, line in lines
+        if (text := unicodedata.normalize("NFC", _COMMENT.sub("", line))).strip(" \t,;")
+    ]
+    header = next((index for index, (_, line) in enumerate(lines[:20]) if _is_header(line)), None)
+    if header is not None:
+        lines = _named_columns(lines[header][1], lines[header + 1 :])
+    slashed = any(_SLASHED.search(line) for _, line in lines[:20])
+    rows = _word_first(path, [(number, _SLASHED.sub(r"\1", line)) for number, line in lines])
+    entries = _without_annotations(path, _without_tight_comments(rows))
+    # In some transliterations a tilde is a letter.
+    tagged = any("~" in entry.word for entry in entries) and (
+        slashed or _is_arpabet(phone for entry in entries for phone in entry.phones)
+    )
+    for pattern in (_VARIANT, _PART_OF_SPEECH)[: 1 + tagged]:
+        entries = [Entry(number, pattern.sub("", word), phones) for number, word, phones in entries]
+    return entries
+
+
+def _is_header(line: str) -> bool:
+    names = re.findall(r"\w+", line)
+    both = all(any(map(column.fullmatch, names)) for column in (_WORD_COLUMN, _PHONES_COLUMN))
+    return both and 2 * sum(len(name) < 3 for name in names) < len(names)
+
+
+def _named_columns(header: str, lines: _Lines) -> _Lines:
+    """Only the word and the phones, in that order, if every line has the header's columns."""
+    for delimiter in "\t,;|":
+        names = [(re.findall(r"\w+", name) or [""])[0] for name in header.split(delimiter)]
+        word, phones = (
+            next((index for index, name in enumerate(names) if pattern.fullmatch(name)), None)
+            for pattern in (_WORD_COLUMN, _PHONES_COLUMN)
+        )
+        if word is not None and phones is not None:
+            rows = [(number, _cells(line, delimiter)) for number, line in lines]
+            if all(max(word, phones) < len(row) <= len(names) and row[word] for _, row in rows):
+                return [(number, f"{row[word]}\t{row[phones]}") for number, row in rows]
+    return lines
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    cells = line.split(delimiter)
+    if '"' in line and len(line) < csv.field_size_limit():
+        quoted = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        # A lone quote is a letter, as in CMUdict's `"QUOTE` and X-SAMPA's stress.
+        cells = quoted if line.count('"') % 2 == 0 and len(quoted) > 1 else cells
+    return [cell.strip() for cell in cells]
+
+
+def _word_first(path: PathLike, lines: _Lines) -> list[Entry]:
+    """Each line as its word and all its other fields."""
+    table = [[line] for _, line in lines]
+    # Commas, semicolons and quotes are letters in some words and phone sets, so they are a
+    # spreadsheet's only if every line agrees.
+    for delimiter in "\t;,|":
+        if all(delimiter in line for _, line in lines):
+            quoted = delimiter != "\t" or all(line.endswith('"') for _, line in lines)
+            rows = [_cells(line, delimiter) if quoted else line.split("\t") for _, line in lines]
+            rows = [[cell for cell in map(str.strip, row) if cell] or [delimiter] for row in rows]
+            if delimiter == "\t" or any(all(" " not in row[k] for row in rows) for k in (0, -1)):
+                table = rows
+                break
+    fields = [" ".join(row).split() or row for row in table]
+    while all(len(f) > 2 and _NUMBER.fullmatch(f[0]) for f in fields) and _are_words(fields, 1):
+        fields, table = [f[1:] for f in fields], [row[1:] or row for row in table]  # Counts.
+    if _is_word_last(table, [[x for x in f if not _NUMBER.fullmatch(x)] or f for f in fields]):
+        _log.info("%s: each line is read as phones and then their word", path)
+        ends = [
+            max((k for k, x in enumerate(f) if not _NUMBER.fullmatch(x)), default=0) for f in fields
+        ]
+        fields = [[f[end], *f[:end]] for f, end in zip(fields, ends, strict=True)]
+    else:
+        for row, each in zip(table, fields, strict=True):
+            if len(row) > 1 and len(parts := row[0].split()) > 1 and "".join(parts).isalpha():
+                each[: len(parts)] = ["_".join(parts)]  # `NEW YORK`, in a cell of its own.
+    return [Entry(number, f[0], f[1:]) for (number, _), f in zip(lines, fields, strict=True)]
+
+
+def _is_word_last(table: list[list[str]], fields: list[list[str]]) -> bool:
+    if table and all(len(row) == 2 for row in table):
+        first, last = (sum(" " in row[column] for row in table) for column in (0, 1))
+        if 2 * first > len(table) and not last and not _NUMBER.fullmatch(table[0][1]):
+            return True
+    return _phone_share(fields, 0) > 0.6 and _are_words(fields, -1)
+
+
+def _are_words(fields: list[list[str]], column: int) -> bool:
+    """Whether the field at `column` is unlike the phones, in a way that few lines could fake."""
+    rows = [row[column:] if column > 0 else row[::-1] for row in fields]
+    inner = {field for row in rows for field in row[1:] if not _NUMBER.fullmatch(field)}
+    tokens = [row[0] for row in rows if not _NUMBER.fullmatch(row[0])]
+    if not inner or 2 * len(tokens) <= len(rows):
+        return False
+    if _is_arpabet(inner):
+        return 2 * sum(not _ARPABET.fullmatch(token) for token in tokens) > len(tokens)
+    longer = sum(map(len, tokens)) / len(tokens) > 1.5 * sum(map(len, inner)) / len(inner)
+    varied = 2 * len(set(tokens)) > len(tokens) > 200
+    return (longer or varied) and 4 * sum(token in inner for token in tokens) <= len(tokens)
+
+
+def _phone_share(fields: list[list[str]], column: int) -> float:
+    """The share of lines whose field at `column` is a phone, judging by the inner fields."""
+    inner = {field for row in fields for field in row[1:-1]}
+    english, longest = _is_arpabet(inner), max(map(len, inner), default=0)
+    tokens = [row[column] for row in fields]
+    if english:
+        return sum(bool(_ARPABET.fullmatch(token)) for token in tokens) / len(tokens)
+    few = len(fields) < 50  # Too few for every phone to have occurred inside a word.
+    alike = (t in inner or (few and len(t) <= longest and t[0] < "\u0400") for t in tokens)
+    return sum(alike) / max(len(tokens), 1)
+
+
+def _is_arpabet(phones: Iterable[str]) -> bool:
+    distinct = set(phones)
+    english = sum(bool(_ARPABET.fullmatch(phone)) for phone in distinct)
+    return english > 0.8 * len(distinct) and any(len(phone) > 1 for phone in distinct)
+
+
+def _without_tight_comments(rows: list[Entry]) -> list[Entry]:
+    """Tells `#a comment` from CMUdict's `#SHARP-SIGN SH AA R P...` by what follows."""
+    phones = {phone for row in rows if row.word[0] not in "#;" for phone in row.phones}
+    english = _is_arpabet(phones)
+
+    def is_entry(row: Entry) -> bool:
+        known = (p in phones or (english and _ARPABET.fullmatch(p)) for p in row.phones)
+        return bool(row.phones) and all(known)
+
+    return [row for row in rows if row.word[0] not in "#;" or is_entry(row)]
+
+
+def _without_annotations(path: PathLike, rows: list[Entry]) -> list[Entry]:
+    """Drops counts, probabilities and HTK's output symbols from either side of the phones."""
+    symbols = {field for row in rows for field in row.phones}
+    numbers = set(filter(_NUMBER.fullmatch, symbols))
+    outputs = {field for field in symbols if (field[0], field[-1]) == ("[", "]")}
+    if not (numbers or outputs):
+        return rows
+    # X-SAMPA has digits for phones, and some lexicons write a tone as a number of its own.
+    doubtful = (
+        set() if _is_arpabet(symbols - numbers - outputs) else set(filter(_TONE.fullmatch, numbers))
+    )
+
+    def trimmed(phones: list[str], before: set[str], after: set[str]) -> list[str]:
+        first, last = 0, len(phones)
+        while first < last and phones[first] in before:
+            first += 1
+        while first < last and phones[last - 1] in after:
+            last -= 1
+        return phones[first:last]
+
+    before, after = (numbers | outputs) - doubtful, numbers - doubtful
+    if doubtful:
+        cores = [trimmed(row.phones, numbers | outputs, numbers) for row in rows]
+        inside = any(doubtful.intersection(core) for core in cores)
+        firsts, lasts = ({row.phones[k] for row in rows if row.phones} for k in (0, -1))
+        if lasts <= numbers and not lasts <= doubtful:
+            after = numbers
+        elif lasts <= doubtful and not inside:
+            _log.warning("%s: every line ends in a number, which is read as a tone", path)
+        if firsts <= numbers and all(cores):
+            before = numbers | outputs
+        elif not (inside or (lasts & doubtful) - after):
+            before |= {"0", "1"}  # A bare 1 is a probability, unless the phone set uses digits.
+    return [row._replace(phones=trimmed(row.phones, before, after)) for row in rows]
