@@ -1,40 +1,90 @@
 """Find the times of the words and phones of a corpus's transcripts.
 
   sdcjax align --model=cdhmm.npz --corpus=an4 --out=alignments
+  sdcjax align --model=cdhmm.npz --out=alignments talk.wav     with talk.txt beside it
 
-Writes words.ctm, phones.ctm and a TextGrid for each utterance.
+Writes words.ctm, phones.ctm and a TextGrid for each utterance. Times are those of the recording.
+Where recordings are cut into segments, recordings/ holds a TextGrid for each whole one.
 """
 
 import collections
+import dataclasses
 import logging
 import re
+from collections.abc import Iterable
+from pathlib import Path
 
 from absl import flags
 
 from sdcjax.cli import common
-from sdcjax.corpus import Example
+from sdcjax.corpus import Example, Utterance, load_corpus, load_examples
+from sdcjax.corpus._listing import short_ids
 from sdcjax.errors import InputError
 from sdcjax.estimation.parallel import in_threads
-from sdcjax.formats.transcripts import write_ctm, write_textgrid
+from sdcjax.files import refuse_input
+from sdcjax.formats.transcripts import shifted, write_ctm, write_recording, write_textgrid
 from sdcjax.progress import progress
-from sdcjax.recognition import Alignment, align
+from sdcjax.recognition import Alignment, Recognizer, align
 
 logger = logging.getLogger(__name__)
+
+TAKES_FILES = True
 
 
 def define(values: flags.FlagValues) -> None:
     add = common.Flags(values)
     add.model()
-    add.corpus()
+    add.corpus(required=False)
     add.text("out", None, "The folder to write to.", required=True)
     add.text("split", "test", "The part of the corpus to align.")
     add.language()
 
 
-def run(values: flags.FlagValues) -> None:
+def run(values: flags.FlagValues, files: list[str]) -> None:
+    if bool(files) == bool(values.corpus):
+        raise InputError("give either --corpus or audio files, each with its transcript beside it")
     out, recognizer = common.writable(values.out, folder=True), common.open_model(values)
-    examples = common.split_examples(values, recognizer)
+    given = (
+        _of_files(files, values.split) if files else common.open_corpus(values).split(values.split)
+    )
+    spell = recognizer.lexicon.spell_all
+    utterances = {u.id: dataclasses.replace(u, words=spell(u.words)) for u in given}
+    recordings = [u.recording for u in given if u.recording is not None]
+    grids, wholes = _grid_paths(out, utterances), _grid_paths(out / "recordings", recordings)
+    for path in (*grids.values(), *wholes.values()):
+        refuse_input(path)
 
+    examples = load_examples(utterances.values(), recognizer.front_end)
+    aligned = [
+        (utterances[alignment.id], shifted(alignment, utterances[alignment.id].start))
+        for alignment in _align_all(recognizer, examples)
+    ]
+    named = [alignment._replace(id=u.recording or u.id) for u, alignment in aligned]
+    channels = [(u.channel or 0) + 1 for u, _ in aligned]
+    write_ctm(out / "words.ctm", named, "words", channels)
+    write_ctm(out / "phones.ctm", named, "phones", channels)
+    turns = collections.defaultdict(list)
+    for utterance, alignment in aligned:
+        write_textgrid(grids[utterance.id], alignment)
+        if utterance.recording is not None:
+            turns[utterance.recording].append((utterance.speaker, alignment))
+    for recording, spoken in turns.items():
+        write_recording(wholes[recording], spoken)
+    logger.info("Aligned %d of %d utterances into %s", len(aligned), len(examples), out)
+
+
+def _of_files(files: list[str], split: str) -> list[Utterance]:
+    """Files of one name, from different folders, get the folder's name in their ids."""
+    utterances = []
+    for path, name in short_ids(map(Path, files)).items():
+        prefix = name.removesuffix("_".join(path.stem.split()))
+        for each in load_corpus(path).split(split):
+            recording = each.recording and prefix + each.recording
+            utterances.append(dataclasses.replace(each, id=prefix + each.id, recording=recording))
+    return utterances
+
+
+def _align_all(recognizer: Recognizer, examples: list[Example]) -> list[Alignment]:
     def attempt(example: Example) -> Alignment | InputError:
         try:
             return align(recognizer, example)
@@ -48,18 +98,17 @@ def run(values: flags.FlagValues) -> None:
         logger.warning("Skipping %s", failure)
     if not alignments:
         raise failures[0]
-    write_ctm(out / "words.ctm", alignments, "words")
-    write_ctm(out / "phones.ctm", alignments, "phones")
+    return alignments
+
+
+def _grid_paths(folder: Path, ids: Iterable[str]) -> dict[str, Path]:
+    """An id may hold slashes, be very long or differ only in case; each gets a file in `folder`."""
+    paths = {}
     uses: collections.Counter[str] = collections.Counter()
-    for alignment in alignments:
-        name = _file_name(alignment.id)
+    for id in dict.fromkeys(ids):
+        escaped = re.sub(r'^\.|[/\\:*?"<>|\x00-\x1f]', lambda match: f"%{ord(match[0]):02X}", id)
+        name = escaped.encode(errors="replace")[-200:].decode(errors="ignore")
         uses[name.casefold()] += 1
         suffix = f"~{uses[name.casefold()]}" if uses[name.casefold()] > 1 else ""
-        write_textgrid(out / f"{name}{suffix}.TextGrid", alignment)
-    logger.info("Aligned %d of %d utterances into %s", len(alignments), len(examples), out)
-
-
-def _file_name(name: str) -> str:
-    """An id may hold slashes or be very long; its file stays in the folder all the same."""
-    escaped = re.sub(r'^\.|[/\\:*?"<>|\x00-\x1f]', lambda match: f"%{ord(match[0]):02X}", name)
-    return escaped.encode(errors="replace")[-200:].decode(errors="ignore")
+        paths[id] = folder / f"{name}{suffix}.TextGrid"
+    return paths

@@ -5,12 +5,12 @@ import os
 import re
 from pathlib import Path
 
-from sdcjax.corpus._listing import UNKNOWN_SPEAKER, WHOLE, Listing
+from sdcjax.corpus._listing import UNKNOWN_SPEAKER, WHOLE, Listing, channel_numbers
 from sdcjax.corpus.utterance import Utterance
 from sdcjax.errors import InputError
 from sdcjax.text import numbered_lines, split_words
 
-_ARCHIVE_ENTRY = re.compile(r"(.+):(\d+)")
+_ARCHIVE_ENTRY = re.compile(r"(.+):(\d{1,18})")
 # For each id: the place of its line, and the rest of that line.
 _Table = dict[str, tuple[str, str]]
 
@@ -19,9 +19,11 @@ def kaldi_folders(root: Path) -> dict[str, Path]:
     """`root` if it is a data folder, or else those in it or in its `data`, by part."""
     if _is_data_folder(root):
         return {WHOLE: root}
-    return {
-        f.name: f for f in sorted([*root.glob("*"), *root.glob("data/*")]) if _is_data_folder(f)
-    }
+    folders: dict[str, Path] = {}
+    for folder in filter(_is_data_folder, sorted([*root.glob("*"), *root.glob("data/*")])):
+        if (first := folders.setdefault(folder.name, folder)).resolve() != folder.resolve():
+            raise InputError(f"{root}: holds both {first} and {folder}; name the folder you mean")
+    return folders
 
 
 def read_kaldi(folders: dict[str, Path]) -> Listing:
@@ -60,9 +62,14 @@ def _read_part(part: str, index: Path, sources: _Table, listing: Listing) -> Non
     texts, speakers = _table(folder / "text", listing), _table(folder / "utt2spk", listing)
     # Features are stored by utterance, already cut.
     segments = {} if archived else _table(folder / "segments", listing)
+    fifth = ("".join(entry.split()[3:]) for _, entry in segments.values())
+    channels = channel_numbers(fifth, folder / "segments", listing)
     for id, (where, text) in texts.items():
         try:
-            recording, start, end = _segment(id, where, segments) if segments else (id, 0.0, None)
+            whole = id, 0.0, None, None
+            recording, start, end, channel = (
+                _segment(id, where, segments, channels) if segments else whole
+            )
             if not sources.get(recording, ("", ""))[1]:
                 raise InputError(f"{where}: {recording} has no file in {index.name}")
             place, entry = sources[recording]
@@ -77,30 +84,36 @@ def _read_part(part: str, index: Path, sources: _Table, listing: Listing) -> Non
         if speakers and id not in speakers:
             listing.notices.append(f"{where}: {id} is not in utt2spk, so its speaker is unknown")
         speaker = speakers.get(id, ("", ""))[1] or UNKNOWN_SPEAKER
-        path = _locate(entry, folder)
-        listing.add(
-            part, Utterance(id, speaker, split_words(text), path, start, end, offset=offset), where
+        utterance = Utterance(
+            *(id, speaker, split_words(text), _locate(entry, folder), start, end),
+            offset=offset,
+            channel=channel,
+            recording=recording if segments else None,
         )
+        listing.add(part, utterance, where)
     for id, (where, _) in (segments or sources).items():
         if id not in texts:
             listing.skipped.append(f"{where}: {id} has no line in 'text'")
 
 
-def _segment(id: str, where: str, segments: _Table) -> tuple[str, float, float | None]:
-    """The recording and times of an utterance. An end of -1 is the end of the recording."""
+def _segment(
+    id: str, where: str, segments: _Table, channels: dict[str, int]
+) -> tuple[str, float, float | None, int | None]:
+    """The recording, times and channel of an utterance. An end of -1 is the recording's end."""
     if id not in segments:
         raise InputError(f"{where}: {id} is not in 'segments'")
     place, entry = segments[id]
     recording, *times = entry.split() or [""]
+    channel = channels[times.pop()] if len(times) == 3 and times[2] in channels else None
     try:
         start, end = (float(time.replace(",", ".")) for time in times)
     except ValueError:
         start = end = math.nan
     if not (0 <= start < math.inf and (end == -1 or start < end < math.inf)):
         raise InputError(
-            f"{place}: expected 'UTTERANCE RECORDING START END', the end after the start"
+            f"{place}: expected 'UTTERANCE RECORDING START END [CHANNEL]', the end after the start"
         )
-    return recording, start, None if end == -1 else end
+    return recording, start, None if end == -1 else end, channel
 
 
 def _table(path: Path, listing: Listing) -> _Table:
@@ -130,6 +143,6 @@ def _is_command(entry: str) -> bool:
 
 def _locate(entry: str, folder: Path) -> Path:
     """Kaldi's relative paths start at the recipe's folder, usually two above the data."""
-    name = entry.strip("\"'")
+    name = os.path.expanduser(entry.strip("\"'"))
     bases = (folder, *folder.resolve().parents[:3], Path.cwd())
     return next((base / name for base in bases if os.path.exists(base / name)), folder / name)

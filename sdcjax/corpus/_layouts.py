@@ -1,43 +1,54 @@
-"""Telling a folder's layout, and reading Sphinx, LibriSpeech, FSDD, TIMIT and plain folders."""
+"""Telling a folder's layout, and reading those of Sphinx, LibriSpeech, FSDD and TIMIT."""
 
+import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
 
 from sdcjax.corpus._kaldi import kaldi_folders, read_kaldi
+from sdcjax.corpus._labelled import find_transcripts, read_labelled, read_recording
 from sdcjax.corpus._listing import (
     SPEECH_SUFFIXES,
     UNKNOWN_SPEAKER,
     WHOLE,
     Listing,
     by_stem,
+    part_of,
     role,
     short_ids,
     walk,
 )
-from sdcjax.corpus._manifest import read_manifest
+from sdcjax.corpus._manifest import read_manifests
 from sdcjax.corpus.audio import read_sample_rate
 from sdcjax.corpus.utterance import PhoneLabel, Utterance
 from sdcjax.errors import InputError
 from sdcjax.text import numbered_lines, split_words
 
 _DIGITS = ("ZERO", "ONE", "TWO", "THREE", "FOUR", "FIVE", "SIX", "SEVEN", "EIGHT", "NINE")
-_FSDD_NAME = re.compile(r"([0-9])_([^_]+)_([0-9]+)")
+_FSDD_NAME = re.compile(r"([0-9])_([^_]+)_([0-9]{1,9})")
 _FSDD_TEST_TAKES = 5
-_SPHINX_LINE = re.compile(r"(.*?)\s*\(([^()]+)\)")
-_TIMED_LABEL = re.compile(r"(\d+)\s+(\d+)\s+(\S.*)")
+_FSDD_SPEAKERS = {"george", "jackson", "lucas", "nicolas", "theo", "yweweler"}
+_TABLES = (".csv", ".tsv", ".jsonl", ".json")
+_WHOLE_TABLES = ("manifest", "metadata", "validated")
+_SPHINX_LINE = re.compile(r"(.*)\(([^()]+)\)")
+_TIMED_LABEL = re.compile(r"(\d{1,18})\s+(\d{1,18})\s+(\S.*)")
 _LEXICONS = ("lexicon.txt", "lexiconp.txt", "*-lexicon.txt", "*.dic", "*.dict")
 _LANGUAGE_MODELS = ("*.arpa", "*.arpa.gz", "*.lm", "*.lm.gz")
 
 
 def read_listing(source: Path) -> Listing:
-    """Reads a manifest, or a folder in whichever layout it has."""
-    if not source.exists():
+    """Reads a manifest, one recording, or a folder in whichever layout it has."""
+    if not os.path.exists(source):
         raise InputError(
             f"{source}: no such folder or file; a corpus is a folder, a manifest or 'synthetic'"
         )
     root = source if source.is_dir() else source.parent
-    listing = _read_folder(root) if source.is_dir() else read_manifest(source)
+    if source.is_dir():
+        listing = _read_folder(root)
+    elif source.suffix.lower() in SPEECH_SUFFIXES:
+        listing = read_recording(source)
+    else:
+        listing = read_manifests({WHOLE: source})
     if not (listing.parts or listing.errors):
         cause = f": {listing.skipped[0]}" if listing.skipped else ""
         raise InputError(f"{source}: lists no usable utterances{cause}")
@@ -53,28 +64,45 @@ def read_listing(source: Path) -> Listing:
 def _read_folder(root: Path) -> Listing:
     for name in ("manifest.csv", "manifest.tsv"):
         if (root / name).is_file():
-            return read_manifest(root / name)
+            return read_manifests({WHOLE: root / name})
     if lists := sorted(root.glob("etc/[!.]*.fileids")):
         return _read_sphinx(root, lists)
     if folders := kaldi_folders(root):
         return read_kaldi(folders)
+    if (root / "clips").is_dir() and (tables := _manifests(root, sorted(root.glob("*.tsv")))):
+        return read_manifests(tables)  # Common Voice, whose million clips need not be listed.
     files = walk(root)
     speech = by_stem(files, SPEECH_SUFFIXES)
     if chapters := [path for path in files if path.name.endswith(".trans.txt")]:
         return _read_librispeech(root, chapters, speech)
     if phones := by_stem(files, (".phn",)):
         return _read_timit(root, phones, files, speech)
-    labels = by_stem(files, (".lab", ".txt"))
-    if labels.keys() & speech.keys():
-        return _read_labelled(root, labels, speech)
+    if pairs := find_transcripts(files, speech):
+        return read_labelled(root, pairs)
+    if chapters := [path for path in files if path.name.endswith(".trans.tsv")]:
+        return _read_librispeech(root, chapters, speech)
+    candidates = [path for path in files if path.suffix.lower() in _TABLES]
+    if tables := _manifests(root, candidates):
+        return read_manifests(tables)
     if any(_FSDD_NAME.fullmatch(stem.name) for stem in speech):
-        return _read_fsdd(speech)
-    tables = [path for path in files if path.suffix.lower() in (".csv", ".tsv")]
+        return _read_fsdd(root, speech)
     raise InputError(
-        f"{root}: no corpus found. Expected the layout of Sphinx, Kaldi, LibriSpeech, TIMIT or "
-        "FSDD, audio with a .lab or .txt file beside each, or a manifest.csv."
-        + (f" If {tables[0]} is a manifest, name that file." if tables else "")
+        f"{root}: no corpus found. Expected the layout of Sphinx, Kaldi, LibriSpeech, TIMIT, "
+        "Common Voice or another of docs/corpora.md, audio with a .lab, .txt or .TextGrid file "
+        "beside each, or a manifest.csv."
+        + (f" If {candidates[0]} is a manifest, name that file." if candidates else "")
     )
+
+
+def _manifests(root: Path, candidates: list[Path]) -> dict[str, Path]:
+    """The tables named like splits or, failing those, like a whole corpus's; by part."""
+    by_split = [(path.stem, path) for path in candidates if role(path.stem)]
+    wholes = [(part_of(root, path), path) for path in candidates if path.stem in _WHOLE_TABLES]
+    tables: dict[str, Path] = {}
+    for part, path in by_split or wholes:
+        if (first := tables.setdefault(part, path)) != path:
+            raise InputError(f"{root}: holds both {first} and {path}; name the one you mean")
+    return tables
 
 
 def _read_sphinx(root: Path, lists: list[Path]) -> Listing:
@@ -84,6 +112,8 @@ def _read_sphinx(root: Path, lists: list[Path]) -> Listing:
         part = fileids.stem.rpartition("_")[2]
         transcription = fileids.with_suffix(".transcription")
         names = [Path(line.replace("\\", "/")) for _, line in numbered_lines(fileids)]
+        if not all(name.name for name in names):
+            raise InputError(f"{fileids}: a line names no file")
         unused = [(f"{transcription}:{n}", line) for n, line in numbered_lines(transcription)]
         # Lines pair up by id. Ids are only base names, so equal ones pair up in order.
         transcripts: dict[str, list[tuple[str, str]]] = {}
@@ -123,17 +153,28 @@ def _read_librispeech(root: Path, chapters: list[Path], speech: dict[Path, Path]
     for chapter in chapters:
         for number, line in _lines(chapter, listing):
             id, *text = line.split(maxsplit=1)
+            if chapter.suffix == ".tsv":  # LibriTTS has the text as written, and then as spoken.
+                text = line.split("\t")[1:][-1:]
             stem = chapter.parent / id
             unlisted.pop(stem, None)
             path = speech.get(stem, chapter.parent / f"{id}.flac")
-            utterance = Utterance(id, id.partition("-")[0], split_words("".join(text)), path)
-            listing.add(_part(root, chapter), utterance, f"{chapter}:{number}")
+            utterance = Utterance(id, re.split("[-_]", id)[0], split_words("".join(text)), path)
+            listing.add(part_of(root, chapter), utterance, f"{chapter}:{number}")
     listing.skipped += [f"{path}: has no transcript" for path in unlisted.values()]
     return listing
 
 
-def _read_fsdd(speech: dict[Path, Path]) -> Listing:
+def _read_fsdd(root: Path, speech: dict[Path, Path]) -> Listing:
     listing = Listing("FSDD")
+    names = [match for stem in speech if (match := _FSDD_NAME.fullmatch(stem.name))]
+    if guessed := [match for match in names if match[2] not in _FSDD_SPEAKERS]:
+        if 2 * len(names) < len(speech):
+            raise InputError(f"{root}: has no transcripts. Put a .txt file beside each recording")
+        listing.notices.append(
+            f"{root}: has no transcripts, so they are guessed from file names like FSDD's: "
+            f"{guessed[0][0]} says {_DIGITS[int(guessed[0][1])]}. If that is wrong, put a .txt "
+            "file beside each recording"
+        )
     for stem, path in speech.items():
         if match := _FSDD_NAME.fullmatch(stem.name):
             digit, speaker, take = match.groups()
@@ -165,7 +206,7 @@ def _read_timit(
         speaker = stem.absolute().parent.name.lower()
         id = f"{speaker}_{stem.name.lower()}"
         listing.add(
-            _part(root, path), Utterance(id, speaker, words, path, phones=tuple(labels)), path
+            part_of(root, path), Utterance(id, speaker, words, path, phones=tuple(labels)), path
         )
     listing.skipped += [f"{path}: has no audio" for s, path in phones.items() if s not in speech]
     return listing
@@ -182,43 +223,12 @@ def _timed_labels(path: Path) -> list[tuple[int, int, str]]:
     return labels
 
 
-def _read_labelled(root: Path, labels: dict[Path, Path], speech: dict[Path, Path]) -> Listing:
-    listing = Listing("labelled files")
-    ids = short_ids(path.relative_to(root) for path in speech.values())
-    for stem, path in speech.items():
-        try:
-            if stem not in labels:
-                raise InputError(f"{path}: has no .lab or .txt file beside it")
-            lines = [line for _, line in numbered_lines(labels[stem])]
-        except InputError as error:
-            listing.skipped.append(str(error))
-            continue
-        timed = [_TIMED_LABEL.fullmatch(line) for line in lines]
-        # HTK's labels begin with times in units of 100 ns; a spoken "1 2 3" is far smaller.
-        if timed and all(timed) and max(int(match[2]) for match in timed if match) >= 100_000:
-            lines = [match[3].split()[0] for match in timed if match]
-            lines = [label for label in lines if label.lower() not in ("sil", "sp")]
-        part = _part(root, path)
-        speaker = path.parent.name if path.parent not in (root, root / part) else UNKNOWN_SPEAKER
-        id = ids[path.relative_to(root)]
-        listing.add(part, Utterance(id, speaker, split_words(" ".join(lines)), path), path)
-    for stem, path in labels.items():
-        if stem not in speech and (path.suffix.lower() == ".lab" or path.parent != root):
-            listing.skipped.append(f"{path}: has no audio beside it")
-    return listing
-
-
 def _lines(path: Path, listing: Listing) -> list[tuple[int, str]]:
     try:
         return numbered_lines(path)
     except InputError as error:
         listing.errors.append(str(error))
         return []
-
-
-def _part(root: Path, path: Path) -> str:
-    """The outermost folder below `root` that is named like a split."""
-    return next(filter(role, path.relative_to(root).parent.parts), WHOLE)
 
 
 def _find(folders: list[Path], patterns: Iterable[str], flag: str, listing: Listing) -> Path | None:

@@ -17,8 +17,8 @@ UNKNOWN_SPEAKER = "unknown"
 WHOLE = ""
 
 _ROLE = re.compile(
-    r"(?:^|[-_. ])(?:(?P<train>train(?:ing)?)|(?P<dev>dev(?:el|elopment)?|val(?:id|idation)?)"
-    r"|(?P<test>test(?:ing)?|eval(?:uation)?))(?:$|[-_. \d])",
+    r"(?<![^-_. ])(?:(?P<train>train(?:ing)?)|(?P<dev>dev(?:el|elopment)?|val(?:id|idation)?)"
+    r"|(?P<test>test(?:ing)?|eval(?:uation)?))(?![^-_. \d])",
     re.IGNORECASE,
 )
 
@@ -56,9 +56,38 @@ class Listing:
 
 
 def role(part: str) -> str | None:
-    """Whether a name such as `train-clean-5` or `eval92` means `train`, `dev` or `test`."""
-    match = _ROLE.search(part)
-    return match.lastgroup if match else None
+    """Whether a name such as `train-clean-5` or `eval92` means `train`, `dev` or `test`.
+
+    `train_dev` and `test_dev93` are development sets, and `train_test` is neither.
+    """
+    found = roles(part)
+    return "dev" if "dev" in found else found.pop() if len(found) == 1 else None
+
+
+def roles(part: str) -> set[str]:
+    """The splits that a name mentions, other than as in `train_no_dev`."""
+    kept = re.sub(r"[-_. ](no|not|without|wo|minus)[-_. ].*", "", part, flags=re.IGNORECASE)
+    return {str(match.lastgroup) for match in _ROLE.finditer(kept)}
+
+
+def part_of(root: Path, path: Path) -> str:
+    """The outermost folder below `root` that is named like a split."""
+    return next(filter(role, path.relative_to(root).parent.parts), WHOLE)
+
+
+def channel_numbers(cells: Iterable[str], where: Path, listing: Listing) -> dict[str, int]:
+    """What a column's `0`, `1`, `A` or `left` mean. Nothing, if it is another kind of channel."""
+    named = {"a": 0, "b": 1, "l": 0, "r": 1, "left": 0, "right": 1}
+    cells = set(cells) - {""}
+    if all(cell.lower() in named for cell in cells):
+        return {cell: named[cell.lower()] for cell in cells}
+    if not all(re.fullmatch("[0-9]{1,2}", cell) for cell in cells):
+        return {}
+    numbers = {cell: int(cell) for cell in cells}
+    if listing.layout == "Kaldi" or 0 in numbers.values():
+        return numbers
+    listing.notices.append(f"{where}: no channel is 0, so they are taken to count from 1")
+    return {cell: number - 1 for cell, number in numbers.items()}
 
 
 def walk(root: Path) -> list[Path]:

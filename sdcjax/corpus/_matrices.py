@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from kaldiio import matio
 
 from sdcjax.errors import InputError
 from sdcjax.text import read_bytes
@@ -103,6 +102,8 @@ def _parse_htk(data: bytes, order: str) -> Matrix | None:
 
 def _read_kaldi(path: Path, offset: int) -> np.ndarray:
     """Calls kaldiio's matrix parsers directly: its general loader runs pipes and unpickles."""
+    from kaldiio import matio
+
     read_bytes(path, limit=0)
     try:
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):

@@ -5,15 +5,18 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import soundfile
-import soxr
 from jaxtyping import Float
 
+from sdcjax.corpus._headers import MendedFile, find_mend
 from sdcjax.errors import InputError
-from sdcjax.files import PathLike
+from sdcjax.files import PathLike, expanded
 from sdcjax.text import read_bytes
+
+if TYPE_CHECKING:
+    import soundfile
 
 # libsndfile reads what is left of a file and mentions the rest only in its log.
 _SHORT_CHUNK = re.compile(
@@ -23,35 +26,67 @@ _SHORT_CHUNK = re.compile(
 _UNKNOWN_LENGTH = 0x7F000000
 # Segment times are often rounded up past the end of the recording; Kaldi allows as much.
 _OVERSHOOT_SECONDS = 0.5
+_LOWEST_RATE, _HIGHEST_RATE = 1000, 10**6
 
 
 def read_audio(
-    path: PathLike, sample_rate: int, start: float = 0.0, end: float | None = None
+    path: PathLike,
+    sample_rate: int,
+    start: float = 0.0,
+    end: float | None = None,
+    channel: int | None = None,
 ) -> Float[np.ndarray, " samples"]:
-    """The samples from `start` to `end` seconds, mixed down and resampled, in [-1, 1]."""
+    """The samples from `start` to `end` seconds, resampled, in [-1, 1].
+
+    They are those of `channel`, counted from 0, or else of all channels mixed down.
+    """
+    return resample(*read_stored(path, start, end, channel), sample_rate)
+
+
+def resample(
+    samples: Float[np.ndarray, " samples"], rate: int, new_rate: int
+) -> Float[np.ndarray, " resampled"]:
+    if rate == new_rate:
+        return samples
+    import soxr
+
+    return soxr.resample(samples, rate, new_rate)
+
+
+def read_stored(
+    path: PathLike, start: float, end: float | None, channel: int | None
+) -> tuple[Float[np.ndarray, " samples"], int]:
+    """Like `read_audio`, at the file's own rate, which is returned too."""
     with _open(path) as file:
         rate, length = file.samplerate, file.frames
         if not length:
             raise InputError(f"{path}: holds no samples")
-        first, last = round(start * rate), length if end is None else round(end * rate)
+        # Some tools call the only channel 1.
+        if channel is not None and not 0 <= channel < max(file.channels, 2):
+            raise InputError(f"{path}: has no channel {channel}; it has {file.channels}, from 0")
+        first = round(min(start * rate, 2**63))
+        last = length if end is None else round(min(end * rate, 2**63))
         if not 0 <= first < min(last, length) or last > length + _OVERSHOOT_SECONDS * rate:
             raise InputError(
                 f"{path}: lasts {length / rate:.2f} s and has no segment from {start:g} s "
-                f"to {last / rate:g} s"
+                f"to {last / rate:g} s" + "; are the times in seconds?" * (last > 100 * length)
             )
         wanted = min(last, length) - first
-        if first:
-            file.seek(first)
-        channels = _read_up_to(file, wanted)
-        # An MP3 file's length is only an estimate.
+        # An MP3 frame draws on those before it.
+        run_up = min(first, rate // 2) if file.format == "MP3" else 0
+        if first - run_up:
+            file.seek(first - run_up)
+        channels = _read_up_to(file, run_up + wanted)[run_up:]
+        # An MP3 decoder trims the encoder's padding, and drops frames that it cannot start from.
         if len(channels) < (0.95 * wanted if file.format == "MP3" else wanted):
             raise InputError(
                 f"{path}: the file is cut short at {start + len(channels) / rate:.2f} s"
             )
     if not np.isfinite(channels).all():
         raise InputError(f"{path}: holds samples that are NaN or infinite")
-    samples = _mix_down(channels)
-    return samples if rate == sample_rate else soxr.resample(samples, rate, sample_rate)
+    if channel is not None and channels.shape[1] > 1:
+        return np.ascontiguousarray(channels[:, channel]), rate
+    return _mix_down(channels), rate
 
 
 def read_sample_rate(path: PathLike) -> int:
@@ -60,8 +95,17 @@ def read_sample_rate(path: PathLike) -> int:
         return int(file.samplerate)
 
 
+def read_seconds(path: PathLike) -> float:
+    """How long an audio file lasts."""
+    with _open(path) as file:
+        return file.frames / file.samplerate
+
+
 @contextlib.contextmanager
-def _open(path: PathLike) -> Iterator[soundfile.SoundFile]:
+def _open(path: PathLike) -> Iterator["soundfile.SoundFile"]:
+    import soundfile
+
+    path = expanded(path)
     head = read_bytes(path, limit=1024)
     if not head:
         raise InputError(f"{path}: the file is empty")
@@ -76,7 +120,15 @@ def _open(path: PathLike) -> Iterator[soundfile.SoundFile]:
             "`sox -r 16000 -e signed -b 16 -c 1 IN.raw OUT.wav`"
         )
     try:
-        with soundfile.SoundFile(path if os.name == "nt" else os.fsencode(path)) as file:
+        with contextlib.ExitStack() as stack:
+            source: object = path if os.name == "nt" else os.fsencode(path)
+            status = path.stat()
+            version = status.st_ino, status.st_size, status.st_ctime_ns
+            if status.st_size and (mend := find_mend(str(path), *version)):
+                source = MendedFile(stack.enter_context(path.open("rb")), mend)
+            file = stack.enter_context(soundfile.SoundFile(source))
+            if not _LOWEST_RATE <= file.samplerate <= _HIGHEST_RATE:
+                raise InputError(f"{path}: damaged: its header says {file.samplerate} Hz")
             if _is_cut_short(path, file, head):
                 raise InputError(f"{path}: the file is cut short: its header promises more audio")
             yield file
@@ -85,42 +137,51 @@ def _open(path: PathLike) -> Iterator[soundfile.SoundFile]:
             f"{path}: not audio in a known format (WAV, FLAC, Ogg, MP3, SPHERE), or damaged or "
             f"cut short: {error.error_string}"
         ) from error
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
 
 
-def _is_cut_short(path: PathLike, file: soundfile.SoundFile, head: bytes) -> bool:
+def _is_cut_short(path: PathLike, file: "soundfile.SoundFile", head: bytes) -> bool:
     if file.format == "NIST":
         declared = re.search(rb"sample_count -i (\d+)", head)
         return declared is not None and int(declared[1]) > file.frames
     if file.format == "OGG":
-        return _ends_inside_an_ogg_page(path)
+        return _ends_inside_an_ogg_page(path, head)
     chunk = _SHORT_CHUNK.search(file.extra_info)
     return chunk is not None and int(chunk[2]) + 1 < int(chunk[1]) < _UNKNOWN_LENGTH
 
 
-def _ends_inside_an_ogg_page(path: PathLike) -> bool:
+def _ends_inside_an_ogg_page(path: PathLike, head: bytes) -> bool:
     """A page is a header whose last byte counts its segments, their sizes, and the segments."""
     header, longest_page = 27, 65307
     with open(path, "rb") as file:
         file.seek(max(0, os.path.getsize(path) - longest_page))
         tail = file.read()
     page = tail[max(0, tail.rfind(b"OggS\0")) :]
+    if len(page) >= header and page.startswith(b"OggS") and page[14:18] != head[14:18]:
+        raise InputError(
+            f"{path}: holds several Ogg streams, of which only the first would be read; convert it "
+            "with `ffmpeg -i IN OUT.flac`"
+        )
     segments = page[header - 1] if len(page) >= header else 0
     return len(page) < header + segments + sum(page[header : header + segments])
 
 
-def _read_up_to(file: soundfile.SoundFile, count: int) -> Float[np.ndarray, "samples channels"]:
+def _read_up_to(file: "soundfile.SoundFile", count: int) -> Float[np.ndarray, "samples channels"]:
     """Reads in blocks, because a damaged header may claim any length."""
     blocks = [np.zeros((0, file.channels), np.float32)]
-    while count and len(block := file.read(min(count, 1 << 22), "float32", always_2d=True)):
+    most = (1 << 23) // file.channels
+    while count and len(block := file.read(min(count, most), "float32", always_2d=True)):
         blocks.append(block)
         count -= len(block)
-    return np.concatenate(blocks)
+    return blocks[1] if len(blocks) == 2 else np.concatenate(blocks)
 
 
 def _mix_down(channels: Float[np.ndarray, "samples channels"]) -> Float[np.ndarray, " samples"]:
     """The mean of the channels, or the loudest if one is dead or they cancel."""
     if channels.shape[1] == 1:
         return channels[:, 0]
-    mean, powers = channels.mean(axis=1), np.square(channels).mean(axis=0)
-    cancelled = np.square(mean).mean() < 0.25 * powers.mean()
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean, powers = channels.mean(axis=1), np.square(channels).mean(axis=0)
+        cancelled = np.square(mean).mean() < 0.25 * powers.mean()
     return channels[:, powers.argmax()] if cancelled or not powers.all() else mean

@@ -120,7 +120,11 @@ def _check_speech(
     lexicon: Lexicon | None,
     report: CorpusReport,
 ) -> None:
-    front_end = corpus.front_end
+    try:
+        front_end = corpus.front_end
+    except InputError as error:
+        report.problems.append(str(error))
+        return
     rate = "" if front_end.kind == "precomputed" else f" at {front_end.sample_rate} Hz"
     report.summary.append(f"features: {front_end.dimension}, {front_end.kind}{rate}")
     for name, utterances in splits.items():
@@ -182,7 +186,7 @@ def _check_words(
 
 
 def _place(utterance: Utterance) -> tuple[object, ...]:
-    return utterance.path, utterance.start, utterance.offset
+    return utterance.path, utterance.start, utterance.offset, utterance.channel
 
 
 def _counts(words: Iterable[str]) -> dict[str, int]:

@@ -5,17 +5,18 @@ import contextlib
 import dataclasses
 import functools
 import logging
-from pathlib import Path
 
+from sdcjax.corpus._feat_params import described_front_end, find_feat_params
 from sdcjax.corpus._layouts import read_listing
-from sdcjax.corpus._listing import WHOLE, Listing, role
+from sdcjax.corpus._listing import WHOLE
 from sdcjax.corpus._matrices import holds_features, read_matrix
+from sdcjax.corpus._splits import gather_splits
 from sdcjax.corpus.audio import read_sample_rate
 from sdcjax.corpus.synthetic import synthetic_manifest
 from sdcjax.corpus.utterance import Utterance
 from sdcjax.errors import InputError
 from sdcjax.features.frontend import FrontEnd
-from sdcjax.files import PathLike
+from sdcjax.files import PathLike, expanded
 from sdcjax.language.lexicon import Lexicon, letter_lexicon, read_lexicon
 from sdcjax.language.ngram import LanguageModel, estimate_bigram, read_arpa
 from sdcjax.text import read_bytes
@@ -47,10 +48,10 @@ class Corpus:
         if not str(source).strip():
             raise InputError("the corpus's name is empty; give a folder, a manifest or 'synthetic'")
         self.synthetic = isinstance(source, str) and source == _SYNTHETIC
-        self._source = synthetic_manifest() if self.synthetic else Path(source).expanduser()
+        self._source = synthetic_manifest() if self.synthetic else expanded(source)
         self.name = _SYNTHETIC if self.synthetic else self._source.resolve().name
         self._listing = read_listing(self._source)
-        self._parts = _parts_by_split(self._listing)
+        self._parts = gather_splits(self._listing)
         self.splits = tuple(name for name in self._parts if name != WHOLE)
         self._lexicon = self._listing.lexicon if lexicon is None else lexicon
         self._lm = self._listing.language_model if lm is None else lm
@@ -64,9 +65,8 @@ class Corpus:
         An undivided corpus gives all its utterances for any name. Words are spelled as the
         corpus's lexicon spells them.
         """
-        spell = functools.cache(self._speller.spell)
         return [
-            dataclasses.replace(utterance, words=tuple(map(spell, utterance.words)))
+            dataclasses.replace(utterance, words=self._speller.spell_all(utterance.words))
             for utterance in self._unspelled(name)
         ]
 
@@ -113,7 +113,15 @@ class Corpus:
         for utterance in utterances[:: max(1, len(utterances) // _SAMPLED_FILES)]:
             with contextlib.suppress(InputError):  # `load_examples` reports it by name.
                 votes[_suitable_front_end(utterance)] += 1
-        return votes.most_common(1)[0][0] if votes else FrontEnd()
+        chosen = votes.most_common(1)[0][0] if votes else FrontEnd()
+        if chosen.kind != "sphinx":
+            return chosen
+        if description := find_feat_params(utterances[0].path.parent):
+            return described_front_end(description)
+        _log.warning(
+            "%s has no feat.params, so its cepstra are taken to be Sphinx's usual", self.name
+        )
+        return chosen
 
     @functools.cached_property
     def _speller(self) -> Lexicon:
@@ -168,31 +176,10 @@ def load_corpus(
     return corpus
 
 
-def _parts_by_split(listing: Listing) -> dict[str, list[str]]:
-    """Gathers parts such as `train-clean-100` and `train-clean-360` under `train`."""
-    splits = collections.defaultdict(list)
-    for part in listing.parts:
-        splits[role(part) or part].append(part)
-    for name, parts in splits.items():
-        # Beside Kaldi's `train`, a `train_10k` is a subset and not more speech.
-        if listing.layout == "Kaldi" and name in parts:
-            splits[name] = [name]
-    if WHOLE in splits and len(splits) > 1:
-        del splits[WHOLE]
-        for utterance in listing.parts.pop(WHOLE).values():
-            listing.skipped.append(f"{utterance.path}: is outside the folders of the splits")
-    if listing.layout == "LibriSpeech" and "dev" in splits and "test" not in splits:
-        # Mini LibriSpeech has no test set. Its dev set must not also be offered for tuning.
-        splits["test"] = splits.pop("dev")
-        listing.notices.append(f"There is no test set, so {splits['test'][0]} is the test split")
-    order = {"train": 0, "dev": 1, "test": 2}
-    return {name: splits[name] for name in sorted(splits, key=lambda n: (order.get(n, 3), n))}
-
-
 def _suitable_front_end(utterance: Utterance) -> FrontEnd:
     if not holds_features(utterance.path, utterance.offset):
         return FrontEnd(sample_rate=min(read_sample_rate(utterance.path), 16000))
-    matrix = read_matrix(utterance.path, utterance.offset)
+    matrix = read_matrix(utterance.path, utterance.offset, sphinx_width=1)
     if matrix.format == "sphinx":
         return FrontEnd(kind="sphinx")
     return FrontEnd(

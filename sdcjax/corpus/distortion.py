@@ -4,7 +4,6 @@ import dataclasses
 import math
 
 import numpy as np
-import scipy.fft
 from jaxtyping import Float
 
 from sdcjax.errors import InputError
@@ -41,6 +40,8 @@ class Distortion:
     def __call__(
         self, samples: Float[np.ndarray, " samples"], sample_rate: int
     ) -> Float[np.ndarray, " samples"]:
+        import scipy.fft
+
         count = len(samples)
         content = int(np.asarray(samples, np.float32).view(np.uint32).sum(dtype=np.uint64))
         # The padding keeps the filter's ringing from wrapping round.

@@ -5,21 +5,24 @@ import dataclasses
 import functools
 import hashlib
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from sdcjax import cache
 from sdcjax.corpus import _cache
+from sdcjax.corpus._feat_params import disagreement, find_feat_params
 from sdcjax.corpus._matrices import holds_features, read_matrix
-from sdcjax.corpus.audio import read_audio, read_sample_rate
+from sdcjax.corpus.audio import read_stored, resample
 from sdcjax.corpus.distortion import Distortion
 from sdcjax.corpus.utterance import PhoneLabel, Utterance
 from sdcjax.errors import InputError
 from sdcjax.features.frontend import FrontEnd, compute_features, finish_cepstra
-from sdcjax.files import PathLike, cache_dir
+from sdcjax.files import PathLike, cache_dir, expanded
 from sdcjax.progress import progress
 from sdcjax.text import read_bytes, split_words
 
@@ -38,7 +41,7 @@ class Example:
     speaker: str
     words: tuple[str, ...]
     num_frames: int
-    _source: Path | np.ndarray = dataclasses.field(repr=False)
+    _source: "_Entry | np.ndarray" = dataclasses.field(repr=False)
     _features_key: str = dataclasses.field(repr=False)
     frames_per_second: float = 100
     phones: tuple[PhoneLabel, ...] | None = None
@@ -73,13 +76,8 @@ class Example:
         """Read anew at each use, so that memory does not grow with the corpus."""
         if isinstance(self._source, np.ndarray):
             return self._source
-        try:
-            return _cache.read(self._source)
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"{self._source}: the cached features of {self.id} were removed or damaged "
-                "while in use; run again"
-            ) from error
+        features = _cache.read(self._source.path)
+        return _restore(self._source) if features is None else features
 
     @property
     def seconds(self) -> float:
@@ -91,11 +89,20 @@ class Example:
         return _hash(self._features_key, tuple(self.words))
 
 
+class _Entry(NamedTuple):
+    """A file of the cache, and what it is made from."""
+
+    path: Path
+    utterance: Utterance
+    front_end: FrontEnd
+    distort: Distortion | None
+
+
 def read_features(path: PathLike, front_end: FrontEnd) -> Float[np.ndarray, "frames features"]:
     """The features of one audio or feature file. The cache is not used."""
-    utterance = Utterance(id=Path(path).stem, speaker="", words=(), path=Path(path))
-    features = _features(utterance, front_end, None)
-    for warning in _bandwidth_warnings([utterance], front_end):
+    path = expanded(path)
+    features, rate = _features(Utterance(path.stem, "", (), path), front_end, None)
+    for warning in _mismatches({path: rate}, front_end):
         _log.warning("%s", warning)
     return features
 
@@ -127,63 +134,91 @@ def _load_all(
 ) -> tuple[list[Example], list[str], list[str]]:
     """The examples that can be read, why each of the others cannot, and any warnings."""
     folder = cache_dir("features")
+    rates: dict[Path, int] = {}
+    added: list[int] = []
 
     def attempt(utterance: Utterance) -> Example | str:
         try:
-            key, features = _key_and_features(utterance, front_end, distort)
-            num_frames = _cached_frames(path := folder / key[:2] / f"{key}.npy", front_end)
-            if not num_frames and features is None:
-                features = _features(utterance, front_end, distort)
+            key, made = _key_and_features(utterance, front_end, distort)
+            header = _cache.header(path := folder / f"{key[:2]}/{key}.npy")
+            if header and header.frames and header.width == front_end.dimension:
+                cache.used(path)
+                made, num_frames, rate = None, header.frames, header.sample_rate
+            else:
+                made = made or _features(utterance, front_end, distort)
+                num_frames, rate = len(made[0]), made[1]
         except InputError as error:
             return f"utterance {utterance.id}: {error}"
-        if not num_frames and features is not None:
-            # Outside the `try`: a full disk is not the utterance's fault, and must stop the run.
-            _cache.write(path, features)
-            num_frames = len(features)
+        if made:  # Outside the `try`: a full disk is not the utterance's fault, and stops the run.
+            _cache.write(path, *made)
+            added.append(made[0].nbytes)
+        rates[utterance.path] = rate
         labels = utterance.id, utterance.speaker, tuple(utterance.words)
-        return Example(
-            *labels, num_frames, path, key, front_end.frames_per_second, utterance.phones
-        )
+        entry = _Entry(path, utterance, front_end, distort)
+        return Example(*labels, num_frames, entry, key, _frame_rate(front_end), utterance.phones)
 
     pool = concurrent.futures.ThreadPoolExecutor(_THREADS)
     try:
         results = list(progress(pool.map(attempt, utterances), "Features", len(utterances)))
     finally:
         pool.shutdown(cancel_futures=True)
-    readable = [u for u, r in zip(utterances, results, strict=True) if isinstance(r, Example)]
+    if added:
+        cache.trim(sum(added))
     return (
         [result for result in results if isinstance(result, Example)],
         [result for result in results if isinstance(result, str)],
-        _bandwidth_warnings(readable, front_end),
+        _mismatches({u.path: rates[u.path] for u in utterances if u.path in rates}, front_end),
     )
+
+
+def _restore(entry: _Entry) -> np.ndarray:
+    """Computes again what was damaged, or removed by another process to make room."""
+    key, made = _key_and_features(*entry[1:])
+    if key != entry.path.stem:
+        raise InputError(f"{entry.utterance.path}: changed while it was in use; run again")
+    features, rate = made or _features(*entry[1:])
+    _cache.write(entry.path, features, rate)
+    return features
+
+
+def _frame_rate(front_end: FrontEnd) -> float:
+    """A shift is a whole number of samples, so at 11,025 Hz there are 100.2 frames a second."""
+    rate = front_end.frames_per_second
+    exact = front_end.kind == "precomputed" or front_end.shift * rate == front_end.sample_rate
+    return rate if exact else front_end.sample_rate / front_end.shift
 
 
 def _key_and_features(
     utterance: Utterance, front_end: FrontEnd, distort: Distortion | None
-) -> tuple[str, np.ndarray | None]:
-    """The cache key, and the features if they had to be read to find it."""
-    path = Path(utterance.path)
+) -> tuple[str, tuple[np.ndarray, int] | None]:
+    """The cache key, and the result of `_features` if it was needed to find the key."""
+    path = expanded(utterance.path)
     if holds_features(path, utterance.offset):  # One matrix is cheaper to hash than its archive.
-        features = _features(utterance, front_end, distort)
-        return _array_key(features), features
+        made = _features(utterance, front_end, distort)
+        return _array_key(made[0]), made
     read_bytes(path, limit=0)
     status = path.stat()
     content = _file_hash(path.absolute(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    return _hash(_CACHE_VERSION, content, utterance.start, utterance.end, front_end, distort), None
+    parts = _CACHE_VERSION, content, utterance.start, utterance.end, front_end, distort
+    return _hash(*parts, *[utterance.channel] * (utterance.channel is not None)), None
 
 
-def _features(utterance: Utterance, front_end: FrontEnd, distort: Distortion | None) -> np.ndarray:
-    path = Path(utterance.path)
+def _features(
+    utterance: Utterance, front_end: FrontEnd, distort: Distortion | None
+) -> tuple[np.ndarray, int]:
+    """The features, and the rate of the audio file or 0 if they are ready-made."""
+    path = expanded(utterance.path)
     if holds_features(path, utterance.offset):
         if distort is not None:
             raise InputError(f"{path}: holds features, and only audio can be distorted")
-        return _ready_made_features(utterance, front_end)
+        return _ready_made_features(utterance, front_end), 0
     if front_end.kind == "precomputed":
         raise InputError(
             f"{path}: expected a file of {front_end.dimension} ready-made features a frame "
             "(.npy, .htk or .mfc), not audio"
         )
-    samples = read_audio(path, front_end.sample_rate, utterance.start, utterance.end)
+    samples, rate = read_stored(path, utterance.start, utterance.end, utterance.channel)
+    samples = resample(samples, rate, front_end.sample_rate)
     if distort is not None and len(samples):
         samples = distort(samples, front_end.sample_rate)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -195,11 +230,11 @@ def _features(utterance: Utterance, front_end: FrontEnd, distort: Distortion | N
         )
     if not np.isfinite(features).all():
         raise InputError(f"{path}: its samples are far outside the range of audio")
-    return features
+    return features, rate
 
 
 def _ready_made_features(utterance: Utterance, front_end: FrontEnd) -> np.ndarray:
-    path, rate = Path(utterance.path), front_end.frames_per_second
+    path, rate = expanded(utterance.path), front_end.frames_per_second
     statics = front_end.dimension // 3
     width = front_end.dimension if front_end.kind == "precomputed" else statics
     matrix = read_matrix(path, utterance.offset, width)
@@ -221,28 +256,21 @@ def _ready_made_features(utterance: Utterance, front_end: FrontEnd) -> np.ndarra
     return values
 
 
-def _bandwidth_warnings(utterances: Sequence[Utterance], front_end: FrontEnd) -> list[str]:
-    """One warning for each sample rate that leaves the upper filters empty."""
-    paths = dict.fromkeys(u.path for u in utterances if not holds_features(Path(u.path), u.offset))
+def _mismatches(rates: Mapping[Path, int], front_end: FrontEnd) -> list[str]:
+    """Warns of each sample rate that leaves the upper filters empty, and of foreign cepstra."""
     narrow: dict[int, list[Path]] = {}
-    for path in paths:
-        if (rate := read_sample_rate(path)) < 2 * front_end.high_hz:
+    for path, rate in rates.items():
+        if 0 < rate < 2 * front_end.high_hz:
             narrow.setdefault(rate, []).append(path)
-    return [
+    cepstra = [path for path, rate in rates.items() if not rate and front_end.kind == "sphinx"]
+    descriptions = set(map(find_feat_params, {Path(path).parent for path in cepstra}))
+    foreign = [disagreement(path, front_end) for path in sorted(filter(None, descriptions))]
+    return [*filter(None, foreign)] + [
         f"{files[0]}{f' and {len(files) - 1} more files' if len(files) > 1 else ''}: sampled at "
         f"{rate} Hz, so the bandwidth ends at {rate / 2:g} Hz, but the features reach "
         f"{front_end.high_hz:g} Hz. Expect more errors, or train a model at this rate."
         for rate, files in narrow.items()
     ]
-
-
-def _cached_frames(path: Path, front_end: FrontEnd) -> int:
-    """The frames in a cache entry; 0 if it is absent or damaged."""
-    try:
-        shape = _cache.shape(path)
-    except (OSError, ValueError):
-        return 0
-    return shape[0] if shape[1:] == (front_end.dimension,) else 0
 
 
 @functools.lru_cache(maxsize=256)

@@ -3,13 +3,12 @@
 It shows that everything works with no data at hand. Its error rates say nothing about real speech.
 """
 
+import contextlib
 import hashlib
 from pathlib import Path
 
 import numpy as np
-import soundfile
 
-from sdcjax.corpus._synthesiser import SAMPLE_RATE, random_voice, synthesise
 from sdcjax.files import atomic, cache_dir, write_text
 from sdcjax.progress import progress
 
@@ -32,6 +31,25 @@ def synthetic_manifest() -> Path:
     """The manifest of the synthetic corpus, whose files are made in the cache on first use."""
     recipe = repr((_VERSION, _SNR_DB, _SPEAKERS, _UTTERANCES_A_SPEAKER, _LEXICON))
     folder = cache_dir("synthetic") / hashlib.sha256(recipe.encode()).hexdigest()[:12]
+    seal = folder / ".checksum"
+    with contextlib.suppress(OSError):
+        if seal.read_bytes() == _checksum(folder).encode():
+            return folder / "manifest.csv"
+    _write_corpus(folder)
+    write_text(seal, _checksum(folder))
+    return folder / "manifest.csv"
+
+
+def _checksum(folder: Path) -> str:
+    files = [*sorted(folder.glob("*/[!.]*.wav")), folder / "lexicon.txt", folder / "manifest.csv"]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+
+
+def _write_corpus(folder: Path) -> None:
+    import soundfile
+
+    from sdcjax.corpus._synthesiser import SAMPLE_RATE, random_voice, synthesise
+
     lexicon = {word: phones for word, *phones in map(str.split, _LEXICON.split(","))}
     speakers = [(split, number) for split, count in _SPEAKERS.items() for number in range(count)]
     rows = ["path,text,speaker,split"]
@@ -39,20 +57,16 @@ def synthetic_manifest() -> Path:
         speaker = f"{split}{number:02d}"
         voice = random_voice(np.random.default_rng(seed), high=number % 2 == 1, snr_db=_SNR_DB)
         for take in range(_UTTERANCES_A_SPEAKER[split]):
-            # A stream for each file, so that a missing one comes back the same.
             rng = np.random.default_rng([seed, take + 1])
             words = rng.choice(list(lexicon), rng.integers(3, 8))
             name = f"{speaker}/{speaker}-{take:02d}.wav"
             rows.append(f"{name},{' '.join(words)},{speaker},{split}")
-            if not (folder / name).exists():
-                phones = ["SIL"]
-                for word in words:
-                    phones += lexicon[word] + ["SIL"] * (rng.random() < _PAUSE_PROBABILITY)
-                with atomic(folder / name) as partial, partial.open("wb") as file:
-                    samples = synthesise([*phones, "SIL"], voice, rng)
-                    soundfile.write(file, samples, SAMPLE_RATE, "PCM_16", format="WAV")
+            phones = ["SIL"]
+            for word in words:
+                phones += lexicon[word] + ["SIL"] * (rng.random() < _PAUSE_PROBABILITY)
+            with atomic(folder / name) as partial, partial.open("wb") as file:
+                samples = synthesise([*phones, "SIL"], voice, rng)
+                soundfile.write(file, samples, SAMPLE_RATE, "PCM_16", format="WAV")
     entries = [" ".join([word, *phones]) for word, phones in lexicon.items()]
     for name, lines in (("lexicon.txt", entries), ("manifest.csv", rows)):
-        if not (folder / name).exists():
-            write_text(folder / name, "\n".join(lines) + "\n")
-    return folder / "manifest.csv"
+        write_text(folder / name, "\n".join(lines) + "\n")

@@ -23,6 +23,8 @@ class Utterance:
         end: Where it ends; `None` is the end of the file.
         phones: Phone labels, if the corpus has them.
         offset: The byte at which its matrix begins, if `path` is a Kaldi archive.
+        channel: Counted from 0. `None` mixes all channels down.
+        recording: The corpus's name for the file, if the utterance is a segment of it.
     """
 
     id: str
@@ -33,3 +35,5 @@ class Utterance:
     end: float | None = None
     phones: tuple[PhoneLabel, ...] | None = None
     offset: int | None = None
+    channel: int | None = None
+    recording: str | None = None

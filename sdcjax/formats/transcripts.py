@@ -4,8 +4,9 @@ CTM and trn have no quoting, so a character that their readers would take for sy
 in a URL: `my file` becomes `my%20file`, and `urllib.parse.unquote` restores it.
 """
 
+import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
 from sdcjax.errors import InputError
@@ -14,20 +15,39 @@ from sdcjax.recognition.alignment import Alignment, Segment
 
 _CTM_SYNTAX = re.compile(r"[\s\x00;]|%(?=[0-9A-Fa-f]{2})")
 _TRN_SYNTAX = re.compile(_CTM_SYNTAX.pattern + r"|[(){}*\\]|^[@/]$")
+_TIERS = "words", "phones"
+
+
+def shifted(alignment: Alignment, start: float) -> Alignment:
+    """The alignment of a segment that begins at `start`, in the time of its recording."""
+
+    def moved(segments: Iterable[Segment]) -> tuple[Segment, ...]:
+        return tuple(Segment(s, round(a + start, 6), round(b + start, 6)) for s, a, b in segments)
+
+    end = round(alignment.duration + start, 6)
+    return alignment._replace(
+        duration=end, words=moved(alignment.words), phones=moved(alignment.phones)
+    )
 
 
 def write_ctm(
-    path: PathLike, alignments: Iterable[Alignment], tier: Literal["words", "phones"] = "words"
+    path: PathLike,
+    alignments: Iterable[Alignment],
+    tier: Literal["words", "phones"] = "words",
+    channels: Sequence[int] | None = None,
 ) -> None:
-    """Writes `id channel start duration label` for each word or phone, sorted as sclite wants."""
-    if tier not in ("words", "phones"):
+    """Writes `id channel start duration label` for each word or phone, sorted as sclite wants.
+
+    `channels` has a number for each alignment; by default it is 1.
+    """
+    if tier not in _TIERS:
         raise InputError(f"tier must be 'words' or 'phones', not {tier!r}")
     rows = sorted(
-        (_escape(alignment.id, _CTM_SYNTAX), start, end, _escape(label, _CTM_SYNTAX))
-        for alignment in alignments
+        (_escape(alignment.id, _CTM_SYNTAX), channel, start, end, _escape(label, _CTM_SYNTAX))
+        for alignment, channel in zip(alignments, channels or itertools.repeat(1), strict=False)
         for label, start, end in getattr(alignment, tier)
     )
-    lines = (f"{id} 1 {start:.3f} {end - start:.3f} {label}\n" for id, start, end, label in rows)
+    lines = (f"{id} {c} {start:.3f} {end - start:.3f} {text}\n" for id, c, start, end, text in rows)
     write_text(path, "".join(lines))
 
 
@@ -44,30 +64,51 @@ def write_trn(path: PathLike, ids: Sequence[str], transcripts: Sequence[Sequence
 
 def write_textgrid(path: PathLike, alignment: Alignment) -> None:
     """Writes the tiers `words` and `phones` in Praat's long text format."""
-    extent = ["xmin = 0", f"xmax = {alignment.duration}"]
+    _write_tiers(path, {name: getattr(alignment, name) for name in _TIERS}, alignment.duration)
+
+
+def write_recording(path: PathLike, turns: Sequence[tuple[str, Alignment]]) -> None:
+    """One TextGrid for the `shifted` alignments of a recording, each with its speaker.
+
+    Several speakers get tiers of their own, named as the Montreal Forced Aligner names them.
+    Where one speaker's segments overlap, the earlier keeps the time that they share.
+    """
+    several = len({speaker for speaker, _ in turns}) > 1
+    tiers: dict[str, list[Segment]] = {}
+    for (speaker, alignment), name in itertools.product(turns, _TIERS):
+        tiers.setdefault(f"{speaker} - " * several + name, []).extend(getattr(alignment, name))
+    _write_tiers(path, tiers, max(alignment.duration for _, alignment in turns))
+
+
+def _write_tiers(path: PathLike, tiers: Mapping[str, Iterable[Segment]], duration: float) -> None:
+    extent = ["xmin = 0", f"xmax = {duration}"]
     lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *extent]
-    lines += ["tiers? <exists>", "size = 2", "item []:"]
-    for number, name in enumerate(("words", "phones"), 1):
-        intervals = _without_gaps(getattr(alignment, name), alignment.duration)
-        tier = ['class = "IntervalTier"', f'name = "{name}"', *extent]
+    lines += ["tiers? <exists>", f"size = {len(tiers)}", "item []:"]
+    for number, (name, segments) in enumerate(tiers.items(), 1):
+        intervals = _without_gaps(segments, duration)
+        tier = ['class = "IntervalTier"', f"name = {_quoted(name)}", *extent]
         tier.append(f"intervals: size = {len(intervals)}")
         for index, (label, start, end) in enumerate(intervals, 1):
-            quoted = label.replace('"', '""')
-            fields = [f"xmin = {start}", f"xmax = {end}", f'text = "{quoted}"']
+            fields = [f"xmin = {start}", f"xmax = {end}", f"text = {_quoted(label)}"]
             tier += [f"intervals [{index}]:", *_indented(fields)]
         lines += _indented([f"item [{number}]:", *_indented(tier)])
     write_text(path, "\n".join(lines) + "\n")
 
 
 def _without_gaps(segments: Iterable[Segment], duration: float) -> list[Segment]:
-    """Praat's intervals must cover their tier."""
+    """Praat's intervals must cover their tier, and not overlap."""
     intervals, now = [], 0.0
-    for segment in (*segments, Segment("", duration, duration)):
-        if segment.start > now:
-            intervals.append(Segment("", now, segment.start))
-        intervals.append(segment)
-        now = segment.end
-    return intervals[:-1]
+    for label, start, end in sorted(segments, key=lambda segment: segment.start):
+        if start > now:
+            intervals.append(Segment("", now, start))
+        if end > now:
+            intervals.append(Segment(label, max(start, now), end))
+            now = end
+    return intervals + [Segment("", now, duration)] * (duration > now)
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
 
 
 def _indented(lines: list[str]) -> list[str]:

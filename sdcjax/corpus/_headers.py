@@ -1,0 +1,212 @@
+"""Audio headers that misstate the length, mended on the way to the decoder.
+
+libsndfile reads as much as a header declares. A recorder that was stopped declares too little, a
+program that writes to a pipe declares nothing, and for an MP3 file it guesses from the first frame.
+"""
+
+import contextlib
+import functools
+import io
+import mmap
+import os
+import re
+import struct
+from typing import BinaryIO, NamedTuple
+
+from sdcjax.errors import InputError
+
+_Bytes = bytes | mmap.mmap
+_CHUNK_NAME = re.compile(rb"[A-Za-z_(][\w ()]{3}")
+_METADATA = re.compile(rb"LIST|id3 |ID3 |cue |bext|iXML")
+_CONVERT = "convert it with `ffmpeg -i IN OUT.flac`"
+
+# Kilobits a second, for layers I to III of MPEG-1, and for layer I and the others of MPEG-2.
+_MPEG_BITRATES = (
+    (32, 64, 96, 128, 160, 192, 224, 256, 288, 320, 352, 384, 416, 448),
+    (32, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384),
+    (32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320),
+    (32, 48, 56, 64, 80, 96, 112, 128, 144, 160, 176, 192, 224, 256),
+    (8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160),
+)
+
+
+class Mend(NamedTuple):
+    """`head` takes the place of a file's first `replaced` bytes."""
+
+    head: bytes
+    replaced: int
+
+
+class MendedFile(io.RawIOBase):
+    """`file` as it would be with the mend, which is not written to it."""
+
+    def __init__(self, file: BinaryIO, mend: Mend) -> None:
+        self._file, self._head, self._at = file, mend.head, 0
+        self._shift = mend.replaced - len(mend.head)
+
+    def tell(self) -> int:
+        return self._at
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        end = os.fstat(self._file.fileno()).st_size - self._shift
+        self._at = max(0, (0, self._at, end)[whence] + offset)
+        return self._at
+
+    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
+        data = self._head[self._at : self._at + len(buffer)]
+        with contextlib.suppress(OSError):  # An error cannot be raised through the decoder.
+            self._file.seek(max(0, self._at + len(data) + self._shift))
+            data += self._file.read(len(buffer) - len(data))
+        buffer[: len(data)] = data
+        self._at += len(data)
+        return len(data)
+
+
+@functools.lru_cache(maxsize=64)
+def find_mend(path: str, *version: int) -> Mend | None:
+    """What the file's header needs, if anything. Remembered while its `version` holds."""
+    with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        start = _past_id3(data, 0)
+        try:
+            match data[start : start + 4]:
+                case b"RIFF" | b"RF64" | b"RIFX" | b"FORM":
+                    return _mend_chunks(data) if not start else None
+                case b".snd":
+                    return _mend_au(data)
+                case b"fLaC":
+                    return _mend_flac(data, start)
+                case magic if start or magic[:1] == b"\xff" or path.lower().endswith(".mp3"):
+                    return _mend_mp3(data, start)
+        except (struct.error, IndexError):
+            pass  # The decoder names a header that is cut short.
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    return None
+
+
+def _past_id3(data: _Bytes, at: int) -> int:
+    while data[at : at + 3] == b"ID3" and at + 10 <= len(data):
+        at += 10 + sum((data[at + 9 - place] & 127) << 7 * place for place in range(4))
+    return at
+
+
+def _mend_chunks(data: _Bytes) -> Mend | None:
+    """WAV and AIFF. What follows the declared samples is more of them, unless it is metadata."""
+    order, at = "<" if data[:4] in (b"RIFF", b"RF64") else ">", 12
+    while data[at : at + 4] not in (b"data", b"SSND"):
+        (size,) = struct.unpack_from(f"{order}I", data, at + 4)
+        if not _CHUNK_NAME.match(data, at):
+            return None
+        at += 8 + size + size % 2
+    field, place, whole = ("<Q", 28, 20) if data[:4] == b"RF64" else (f"{order}I", at + 4, 4)
+    first = at + 8
+    end = first + struct.unpack_from(field, data, place)[0]
+    if any(data[near : near + 4] == b"RIFF" for near in (end, end + 1)):
+        raise InputError("holds several WAV files end to end; join them with sox or ffmpeg")
+    if any(_holds_no_samples(data, near, order) for near in (end, end + 1)):
+        return None
+    tags = (match.start() for match in _METADATA.finditer(data, max(end, len(data) - 2**16)))
+    end = next((tag for tag in tags if _holds_no_samples(data, tag, order)), len(data))
+    if end >= 2 ** (8 * struct.calcsize(field)):
+        raise InputError(f"is longer than its header can say; {_CONVERT} and `-ignore_length 1`")
+    head = bytearray(data[:first])
+    struct.pack_into(field, head, place, end - first)
+    struct.pack_into(field, head, whole, len(data) - 8)
+    return Mend(bytes(head), first)
+
+
+def _holds_no_samples(data: _Bytes, at: int, order: str) -> bool:
+    """Whether from `at` on there are only chunks, tags, padding or a few stray bytes."""
+    while len(data) - at > 16 and not re.match(rb"ID3[\2-\4]|TAG|APETAGEX", data[at : at + 8]):
+        (size,) = struct.unpack_from(f"{order}I", data, at + 4)
+        if not _CHUNK_NAME.match(data, at):
+            return len(data) - at <= 4096 and not data[at:].strip(b"\0")
+        if at + 8 + size > len(data):
+            return _METADATA.match(data, at) is not None
+        at += 8 + size
+        at += size % 2 and not _CHUNK_NAME.match(data, at)  # Not every writer pads.
+    return True
+
+
+def _mend_au(data: _Bytes) -> Mend | None:
+    first, size = struct.unpack_from(">II", data, 4)
+    return Mend(data[:8] + b"\xff" * 4, 12) if first + size + 16 < len(data) else None
+
+
+def _mend_flac(data: _Bytes, start: int) -> Mend | None:
+    """A length of 0 means unknown. The last frame's header says where in the stream it lies."""
+    (fields,) = struct.unpack_from(">Q", data, start + 18)
+    if fields % 2**36:
+        return None
+    (usual_block,) = struct.unpack_from(">H", data, start + 10)
+    syncs = re.compile(rb"\xff(?=[\xf8\xf9])").finditer(data, max(start, len(data) - 2**21))
+    ends = [_flac_frame_end(data[m.start() : m.start() + 16], usual_block) for m in syncs]
+    # One in some hundreds of chance syncs passes the checksum, but follows no other frame.
+    frames = [frame for frame in ends if frame]
+    starts = {0, *(end for _, end in frames)}
+    if not (total := max((end for first, end in frames if first in starts), default=0)):
+        raise InputError("holds no samples")
+    return Mend(data[start : start + 18] + struct.pack(">Q", fields | total % 2**36), start + 26)
+
+
+def _flac_frame_end(header: bytes, usual_block: int) -> tuple[int, int] | None:
+    """The first sample of a frame and of the next, if `header` begins with a valid frame header."""
+    header = header.ljust(16, b"\0")
+    size_code, rate_code = divmod(header[2], 16)
+    ones = 8 - (header[4] ^ 255).bit_length()  # The number is coded as UTF-8 codes a character.
+    if not size_code or ones in (1, 8):
+        return None
+    number, at = header[4] & 127 >> ones, 4 + max(ones, 1)
+    for byte in header[5:at]:
+        number = number << 6 | byte & 63
+    if size_code in (6, 7):
+        size = int.from_bytes(header[at : (at := at + size_code - 5)]) + 1
+    else:
+        size = 192 if size_code == 1 else 144 << size_code if size_code < 6 else 1 << size_code
+    checksum = 0
+    for byte in header[: at + {12: 1, 13: 2, 14: 2}.get(rate_code, 0) + 1]:
+        checksum ^= byte
+        for _ in range(8):
+            checksum = checksum << 1 ^ (0x107 if checksum & 128 else 0)
+    first = number if header[1] & 1 else number * usual_block
+    return None if checksum else (first, first + size)
+
+
+def _mend_mp3(data: _Bytes, at: int) -> Mend | None:
+    """Counts the frames, and puts a Xing frame with that count in front unless one has it."""
+    frames: list[int] = []
+    in_step = False
+    while 0 <= (at := _past_id3(data, at)) < len(data):
+        size = _mpeg_frame_size(data[at : at + 3])
+        # Outside the run of frames, in a tag for instance, one header alone may be chance.
+        in_step = size > 0 and (in_step or _mpeg_frame_size(data[at + size : at + size + 3]) > 0)
+        if in_step and at + size <= len(data):
+            frames.append(at)
+        at = at + size if in_step else data.find(b"\xff", at + 1)
+    if len(frames) < 2 or data[frames[0] + 1] & 6 != 2:  # Only layer III has Xing frames.
+        return None
+    _, version, rate, mode = data[frames[0] : frames[0] + 4]
+    side = ((17, 9), (32, 17))[version >> 3 & 1][mode >> 6 == 3]
+    name, flags, declared = struct.unpack_from(">4sII", data, frames[0] + 4 + side)
+    if name in (b"Xing", b"Info"):
+        del frames[0]
+        if flags & 1 and declared >= len(frames) - 1:
+            return None
+    header = bytes([255, version | 1, 0x90 | rate & 12, mode])
+    head = header + bytes(side) + struct.pack(">4sII", b"Xing", 1, len(frames))
+    return Mend(head.ljust(_mpeg_frame_size(header[:3]), b"\0"), frames[0])
+
+
+@functools.lru_cache(maxsize=1024)
+def _mpeg_frame_size(header: bytes) -> int:
+    """The bytes of the frame that begins with these three, or 0 if none does."""
+    bits = int.from_bytes(header)
+    version, layer = bits >> 11 & 3, 4 - (bits >> 9 & 3)
+    bitrate, rate, padding = bits >> 4 & 15, bits >> 2 & 3, bits >> 1 & 1
+    if bits >> 13 != 0x7FF or version == 1 or layer == 4 or bitrate in (0, 15) or rate == 3:
+        return 0
+    hertz = (44100, 48000, 32000)[rate] // {3: 1, 2: 2, 0: 4}[version]
+    per_second = 1000 * _MPEG_BITRATES[layer - 1 if version == 3 else 3 + (layer > 1)][bitrate - 1]
+    if layer == 1:
+        return 4 * (12 * per_second // hertz + padding)
+    return (72 if layer == 3 and version != 3 else 144) * per_second // hertz + padding
