@@ -3,6 +3,7 @@
 import ast
 import difflib
 import importlib
+import os
 import sys
 import textwrap
 from collections.abc import Sequence
@@ -67,6 +68,9 @@ def _dispatch(arguments: list[str]) -> None:
         raise InputError(f"{name} takes only flags, not {files[0]!r} (see sdcjax {name} --help)")
     for file in files:
         note_input(expanded(file))
+    outputs = [values[name].value for name in ("out", "state") if name in values]
+    if len(outputs) == 2 and all(outputs) and len(set(map(os.path.realpath, outputs))) == 1:
+        raise InputError(f"--out={values.out} would overwrite --state; give them different files")
     with process.starting("sdcjax"):
         process.set_up(values.quiet, build_ahead=name in _BUILD_AHEAD)
     command.run(values, *([files] if takes_files else []))

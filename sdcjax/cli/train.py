@@ -4,6 +4,7 @@
   sdcjax train --corpus=an4 --tying=converted.npz --minutes=1 --out=direct.npz
 
 CDHMM training saves OUT.checkpoint after each pass. The same command resumes from it.
+Under srun or mpirun, the processes train one model together.
 """
 
 import dataclasses
@@ -18,7 +19,7 @@ from absl import flags
 from jax.sharding import Mesh
 
 from sdcjax import training
-from sdcjax.cli import common
+from sdcjax.cli import cluster, common
 from sdcjax.corpus import minutes
 from sdcjax.emissions.model import SubspaceMixtures
 from sdcjax.emissions.update import UpdateOptions
@@ -57,8 +58,8 @@ def define(values: flags.FlagValues) -> None:
     add.language()
     add.integer("devices", None, "Shard the E-step over this many devices in each process.")
     add.text("coordinator", None, "HOST:PORT of process 0, to train in several processes.")
-    add.integer("num_processes", None, "With --coordinator, how many processes there are.")
-    add.integer("process_id", None, "With --coordinator, which this is. Only 0 writes.", least=0)
+    add.integer("num_processes", None, "How many processes there are. 1 ignores srun and mpirun.")
+    add.integer("process_id", None, "Which process this is. Only 0 writes.", least=0)
 
 
 def run(values: flags.FlagValues) -> None:
@@ -75,7 +76,8 @@ def run(values: flags.FlagValues) -> None:
     recognizer = _direct(values, mesh) if values.tying else _cdhmm(values, mesh, checkpoint)
     if jax.process_index() == 0:
         model_file.save_model(out, recognizer)
-        checkpoint.unlink(missing_ok=True)
+        if not values.tying:
+            checkpoint.unlink(missing_ok=True)
         logger.info("Wrote %s", out)
 
 
@@ -92,9 +94,9 @@ def _cdhmm(values: flags.FlagValues, mesh: Mesh | None, checkpoint: Path) -> Rec
     keys = [[example.key for example in part] for part in material[:2]]
     contents = options, material.borrowed, keys, header, [a.tobytes() for a in arrays.values()]
     identity = hashlib.sha256(ascii(contents).encode()).hexdigest()
+    _require_one_job((options, keys), mesh)
     resume = load_checkpoint(checkpoint, identity)
-    done = np.array(resume.passes if resume else 0)
-    if parallel.sum_over_processes(done, mesh) != done * jax.process_count():
+    if not _all_agree(resume.passes if resume else 0, mesh):
         raise InputError(f"{checkpoint}: every process must see the same file, or none of them")
     if resume:
         logger.info("Resuming after pass %d, from %s", resume.passes, checkpoint)
@@ -122,6 +124,7 @@ def _direct(values: flags.FlagValues, mesh: Mesh | None) -> Recognizer:
     material = training.training_material(corpus, parent.front_end, values.minutes, values.seed)
     parent = common.for_task(parent, corpus, material.train + material.held_out)
     logger.info("Training on %.1f minutes of %s", minutes(material.everything), corpus.name)
+    _require_one_job((fixed, values.labels, [e.key for e in material.everything]), mesh)
     data = training.TrainingSet(parent, material.everything, mesh)
     # With no speech to spare the default number of passes serves.
     spare = [] if material.borrowed else enough(material.held_out)
@@ -133,20 +136,27 @@ def _direct(values: flags.FlagValues, mesh: Mesh | None) -> Recognizer:
     return tune(direct, spare) if any(example.words for example in spare) else direct
 
 
+def _require_one_job(job: object, mesh: Mesh | None) -> None:
+    if not _all_agree(job, mesh):
+        raise InputError(
+            "the processes differ in their speech or settings; to train separate models under "
+            "srun or mpirun, give each --num_processes=1"
+        )
+
+
+def _all_agree(value: object, mesh: Mesh | None) -> bool:
+    digest = np.array(list(hashlib.sha256(ascii(value).encode()).digest()))
+    return bool((parallel.sum_over_processes(digest, mesh) == digest * jax.process_count()).all())
+
+
 def _mesh(values: flags.FlagValues) -> Mesh | None:
-    cluster = values.coordinator, values.num_processes, values.process_id
-    if cluster.count(None) not in (0, 3):
-        raise InputError("--coordinator, --num_processes and --process_id go together")
-    if not values.devices and not values.coordinator:
+    found = cluster.find_cluster(values.coordinator, values.num_processes, values.process_id)
+    if not values.devices and not found:
         return None
     if values.devices:
         jax.config.update("jax_num_cpu_devices", values.devices)
-    if values.coordinator:
-        if values.process_id >= values.num_processes:
-            raise InputError(f"--process_id must be below --num_processes={values.num_processes}")
-        if not values.coordinator.rpartition(":")[2].isdigit():
-            raise InputError(f"--coordinator={values.coordinator} must be HOST:PORT")
-        jax.distributed.initialize(*cluster, coordinator_bind_address=values.coordinator)
+    if found:
+        cluster.join(found, one_device=not values.devices)
     count = values.devices or jax.local_device_count()
     if count > jax.local_device_count():
         raise InputError(f"--devices={count}, but there are only {jax.local_device_count()}")
