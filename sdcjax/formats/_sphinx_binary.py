@@ -1,6 +1,8 @@
 """Sphinx-3 parameter files: a text header, 32-bit sizes, 32-bit floats and a checksum."""
 
 import math
+import re
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,8 @@ from sdcjax.text import read_bytes
 
 _END_OF_HEADER = b"endhdr\n"
 _BYTE_ORDER_MARK = 0x11223344
+_SENDUMP_STEP = 1024 * math.log(1.0001)
+"""A byte of `sendump` counts steps of this many nats down from a weight of 1."""
 
 
 def read_table(path: Path) -> np.ndarray:
@@ -24,6 +28,37 @@ def read_gaussians(path: Path) -> tuple[np.ndarray, int]:
     codebooks, streams, components = words[:3].tolist()
     shape = [codebooks, components, sum(words[3 : 3 + streams].tolist())]
     return _floats(path, words, 3 + streams, shape), streams
+
+
+def read_sendump(path: Path, states: int, components: int, streams: int = 1) -> np.ndarray:
+    """The mixture weights, [states, streams, components], that `sendump` holds in 8 or 4 bits."""
+    data = read_bytes(path)
+    order, at, texts = "<" if 0 < int.from_bytes(data[:4], "little") < 1000 else ">", 0, []
+    try:
+        while size := struct.unpack_from(f"{order}I", data, at)[0]:
+            texts.append(data[at + 4 : (at := at + 4 + size)])
+        at += 4
+        pairs = re.findall(rb"^(\w+) (\d{1,9})\b", b"\n".join(texts), re.MULTILINE)
+        given = {name: int(value) for name, value in pairs}
+        if clusters := given.get(b"cluster_count", 0):
+            clusters += clusters == 15  # The level for a weight of 0 is not counted.
+            levels, at = np.frombuffer(data, np.uint8, clusters, at), at + clusters
+            rows, columns = components, states
+        else:
+            levels, (rows, columns) = np.arange(256), struct.unpack_from(f"{order}II", data, at)
+            at += 8
+        codes = np.frombuffer(data, np.uint8, offset=at).reshape(streams, rows, -1)
+        if given.get(b"cluster_bits") == 4:
+            codes = np.stack([codes & 15, codes >> 4], axis=-1).reshape(streams, rows, -1)
+        # A row may be padded to a whole word.
+        if rows == components and states <= columns <= codes.shape[-1] < states + 8:
+            return np.exp(-_SENDUMP_STEP * levels[codes[..., :states]]).transpose(2, 0, 1)
+    except (struct.error, ValueError, IndexError):
+        pass
+    raise InputError(
+        f"{path}: cut short or damaged, or not the weights of {states} states of {components} "
+        "Gaussians; copy the model's mixture_weights from its training folder"
+    )
 
 
 def table_bytes(table: np.ndarray) -> bytes:

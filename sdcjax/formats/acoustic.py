@@ -63,7 +63,7 @@ def decode(arrays: Arrays) -> HMM:
     require((variances > 0).all(), "a variance is not positive")
     log_weights = spread(floats("log_weights", gaussians), -np.inf)
     self_loop = floats("self_loop", states)
-    require(((self_loop >= 0) & (self_loop < 1)).all(), "a self-loop probability is out of range")
+    require(((self_loop >= 0) & (self_loop <= 1)).all(), "a self-loop is no probability")
     emissions: tuple[np.ndarray, ...]
     if "links" in arrays:
         links, stream_of = arrays["links"], arrays["stream_of"]
@@ -84,6 +84,11 @@ def decode(arrays: Arrays) -> HMM:
 
 
 def _encode_emissions(emissions: Emissions) -> Arrays:
+    require(
+        isinstance(emissions, Mixtures | SubspaceMixtures),
+        f"a model file holds Mixtures or SubspaceMixtures, not {type(emissions).__name__}; store "
+        "emissions of your own yourself, and put them back with dataclasses.replace",
+    )
     emissions = jax.device_get(emissions)
     live = ~np.isneginf(emissions.log_weights)
     rows = live if isinstance(emissions, Mixtures) else slice(None)

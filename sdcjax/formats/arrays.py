@@ -50,7 +50,7 @@ def from_arrays(
     require((weights >= 0).all() and weights.any(axis=1).all(), "weights are negative or all 0")
     variances = np.where(weights[..., None] > 0, variances, 1)
     require((variances > 0).all(), "a variance is not positive")
-    require(((self_loop >= 0) & (self_loop < 1)).all(), "self_loop must be from 0 to below 1")
+    require(((self_loop >= 0) & (self_loop <= 1)).all(), "self_loop must be from 0 to 1")
     with np.errstate(divide="ignore"):
         log_weights = np.log(weights / weights.sum(axis=1, keepdims=True, dtype=np.float64))
     emissions = (jnp.asarray(a, jnp.float32) for a in (log_weights, means, variances))

@@ -23,6 +23,11 @@ _NGRAM_ARRAYS = ("unigram", "backoff", "bigram_pairs", "bigram")
 
 def save_model(path: PathLike, recognizer: Recognizer) -> None:
     """Writes `recognizer` atomically. One that could not be loaded again is refused."""
+    if not isinstance(recognizer, Recognizer):
+        raise InputError(
+            f"{path}: save_model takes a Recognizer, not {type(recognizer).__name__}; "
+            "save_hmm writes an HMM on its own"
+        )
     header, arrays = encode(recognizer)
     try:
         decode(header, arrays)

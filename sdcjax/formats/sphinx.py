@@ -55,7 +55,11 @@ def read_sphinx(
     settings = read_sphinx_settings(folder / "feat.params")
     front_end, transform, splice = features.read_features(folder, settings)
     variances, _ = binary.read_gaussians(folder / "variances")
-    counts = binary.read_table(folder / "mixture_weights")
+    if (folder / "sendump").exists() and not (folder / "mixture_weights").exists():
+        logger.info("%s has no mixture_weights, so the rounded ones of sendump are used", folder)
+        counts = binary.read_sendump(folder / "sendump", *means.shape[:2])
+    else:
+        counts = binary.read_table(folder / "mixture_weights")
     width = front_end.dimension if transform is None else len(transform)
     for name, array, shape in (
         ("means", means, (definition.num_senones, means.shape[1], width)),
@@ -163,7 +167,8 @@ def _read_self_loops(path: Path, matrices: np.ndarray, positions: np.ndarray) ->
 def _transitions(self_loop: np.ndarray, tree: ContextTree) -> np.ndarray:
     """A matrix for each phone, which keeps the mean duration of each state over its contexts."""
     roots = STATES_PER_PHONE * tree.state_phones + tree.state_positions
-    frames = np.bincount(roots, 1 / (1 - self_loop.astype(np.float64))) / np.bincount(roots)
+    durations = 1 / np.maximum(1 - self_loop.astype(np.float64), _TRANSITION_FLOOR)
+    frames = np.bincount(roots, durations) / np.bincount(roots)
     leave = 1 / frames.reshape(-1, STATES_PER_PHONE, 1)
     return (1 - leave) * np.eye(3, 4) + leave * np.eye(3, 4, 1)
 

@@ -36,7 +36,7 @@ def test_counts_become_weights_and_zero_masks(arrays):
         ("means", np.full((6, 2, 4), np.nan), "means holds NaN"),
         ("variances", np.zeros((6, 2, 4)), "not positive"),
         ("weights", np.ones((6, 3)), "weights has shape"),
-        ("self_loop", np.ones(6), "self_loop must"),
+        ("self_loop", np.full(6, 1.01), "self_loop must"),
         ("phones", ["A", "B"], "silence"),
         ("phones", ["SIL"], "3 states"),
         ("front_end", "{}", "39 features"),
@@ -50,7 +50,7 @@ def test_bad_arrays_name_the_file_and_the_cause(arrays, tmp_path, name, value, m
 
 def test_a_handwritten_file_is_imported_exported_and_decodes(arrays, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sdcjax.cli.process.set_up", lambda quiet: None)
+    monkeypatch.setattr("sdcjax.cli.process.set_up", lambda *_, **__: None)
     arrays["means"][:3] += 10
     np.savez("mine.npz", **arrays, phones=["A", "SIL"])
     np.save("said.npy", arrays["means"][[3, 4, 5, 0, 1, 2, 3, 4, 5], 0])

@@ -132,3 +132,20 @@ def test_an_invalid_model_does_not_replace_a_good_file(tmp_path):
     with pytest.raises(InputError, match="not written"):
         sdcjax.save_model(path, dataclasses.replace(recognizer, word_penalty=np.nan))
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+def test_self_loops_of_exactly_0_and_1_are_stored(tmp_path):
+    recognizer, self_loop = small_recognizer(), np.float32([0, 1] + [0.5] * 7)
+    model = recognizer.model._replace(self_loop=self_loop)
+    sdcjax.save_model(tmp_path / "m.npz", dataclasses.replace(recognizer, model=model))
+    np.testing.assert_array_equal(sdcjax.load_model(tmp_path / "m.npz").model.self_loop, self_loop)
+
+
+def test_what_a_model_file_cannot_hold_is_named(tmp_path):
+    recognizer = small_recognizer()
+    with pytest.raises(InputError, match="takes a Recognizer, not HMM; save_hmm"):
+        sdcjax.save_model(tmp_path / "m.npz", recognizer.model)
+    own = recognizer.model._replace(emissions={"weights": np.ones(3)})
+    with pytest.raises(InputError, match="not dict; store emissions of your own"):
+        sdcjax.save_model(tmp_path / "m.npz", dataclasses.replace(recognizer, model=own))
+    assert not list(tmp_path.iterdir())

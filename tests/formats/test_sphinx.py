@@ -2,6 +2,7 @@ import dataclasses
 import itertools
 import os
 import shutil
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,7 @@ POSITIONS = "bies"
 
 @pytest.fixture(autouse=True)
 def commands_leave_the_process_alone(monkeypatch):
-    monkeypatch.setattr("sdcjax.cli.process.set_up", lambda quiet: None)
+    monkeypatch.setattr("sdcjax.cli.process.set_up", lambda *_, **__: None)
 
 
 def sdcjax_command(name, **flags):
@@ -153,6 +154,37 @@ def test_big_endian_files_read_the_same(folder):
     np.testing.assert_array_equal(binary.read_gaussians(folder / "means")[0], expected)
 
 
+def sendump(weights, order="<", bits=8):
+    steps = np.minimum(np.round(np.log(weights.T + 1e-30) / -np.log(1.0001) / 1024), 159)
+    if bits == 8:
+        texts, sizes = ["cluster_count 0"], struct.pack(f"{order}II", *steps.shape)
+    else:
+        texts, levels = ["cluster_count 15", "cluster_bits 4"], np.r_[4:19, 159]
+        codes = np.pad(abs(steps[..., None] - levels).argmin(-1), ((0, 0), (0, len(weights) % 2)))
+        sizes, steps = bytes(levels.tolist()), codes[:, ::2] + 16 * codes[:, 1::2]
+    texts = [f"{text}\0".encode() for text in ("title", "header", *texts, "feature_count 1")]
+    header = b"".join(struct.pack(f"{order}I", len(text)) + text for text in [*texts, b""])
+    return header + sizes + steps.astype(np.uint8).tobytes()
+
+
+@pytest.mark.parametrize("order, bits", [("<", 8), (">", 8), ("<", 4)])
+def test_sendump_stands_in_for_the_weights(folder, order, bits):
+    expected = to_arrays(read_sphinx(folder).model)["weights"]
+    content = sendump(binary.read_table(folder / "mixture_weights")[:, 0], order, bits)
+    (folder / "mixture_weights").unlink()
+    (folder / "sendump").write_bytes(content)
+    np.testing.assert_allclose(to_arrays(read_sphinx(folder).model)["weights"], expected, atol=0.03)
+    (folder / "sendump").write_bytes(content[:-3])
+    with pytest.raises(sdcjax.InputError, match=r"sendump: cut short.*mixture_weights"):
+        read_sphinx(folder)
+
+
+def test_states_that_never_stay_or_never_leave_are_exported(small, tmp_path):
+    model = small.model._replace(self_loop=np.float32([0, 1] + [0.5] * 11))
+    write_sphinx(tmp_path, dataclasses.replace(small, model=model))
+    np.testing.assert_allclose(read_sphinx(tmp_path).model.self_loop[:2], [0, 1], atol=2e-4)
+
+
 def test_pocketsphinxs_own_model_has_a_binary_mdef_and_is_ptm():
     folder = Path(pytest.importorskip("pocketsphinx").get_model_path()) / "en-us" / "en-us"
     definition = mdef.read_definition(folder / "mdef")
@@ -161,6 +193,8 @@ def test_pocketsphinxs_own_model_has_a_binary_mdef_and_is_ptm():
     # Each senone belongs to one phone, so the columns were read in the right order.
     owners = np.unique([definition.senones[count:, 1], definition.triphones[:, 0]], axis=1)
     assert len(set(owners[0])) == owners.shape[1]
+    weights = binary.read_sendump(folder / "sendump", definition.num_senones, 128, streams=3)
+    np.testing.assert_allclose(weights.sum(axis=-1), 1, atol=0.11)  # Within one step of rounding.
     with pytest.raises(sdcjax.InputError, match="PTM"):
         read_sphinx(folder)
 
