@@ -164,7 +164,7 @@ def _speaker_hint(speaker: str, speakers: list[str], corpus: Corpus) -> str:
 
 def _with_bigram(recognizer: Recognizer, examples: list[Example]) -> Recognizer:
     lexicon = recognizer.lexicon
-    transcripts = [tuple(map(lexicon.spell, example.words)) for example in examples]
+    transcripts = [lexicon.spell_all(example.words) for example in examples]
     if not (spoken := {word for words in transcripts for word in words if word in lexicon}):
         raise InputError("no usable adaptation speech: no utterance has a word of the lexicon")
     return dataclasses.replace(recognizer, language_model=estimate_bigram(transcripts, spoken))

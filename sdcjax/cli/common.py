@@ -118,7 +118,7 @@ def open_model(values: flags.FlagValues, path: str | None = None) -> Recognizer:
 def for_task(recognizer: Recognizer, corpus: Corpus, examples: list[Example]) -> Recognizer:
     """`recognizer` with the language of `corpus`; its own stays where the corpus brings none."""
     lexicon = corpus.lexicon if corpus.has_lexicon else recognizer.lexicon
-    transcripts = [tuple(map(lexicon.spell, example.words)) for example in examples]
+    transcripts = [lexicon.spell_all(example.words) for example in examples]
     spoken = {word for words in transcripts for word in words if word in lexicon}
     ngram = corpus.given_language_model or recognizer.language_model
     ngram = ngram.spelled_by(lexicon)

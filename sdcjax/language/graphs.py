@@ -156,8 +156,7 @@ def path_contexts(transcript: TranscriptGraph, nodes: ArrayLike) -> Int[np.ndarr
 
 def pronounce(word: str, lexicon: Lexicon, tree: ContextTree) -> list[Pronunciation]:
     """The pronunciations of `word` in the tree's phones; the garbage phone if it is unknown."""
-    known = lexicon.pronunciations
-    spellings = known.get(word) or known.get(lexicon.spell(word))
+    spellings = lexicon.pronounce(word)
     if not spellings:
         if tree.garbage is None:
             raise InputError(f"the lexicon lacks {word!r}, and the model has no garbage phone")

@@ -94,6 +94,8 @@ class Lexicon:
 
     def pronounce(self, token: str) -> tuple[tuple[str, ...], ...]:
         """The pronunciations of a transcript's token, hyphenated or not; none if it is unknown."""
+        if token in self:
+            return self.pronunciations[token]
         parts = [self.pronunciations.get(word, ()) for word in self.spell_all([token])]
         if len(parts) == 1:
             return parts[0]

@@ -80,7 +80,7 @@ def evaluate(
 
 def reference(recognizer: Recognizer, example: Example) -> Words:
     """The words of `example` as the recogniser would spell them."""
-    return tuple(recognizer.lexicon.spell(word) for word in example.words)
+    return recognizer.lexicon.spell_all(example.words)
 
 
 def word_errors(

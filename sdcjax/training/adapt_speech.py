@@ -57,7 +57,7 @@ def adaptation_set(recognizer: Recognizer, examples: Iterable[Example]) -> Train
     """
     lexicon, spoken = recognizer.lexicon, []
     for example in examples:
-        if any(lexicon.spell(word) in lexicon for word in example.words):
+        if any(map(lexicon.pronounce, example.words)):
             spoken.append(example)
         else:
             logger.warning("Skipping %s: it has no word that the lexicon knows", example.id)

@@ -37,7 +37,7 @@ def untrained(
     """Flat monophones, with a garbage phone if `examples` hold words that the lexicon lacks."""
     if not examples:
         raise InputError("there are no utterances to train on")
-    unknown = [[w for w in map(lexicon.spell, e.words) if w not in lexicon] for e in examples]
+    unknown = [[w for w in lexicon.spell_all(e.words) if w not in lexicon] for e in examples]
     if words := sorted({word for words in unknown for word in words}):
         logger.warning(
             "%d of %d utterances hold words that the lexicon lacks (%d, such as %s). "
