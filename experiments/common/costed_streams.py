@@ -15,10 +15,11 @@ from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
 from sdcjax.progress import progress
 from sdcjax.tying.correlation import model_correlation
-from sdcjax.tying.projection import Moments, Projection, one_cluster
+from sdcjax.tying.distances import Gaussian
+from sdcjax.tying.projection import Projection
 from sdcjax.tying.size import check_counts
-from sdcjax.tying.steps import Members, move_step, split_step
-from sdcjax.tying.streams import Streams, correlated_streams
+from sdcjax.tying.steps import Members, move_step, one_cluster, split_step
+from sdcjax.tying.streams import Streams, check_streams, correlated_streams, feature_table
 
 _Stream = tuple[int, ...]
 
@@ -50,7 +51,8 @@ def costed_streams(
     if start is None:
         start = correlated_streams(model_correlation(cdhmm, stats), num_streams)
     projection = Projection(cdhmm, stats, start)
-    streams, width = list(projection.streams), max(map(len, projection.streams))
+    streams = list(check_streams(start, cdhmm.emissions.means.shape[-1]))
+    width = max(map(len, streams))
     if len(streams) != num_streams:
         raise InputError(f"start has {len(streams)} streams but num_streams is {num_streams}")
     seed = jax.random.bits(jax.random.key(0) if key is None else key, dtype=np.uint32)
@@ -68,7 +70,7 @@ def costed_streams(
         if not batch:
             break
         padded = batch + batch[:1] * (_BATCH - len(batch))
-        gaussians = projection.scale.project(sample, padded, width)
+        gaussians = projection.scale.project(sample, feature_table(padded, width))
         members = Members(gaussians, *jax.device_put((share, floor)))
         losses.update(zip(batch, _quick_losses(members, rows), strict=False))
         _descend(streams, width, losses)
@@ -77,13 +79,13 @@ def costed_streams(
 
 def _sample(
     rng: np.random.Generator, projection: Projection, size: int
-) -> tuple[np.ndarray, Moments]:
+) -> tuple[np.ndarray, Gaussian]:
     """At most `size` Gaussians whose shares stand for all of them."""
     share, rows = projection.share, np.arange(len(projection.share))
     if len(rows) > size:
         rows, draws = np.unique(rng.choice(rows, size, p=share), return_counts=True)
         share = draws / size
-    return share.astype(np.float32), Moments(*(x[rows] for x in projection.gaussians))
+    return share.astype(np.float32), Gaussian(*(x[rows] for x in projection.gaussians))
 
 
 def _quick_losses(members: Members, rows: int) -> list[float]:

@@ -2,31 +2,46 @@
 
 from sdcjax.tying.bottom_up import agglomerative
 from sdcjax.tying.budget import allocate_prototypes, tied_bytes
-from sdcjax.tying.conversion import CLUSTERINGS, convert, convert_path
+from sdcjax.tying.conversion import CLUSTERINGS, Clustering, convert, convert_path
 from sdcjax.tying.correlation import feature_correlation, model_correlation
 from sdcjax.tying.distances import Distance, Gaussian, bhattacharyya, cross_entropy, euclidean
 from sdcjax.tying.k_means import kmeans
 from sdcjax.tying.links import nearest_links, relink, shuffle_links
 from sdcjax.tying.maximum_likelihood import mldc, mldc_path
-from sdcjax.tying.projection import TyingInfo, stand_in_stats
+from sdcjax.tying.moments import stand_in_stats
+from sdcjax.tying.projection import Projection, TyingInfo
 from sdcjax.tying.size import ModelSize, check_sizes, model_size
-from sdcjax.tying.steps import Clusters, Members, move_step, split_step
+from sdcjax.tying.steps import (
+    Clusters,
+    Members,
+    linked_clusters,
+    move_step,
+    one_cluster,
+    split_step,
+)
 from sdcjax.tying.streams import (
+    STREAM_DEFINITIONS,
+    StreamDefinition,
     Streams,
     check_streams,
     conventional_streams,
     correlated_streams,
+    define_streams,
     random_streams,
     streams_of,
 )
 
 __all__ = [
     "CLUSTERINGS",
+    "STREAM_DEFINITIONS",
+    "Clustering",
     "Clusters",
     "Distance",
     "Gaussian",
     "Members",
     "ModelSize",
+    "Projection",
+    "StreamDefinition",
     "Streams",
     "TyingInfo",
     "agglomerative",
@@ -39,15 +54,18 @@ __all__ = [
     "convert_path",
     "correlated_streams",
     "cross_entropy",
+    "define_streams",
     "euclidean",
     "feature_correlation",
     "kmeans",
+    "linked_clusters",
     "mldc",
     "mldc_path",
     "model_correlation",
     "model_size",
     "move_step",
     "nearest_links",
+    "one_cluster",
     "random_streams",
     "relink",
     "shuffle_links",

@@ -10,22 +10,18 @@ from jaxtyping import Array, Float, Int
 
 from sdcjax.emissions.model import HMM
 from sdcjax.emissions.stats import Stats
+from sdcjax.tying._tracing import namespace
 from sdcjax.tying.distances import Gaussian, euclidean
-from sdcjax.tying.projection import (
-    VARIANCE_FLOOR,
-    Projection,
-    TyingInfo,
-    one_cluster,
-)
+from sdcjax.tying.projection import VARIANCE_FLOOR, Projection, TyingInfo, shared_capacity
 from sdcjax.tying.size import Counts, check_counts
-from sdcjax.tying.steps import Clusters, Members, merge
+from sdcjax.tying.steps import Members, linked_clusters
 from sdcjax.tying.streams import Streams
 
 
 def agglomerative(
     cdhmm: HMM,
     stats: Stats | None,
-    streams: Streams,
+    streams: int | Streams,
     num_prototypes: Counts = 64,
     *,
     variance_floor: float = VARIANCE_FLOOR,
@@ -40,7 +36,7 @@ def agglomerative(
 def agglomerative_path(
     cdhmm: HMM,
     stats: Stats | None,
-    streams: Streams,
+    streams: int | Streams,
     sizes: Iterable[int],
     *,
     variance_floor: float = VARIANCE_FLOOR,
@@ -51,20 +47,19 @@ def agglomerative_path(
 
 
 def _cluster(
-    cdhmm: HMM, stats: Stats | None, streams: Streams, sizes: Sequence[Counts], floor: float
+    cdhmm: HMM, stats: Stats | None, streams: int | Streams, sizes: Sequence[Counts], floor: float
 ) -> list[tuple[HMM, TyingInfo]]:
     projection = Projection(cdhmm, stats, streams, floor)
-    wanted = [check_counts(cdhmm, len(projection.streams), size) for size in sizes]
+    wanted = [check_counts(cdhmm, len(projection.table), size) for size in sizes]
     members = projection.members()
-    absorbed, partners, scatter = map(np.asarray, _all_merges(members))
-    results = []
+    absorbed, partners, scatter = _all_merges(members)
+    xp, results = namespace(scatter), []
     for counts in wanted:
-        merges = len(projection.share) - counts
-        links = np.array([_cut(*tree) for tree in zip(absorbed, partners, merges, strict=True)])
-        start = one_cluster(members, counts.max())
-        clusters = start._replace(links=jax.device_put(links), rows=jax.device_put(counts))
-        total = sum(added[:done].sum() for added, done in zip(scatter, merges, strict=True))
-        results.append(projection.tie(_merge_all(members, clusters), counts.max(), [total]))
+        done = np.arange(scatter.shape[1])[None] < len(projection.share) - counts[:, None]
+        links = _cut(absorbed, partners, done)
+        clusters = linked_clusters(members, links, shared_capacity(counts.max()))
+        added = (xp.asarray(scatter) * done).sum()
+        results.append(projection.tie(clusters, counts.max(), [added]))
     return results
 
 
@@ -82,7 +77,7 @@ def _all_merges(
         own, mean = share[smallest], means[:, smallest]
         share = share.at[smallest].set(jnp.inf)
         pull = jnp.where(own > 0, share / (share + own), 1)
-        costs = pull * euclidean(Gaussian(means.T, means.T), Gaussian(mean, mean))
+        costs = pull * euclidean(Gaussian(means.T, means.T), Gaussian(mean[None], mean[None]))
         partner = _argmin(jnp.where(share < jnp.inf, costs, jnp.inf))
         merged = mean + pull[partner] * (means[:, partner] - mean)
         state = share.at[partner].add(own), means.at[:, partner].set(merged)
@@ -100,19 +95,11 @@ def _argmin(values: Array) -> Array:
     return jnp.min(jnp.where(values == jnp.min(values), places, jnp.inf)).astype(jnp.int32)
 
 
-def _cut(absorbed: np.ndarray, partners: np.ndarray, merges: int) -> np.ndarray:
-    """The links after the first `merges` merges of one stream."""
-    root = np.arange(len(absorbed) + 1)
-    root[absorbed[:merges]] = partners[:merges]
-    while not np.array_equal(root, root[root]):
-        root = root[root]
-    return np.unique(root, return_inverse=True)[1].astype(np.int32)
-
-
 @jax.jit
-def _merge_all(members: Members, clusters: Clusters) -> Clusters:
-    def one_stream(gaussians: Gaussian, links: Array, fallback: Gaussian) -> Gaussian:
-        return merge(members._replace(gaussians=gaussians), links, fallback)
-
-    merged = jax.vmap(one_stream)(members.gaussians, clusters.links, clusters.prototypes)
-    return clusters._replace(prototypes=merged)
+@jax.vmap
+def _cut(absorbed: Array, partners: Array, done: Array) -> Int[Array, " gaussians"]:
+    """The links after the merges that are `done`."""
+    gaussians = jnp.arange(len(absorbed) + 1, dtype=jnp.int32)
+    parent = gaussians.at[absorbed].set(jnp.where(done, partners, absorbed))
+    root = lax.fori_loop(0, len(gaussians).bit_length(), lambda _, up: up[up], parent)
+    return (jnp.cumsum(root == gaussians) - 1)[root]

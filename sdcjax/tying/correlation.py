@@ -1,14 +1,16 @@
-"""The features' correlation matrix, from frames or from a model that came without its data."""
+"""The features' correlation, from frames or from a model, and the streams that it suggests."""
 
 from collections.abc import Iterable
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from sdcjax.emissions.model import HMM
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
-from sdcjax.tying.projection import weighted_gaussians
+from sdcjax.tying._tracing import is_traced
+from sdcjax.tying.moments import Scale, gaussian_emissions, weighted_gaussians
+from sdcjax.tying.streams import StreamDefinition, Streams, check_streams, define_streams
 
 
 def feature_correlation(
@@ -50,10 +52,34 @@ def model_correlation(
     It sees how the Gaussians' means vary together, and misses any correlation inside a Gaussian.
     Without `stats`, all states count equally.
     """
-    occupancy, (means, variances) = weighted_gaussians(model, stats)
-    share = occupancy / occupancy.sum()
-    centred = means - share @ means
-    return _normalise((centred.T * share) @ centred + np.diag(share @ variances))
+    if is_traced(model.emissions, stats):
+        raise InputError("streams set the shapes, so they must be chosen outside jit and vmap")
+    share, gaussians = weighted_gaussians(model, stats)
+    centred = gaussians.mean - Scale.of(share, gaussians).mean
+    return _normalise((centred.T * share) @ centred + np.diag(share @ gaussians.variance))
+
+
+def streams_for(
+    model: HMM,
+    stats: Stats | None,
+    streams: int | Iterable[Iterable[int]],
+    definition: str | StreamDefinition = "correlated",
+    correlation: Float[ArrayLike, "features features"] | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Streams:
+    """`streams` checked or, for a number, as many by `definition`, from `model_correlation`."""
+    dimension = gaussian_emissions(model).means.shape[-1]
+    if not isinstance(streams, int | np.integer):
+        if definition != "correlated":
+            raise InputError("a stream definition needs a number of streams, not explicit ones")
+        return check_streams(streams, dimension)
+    if correlation is None:
+        correlation = model_correlation(model, stats)
+    elif np.shape(correlation) != (dimension, dimension):
+        raise InputError(
+            f"correlation has shape {np.shape(correlation)} but the model has {dimension} features"
+        )
+    return define_streams(definition, correlation, int(streams), key)
 
 
 def _normalise(covariance: np.ndarray) -> np.ndarray:

@@ -31,9 +31,9 @@ def cross_entropy(member: Gaussian, prototype: Gaussian) -> Float[Array, ""]:
 
 def bhattacharyya(member: Gaussian, prototype: Gaussian) -> Float[Array, ""]:
     """Minus the log of the overlap of the two densities, `∫ √(p q)`."""
-    variance = (member.variance + prototype.variance) / 2
-    ratio = (variance / member.variance) * (variance / prototype.variance)
-    return _sum((member.mean - prototype.mean) ** 2 / (8 * variance) + jnp.log(ratio) / 4)
+    both = member.variance + prototype.variance
+    ratios = both * lax.rsqrt(member.variance) * (lax.rsqrt(prototype.variance) / 2)
+    return _sum((member.mean - prototype.mean) ** 2 / both) / 4 + _sum_of_logs(ratios) / 2
 
 
 def euclidean(member: Gaussian, prototype: Gaussian) -> Float[Array, ""]:
@@ -47,3 +47,12 @@ def _sum(terms: Float[Array, "*batch width"]) -> Float[Array, " *batch"]:
     On a CPU, XLA hands a plain sum to a library that is seven times slower on rows of two.
     """
     return lax.reduce(terms, jnp.zeros((), terms.dtype), lambda a, b: a - (-b), (terms.ndim - 1,))
+
+
+def _sum_of_logs(ratios: Float[Array, "*batch width"]) -> Float[Array, " *batch"]:
+    """One logarithm serves a stream so narrow that the product of its ratios cannot overflow."""
+    if ratios.shape[-1] > 4:
+        # XLA does not vectorise a logarithm that it has fused into a sum.
+        return _sum(lax.optimization_barrier(jnp.log(ratios)))
+    one = jnp.ones((), ratios.dtype)
+    return jnp.log(lax.reduce(ratios, one, lambda a, b: -(a * -b), (ratios.ndim - 1,)))

@@ -11,51 +11,52 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from sdcjax.emissions.model import HMM, Emissions, Mixtures, SubspaceMixtures
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
+from sdcjax.tying._tracing import AnyArray, is_traced, namespace, scan, total
 from sdcjax.tying.distances import Distance, Gaussian, cross_entropy
-from sdcjax.tying.projection import (
-    PRIOR_FRAMES,
-    VARIANCE_FLOOR,
-    Moments,
-    Projection,
-    Scale,
-    TyingInfo,
-)
+from sdcjax.tying.moments import PRIOR_FRAMES, Scale, gaussian_emissions
+from sdcjax.tying.projection import VARIANCE_FLOOR, Projection, TyingInfo
 from sdcjax.tying.size import Counts, check_sizes
 from sdcjax.tying.steps import Clusters, move_step, nearest
-from sdcjax.tying.streams import streams_of
+from sdcjax.tying.streams import feature_table_of
 
 
 def relink(
     sdchmm: HMM,
-    stats: Stats,
+    stats: Stats | None,
     steps: int = 3,
     *,
     num_prototypes: Counts | None = None,
     variance_floor: float = VARIANCE_FLOOR,
     prior_frames: float = PRIOR_FRAMES,
+    refit: bool = True,
+    parent: HMM | None = None,
 ) -> tuple[HMM, TyingInfo]:
     """`steps` MLDC moves on the model's own fresh statistics: new links, then new prototypes.
 
     This is an M-step for the links and codebooks: alternating it with EM at the same variance floor
     raises the likelihood. A stream's links keep their width in bits, unless `num_prototypes` names
-    the rows to use. The other options are those of `mldc`.
+    the rows to use. With `parent`, its Gaussians take the place of the SDCHMM's own, which are
+    already on their prototypes and do not move without `refit`. The other options are `mldc`'s.
     """
     emissions = _tied(sdchmm.emissions)
     if steps < 1:
         raise InputError(f"steps must be at least 1, not {steps}")
-    streams = streams_of(emissions)
-    projection = Projection(sdchmm, stats, streams, variance_floor, prior_frames, refit=True)
-    members = projection.members()
-    links = np.asarray(emissions.links, np.int32).reshape(-1, len(projection.streams)).T
+    source = sdchmm if parent is None else _with_gaussians_of(sdchmm, parent)
+    projection = Projection(source, stats, emissions, variance_floor, prior_frames, refit)
+    members, xp = projection.members(), namespace(emissions)
+    links = xp.asarray(emissions.links, np.int32).reshape(-1, len(projection.table)).T
     clusters = Clusters(
-        projection.scale.project(_rows(emissions), projection.streams),
+        projection.project(Gaussian(xp.asarray(emissions.means), xp.asarray(emissions.variances))),
         *jax.device_put((links, _usable_rows(emissions, num_prototypes))),
     )
-    history = []
-    for _ in range(steps):
+
+    def move(clusters: Clusters, _: Array) -> tuple[Clusters, Array]:
         clusters, loss = move_step(members, clusters, 1, 0.0, distance=cross_entropy)
-        history.append(float(np.sum(np.asarray(loss))))
-    return projection.tie(clusters, len(emissions.means), history)
+        return clusters, total(loss)
+
+    traced = is_traced(members, clusters)
+    clusters, history = scan(move, clusters, np.arange(steps), "Linking", traced)
+    return projection.tie(clusters, history=history)
 
 
 def nearest_links(
@@ -70,21 +71,19 @@ def nearest_links(
     By default the nearest is the one under which the Gaussian's frames are likeliest. The rows
     to choose from are those of `relink`.
     """
-    subspace, gaussians = _tied(subspace), _rows(mixtures)
+    subspace = _tied(subspace)
     if mixtures.means.shape[-1] != subspace.means.shape[-1]:
         raise InputError(
             f"mixtures have {mixtures.means.shape[-1]} features "
             f"but the prototypes have {subspace.means.shape[-1]}"
         )
-    prototypes, streams = _rows(subspace), streams_of(subspace)
-    scale = Scale.of(np.ones(len(prototypes.means)), prototypes)
-    links = _nearest_in_each_stream(
-        scale.project(gaussians, streams),
-        scale.project(prototypes, streams),
+    return _nearest_links(
+        Gaussian(mixtures.means, mixtures.variances),
+        Gaussian(subspace.means, subspace.variances),
+        feature_table_of(subspace),
         _usable_rows(subspace, num_prototypes),
         distance,
     )
-    return links.reshape(*mixtures.log_weights.shape, -1)
 
 
 @jax.jit
@@ -103,11 +102,18 @@ def shuffle_links(key: PRNGKeyArray, sdchmm: HMM) -> HMM:
 
 
 @functools.partial(jax.jit, static_argnames="distance")
-def _nearest_in_each_stream(
-    gaussians: Gaussian, prototypes: Gaussian, counts: Array, distance: Distance
-) -> Int[Array, "gaussians streams"]:
+def _nearest_links(
+    gaussians: Gaussian, prototypes: Gaussian, table: Array, counts: Array, distance: Distance
+) -> Int[Array, "states components streams"]:
+    # Links have no gradient, and the search's loop would refuse to pass one.
+    gaussians, prototypes = lax.stop_gradient((gaussians, prototypes))
+    *shape, dimension = gaussians.mean.shape
+    size, dtype = len(prototypes.mean), jnp.result_type(np.float32, *gaussians, *prototypes)
+    scale = Scale.of(jnp.full(size, 1 / size, dtype), prototypes)
+    rows = Gaussian(*(x.reshape(-1, dimension) for x in gaussians))
+    streams = scale.project(rows, table, dtype), scale.project(prototypes, table, dtype), counts
     search = functools.partial(nearest, distance=distance)
-    return lax.map(lambda stream: search(*stream), (gaussians, prototypes, counts)).T
+    return lax.map(lambda stream: search(*stream), streams).T.reshape(*shape, -1)
 
 
 def _tied(emissions: Emissions) -> SubspaceMixtures:
@@ -116,16 +122,23 @@ def _tied(emissions: Emissions) -> SubspaceMixtures:
     return emissions
 
 
-def _rows(emissions: Emissions) -> Moments:
-    fields = emissions.means, emissions.variances
-    return Moments(*(np.asarray(x, np.float64).reshape(-1, x.shape[-1]) for x in fields))
+def _with_gaussians_of(sdchmm: HMM, parent: HMM) -> HMM:
+    own, other = sdchmm.emissions, gaussian_emissions(parent)
+    wanted, given = ((*x.log_weights.shape, x.means.shape[-1]) for x in (own, other))
+    if given != wanted:
+        raise InputError(f"parent has Gaussians of shape {given} but the SDCHMM has {wanted}")
+    return sdchmm._replace(emissions=other._replace(log_weights=own.log_weights))
 
 
-def _usable_rows(emissions: SubspaceMixtures, num_prototypes: Counts | None) -> np.ndarray:
+def _usable_rows(
+    emissions: SubspaceMixtures, num_prototypes: Counts | None
+) -> Int[AnyArray, " streams"]:
     rows, dimension = emissions.means.shape
     if num_prototypes is None:
-        highest = np.asarray(emissions.links).max(axis=(0, 1)).tolist()
-        num_prototypes = [min(rows, 1 << link.bit_length()) for link in highest]
+        xp = namespace(emissions.links)
+        highest = xp.asarray(emissions.links).max(axis=(0, 1))
+        bits = (highest[:, None] >= 2 ** np.arange(rows.bit_length())[None]).sum(axis=1)
+        return xp.minimum(1 << bits, rows).astype(np.int32)
     counts = check_sizes(emissions.links.shape[-1], num_prototypes, dimension=dimension)
     if counts.max() > rows:
         raise InputError(f"cannot link to {counts.max()} prototypes: the codebooks have {rows}")

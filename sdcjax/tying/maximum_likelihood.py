@@ -1,24 +1,27 @@
 """Maximum likelihood distribution clustering (MLDC): grow codebooks by splits and moves."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Array, Float
 
 from sdcjax.emissions.model import HMM
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
-from sdcjax.progress import progress
+from sdcjax.tying._tracing import is_traced, namespace, scan, total, while_loop
 from sdcjax.tying.distances import Distance, cross_entropy
+from sdcjax.tying.moments import PRIOR_FRAMES
 from sdcjax.tying.projection import (
-    PRIOR_FRAMES,
     VARIANCE_FLOOR,
     Projection,
     TyingInfo,
-    one_cluster,
+    shared_capacity,
+    used_rows,
 )
 from sdcjax.tying.size import Counts, check_counts
-from sdcjax.tying.steps import Clusters, Members, move_step, split_step
+from sdcjax.tying.steps import Clusters, Members, move_step, one_cluster, split_step
 from sdcjax.tying.streams import Streams
 
 GROWTH = 0.125
@@ -35,7 +38,7 @@ _MAX_REFILLS = 16
 def mldc(
     cdhmm: HMM,
     stats: Stats | None,
-    streams: Streams,
+    streams: int | Streams,
     num_prototypes: Counts = 64,
     *,
     growth: float = GROWTH,
@@ -49,10 +52,13 @@ def mldc(
     `Q = −½ Σ_l n_l Σ_d (log 2πσ²_ld + 1)` most, then moves Gaussians between clusters until Q
     stops rising. Weights and transitions are kept. Nothing is random.
 
+    Under `jit` and `vmap`, `streams`, `num_prototypes`, `growth` and `refit` are static.
+
     Args:
       cdhmm: the parent. An SDCHMM is clustered afresh from its expansion.
       stats: its statistics on the training data, or None for `stand_in_stats`.
-      streams: a partition of the features.
+      streams: a partition of the features, or how many `correlated_streams` to derive from the
+        model. A traced model needs the partition.
       num_prototypes: for all streams, or for each.
       growth: the part of the clusters split in a round. 0 splits one, as the MLDC letter does.
       variance_floor: the least variance of a prototype, relative to the global variance.
@@ -68,7 +74,7 @@ def mldc(
 def mldc_path(
     cdhmm: HMM,
     stats: Stats | None,
-    streams: Streams,
+    streams: int | Streams,
     sizes: Iterable[int],
     *,
     growth: float = GROWTH,
@@ -84,43 +90,54 @@ def mldc_path(
 
 def converge(
     members: Members, clusters: Clusters, counts: np.ndarray, distance: Distance = cross_entropy
-) -> Iterator[tuple[Clusters, float]]:
-    """Rounds of splits and moves, each with its distortion, until no empty row can be filled."""
-    share, unfilled = np.asarray(members.share), math.inf
-    for _ in range(_MAX_REFILLS):
-        clusters = split_step(members, clusters, counts, distance=distance)
+) -> tuple[Clusters, Float[Array, ""]]:
+    """Splits and moves until no empty row can be filled. Returns the distortion too."""
+
+    def refill(state: _Refill) -> _Refill:
+        clusters = split_step(members, state.clusters, counts, distance=distance)
         clusters, distortion = move_step(members, clusters, *_AT_THE_END, distance=distance)
-        yield clusters, float(np.sum(np.asarray(distortion)))
-        used = sum(np.count_nonzero(np.bincount(k, share)) for k in np.asarray(clusters.links))
-        if not 0 < counts.sum() - used < unfilled:
-            return
-        unfilled = counts.sum() - used
+        empty = int(counts.sum()) - used_rows(clusters, members.share).sum()
+        going = (empty > 0) & (empty < state.empty) & (state.rounds + 1 < _MAX_REFILLS)
+        return _Refill(clusters, total(distortion), empty, state.rounds + 1, going)
+
+    start = _Refill(clusters, np.zeros((), members.share.dtype), int(counts.sum()) + 1, 0, True)
+    return while_loop(lambda state: state.going, refill, start, is_traced(members, clusters))[:2]
+
+
+class _Refill(NamedTuple):
+    clusters: Clusters
+    distortion: Any
+    empty: Any
+    rounds: Any
+    going: Any
 
 
 def _cluster(
     projection: Projection, sizes: Sequence[Counts], growth: float
 ) -> list[tuple[HMM, TyingInfo]]:
     """Each of the rising `sizes` branches off one trunk, so it does not depend on the others."""
-    if not 0 <= growth <= 1:
-        raise InputError(f"growth must be from 0 to 1, not {growth}")
-    wanted = [check_counts(projection.model, len(projection.streams), size) for size in sizes]
+    if is_traced(growth) or not 0 <= growth <= 1:
+        raise InputError(f"growth must be a static number from 0 to 1, not {growth}")
+    wanted = [check_counts(projection.model, len(projection.table), size) for size in sizes]
     if not wanted:
         return []
     members, largest = projection.members(), wanted[-1]
-    schedule = [1]
-    while schedule[-1] < largest.max():
-        schedule.append(schedule[-1] + max(1, math.ceil(growth * schedule[-1])))
+    traced, xp = is_traced(members), namespace(members)
+    steps = [1]
+    while steps[-1] < largest.max():
+        steps.append(steps[-1] + max(1, math.ceil(growth * steps[-1])))
+    schedule = np.minimum(np.array(steps, np.int32)[:, None], largest)
 
-    trunk = one_cluster(members, largest.max())
-    history: list[float] = []
-    results: list[tuple[HMM, TyingInfo]] = []
-    for size in progress(schedule, "MLDC"):
-        while wanted and wanted[0].max() <= size:
-            counts = wanted.pop(0)
-            rounds, losses = zip(*converge(members, trunk, counts), strict=True)
-            results.append(projection.tie(rounds[-1], counts.max(), [*history, *losses]))
-        if wanted:
-            trunk = split_step(members, trunk, np.minimum(largest, size), distance=cross_entropy)
-            trunk, loss = move_step(members, trunk, *_BETWEEN_SPLITS, distance=cross_entropy)
-            history.append(float(np.sum(np.asarray(loss))))
+    def grow(trunk: Clusters, counts: Array) -> tuple[Clusters, Array]:
+        trunk = split_step(members, trunk, counts, distance=cross_entropy)
+        trunk, loss = move_step(members, trunk, *_BETWEEN_SPLITS, distance=cross_entropy)
+        return trunk, total(loss)
+
+    trunk, history, results = one_cluster(members, shared_capacity(largest.max())), np.zeros(0), []
+    for counts in wanted:
+        rounds = schedule[len(history) : np.searchsorted(steps, counts.max())]
+        trunk, losses = scan(grow, trunk, rounds, "MLDC", traced)
+        history = xp.append(history, losses)
+        clusters, loss = converge(members, trunk, counts)
+        results.append(projection.tie(clusters, counts.max(), xp.append(history, loss)))
     return results

@@ -8,6 +8,8 @@ from jaxtyping import Int
 
 from sdcjax.emissions.model import HMM, Mixtures
 from sdcjax.errors import InputError
+from sdcjax.tying._tracing import is_traced
+from sdcjax.tying.moments import gaussian_emissions
 from sdcjax.tying.streams import stream_widths
 
 Counts = int | Sequence[int] | np.ndarray
@@ -64,6 +66,8 @@ def check_sizes(
     It needs no model, so a command can call it before any training, with `gaussians` if known.
     """
     stream_widths(num_streams, dimension)
+    if is_traced(num_prototypes):
+        raise InputError("num_prototypes sets the shapes, so it cannot be traced: make it static")
     counts = np.asarray(num_prototypes)
     if counts.shape not in ((), (num_streams,)):
         raise InputError(
@@ -83,6 +87,8 @@ def check_sizes(
 
 
 def check_counts(model: HMM, num_streams: int, num_prototypes: Counts) -> np.ndarray:
-    """`check_sizes` for converting `model`."""
-    dimension, gaussians = model.emissions.means.shape[-1], count_gaussians(model)
+    """`check_sizes` for converting `model`. Traced components all count, masked or not."""
+    log_weights, means = gaussian_emissions(model)[:2]
+    dimension = means.shape[-1]
+    gaussians = log_weights.size if is_traced(log_weights) else count_gaussians(model)
     return check_sizes(num_streams, num_prototypes, dimension=dimension, gaussians=gaussians)

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from sdcjax.errors import InputError
 from sdcjax.tying.distances import Distance, Gaussian, cross_entropy
 
 _BLOCK = 2048
@@ -19,6 +21,9 @@ _BLOCK = 2048
 
 _SPLIT_REFINEMENTS = 3
 """Two-means passes over a proposed split, after its first cut."""
+
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+"""Without bounds checks a gather compiles and runs faster."""
 
 
 class Members(NamedTuple):
@@ -41,12 +46,37 @@ class Clusters(NamedTuple):
     rows: Int[Array, " streams"]
 
 
+def one_cluster(members: Members, capacity: int) -> Clusters:
+    """Every member in row 0, and room for `capacity` prototypes, all the global Gaussian so far."""
+    if capacity < 1:
+        raise InputError(f"capacity must be at least 1, not {capacity}")
+    streams, gaussians, width = members.gaussians.mean.shape
+    zeros = np.zeros((streams, capacity, width), members.gaussians.mean.dtype)
+    links, rows = np.zeros((streams, gaussians), np.int32), np.ones(streams, np.int32)
+    return Clusters(Gaussian(*jax.device_put((zeros, zeros + 1))), *jax.device_put((links, rows)))
+
+
+@functools.partial(jax.jit, static_argnames="capacity")
+def linked_clusters(
+    members: Members, links: Int[ArrayLike, "streams gaussians"], capacity: int
+) -> Clusters:
+    """The clusters that `links` make, each prototype with the pooled moments of its members."""
+    links = jnp.asarray(links, jnp.int32)
+
+    def one_stream(stream: tuple[Gaussian, Array, Gaussian]) -> Gaussian:
+        return merge(members._replace(gaussians=stream[0]), *stream[1:])
+
+    empty = one_cluster(members, capacity).prototypes
+    prototypes = lax.map(one_stream, (members.gaussians, links, empty))
+    return Clusters(prototypes, links, links.max(axis=1) + 1)
+
+
 @functools.partial(jax.jit, static_argnames="distance")
 def move_step(
     members: Members,
     clusters: Clusters,
-    max_moves: Int[ArrayLike, ""],
-    tolerance: Float[ArrayLike, ""],
+    max_moves: Int[ArrayLike, ""] = 8,
+    tolerance: Float[ArrayLike, ""] = 3e-3,
     distance: Distance = cross_entropy,
 ) -> tuple[Clusters, Float[Array, " streams"]]:
     """Links members to their nearest prototypes and merges each cluster, up to `max_moves` times.
@@ -59,21 +89,24 @@ def move_step(
         gaussians, start = stream
         own = gaussians._replace(variance=jnp.maximum(gaussians.variance, members.floor))
         least = jax.vmap(distance)(gaussians, own)
+        blocks, moments = _in_blocks(gaussians), _moments(gaussians, members.share)
+
+        def distortion(distances: Array) -> Array:
+            return jnp.dot(members.share, distances - least, precision="highest")
 
         def move(state: tuple) -> tuple:
             moves, old, _, before = state
-            links = nearest(gaussians, old.prototypes, old.rows, distance)
-            prototypes = merge(members._replace(gaussians=gaussians), links, old.prototypes)
-            after = members.share @ (_linked(distance, gaussians, prototypes, links) - least)
-            return moves + 1, Clusters(prototypes, links, old.rows), before, after
+            distances, links = _search(blocks, len(least), old.prototypes, old.rows, distance)
+            prototypes = _pool(moments, links, old.prototypes, members.floor)
+            return moves + 1, Clusters(prototypes, links, old.rows), before, distortion(distances)
 
         def gaining(state: tuple) -> Array:
             moves, _, before, after = state
             return (moves < max_moves) & ((moves < 2) | (before - after > tolerance * after))
 
         unknown = jnp.full((), jnp.inf, least.dtype)
-        _, settled, _, distortion = lax.while_loop(gaining, move, (0, start, unknown, unknown))
-        return settled, distortion
+        settled = lax.while_loop(gaining, move, (0, start, unknown, unknown))[1]
+        return settled, distortion(_linked(distance, gaussians, settled.prototypes, settled.links))
 
     return lax.map(settle, (members.gaussians, clusters))
 
@@ -82,12 +115,13 @@ def move_step(
 def split_step(
     members: Members,
     clusters: Clusters,
-    count: Int[ArrayLike, " streams"],
+    count: Int[ArrayLike, " *streams"],
     distance: Distance = cross_entropy,
 ) -> Clusters:
     """Fills the empty rows below `count` by splitting the clusters that gain most from it.
 
-    A cluster splits at most once, and only for a gain, so rows may stay empty.
+    A cluster splits at most once, and only for a gain, so rows may stay empty. `count` is one
+    number or one for each stream, and stops at the capacity.
     """
 
     def split(stream: tuple[Gaussian, Clusters, Array]) -> Clusters:
@@ -98,9 +132,10 @@ def split_step(
         rows = jnp.arange(len(gain), dtype=links.dtype)
         empty = (rows < count) & (jax.ops.segment_sum(members.share, links, len(rows)) == 0)
         # The cluster with the i-th greatest gain sends its second half to the i-th empty row.
-        rank = jnp.sum((gain > gain[:, None]) | (gain == gain[:, None]) & (rows < rows[:, None]), 1)
+        other, own = gain[None], gain[:, None]
+        rank = jnp.sum((other > own) | (other == own) & (rows[None] < rows[:, None]), 1)
         chosen = (rank < empty.sum()) & (gain > 0)
-        new_row = jnp.where(chosen, jnp.sum(jnp.cumsum(empty) <= rank[:, None], 1), len(rows))
+        new_row = jnp.where(chosen, jnp.sum(jnp.cumsum(empty)[None] <= rank[:, None], 1), len(rows))
 
         def place(whole: Array, half: Array) -> Array:
             kept = jnp.where(chosen[:, None], half[0::2], whole)
@@ -110,41 +145,64 @@ def split_step(
         links = jnp.where(side, _take(second, links), links)
         return Clusters(jax.tree.map(place, prototypes, halves), links, count)
 
-    return lax.map(split, (members.gaussians, clusters, jnp.asarray(count)))
+    count = jnp.minimum(jnp.asarray(count, jnp.int32), clusters.prototypes.mean.shape[1])
+    return lax.map(
+        split, (members.gaussians, clusters, jnp.broadcast_to(count, len(clusters.rows)))
+    )
 
 
 def nearest(
     gaussians: Gaussian, prototypes: Gaussian, count: Array, distance: Distance
 ) -> Int[Array, " gaussians"]:
     """For each Gaussian of one stream, the nearest of the first `count` prototypes."""
-    total, width = gaussians.mean.shape
-    blocks = -(-total // _BLOCK)
-
-    def in_blocks(values: Array) -> Array:
-        # Gaussians go last, into the vector lanes.
-        values = jnp.pad(values, ((0, -total % blocks), (0, 0)), constant_values=1)
-        return values.reshape(blocks, -1, width).mT
-
-    def search(block: Gaussian) -> Array:
-        def compare(row: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-            distances = jax.vmap(distance, (1, None))(block, _take(prototypes, row))
-            closer = distances < best[0]
-            return jnp.where(closer, distances, best[0]), jnp.where(closer, row, best[1])
-
-        far = jnp.full_like(block.mean[0], jnp.inf)
-        return lax.fori_loop(jnp.int32(0), count, compare, (far, jnp.zeros(len(far), "int32")))[1]
-
-    return lax.map(search, jax.tree.map(in_blocks, gaussians)).ravel()[:total]
+    return _search(_in_blocks(gaussians), len(gaussians.mean), prototypes, count, distance)[1]
 
 
 def merge(members: Members, links: Int[Array, " gaussians"], fallback: Gaussian) -> Gaussian:
     """Matches the moments of each cluster of one stream. An empty cluster keeps its `fallback`."""
-    mean, variance = members.gaussians
-    moments = jnp.concatenate([jnp.ones_like(mean[:, :1]), mean, variance + mean**2], axis=1)
-    sums = jax.ops.segment_sum(members.share[:, None] * moments, links, len(fallback.mean))
+    return _pool(_moments(members.gaussians, members.share), links, fallback, members.floor)
+
+
+def _in_blocks(gaussians: Gaussian) -> Gaussian:
+    """As [blocks, width, gaussians], so that the Gaussians lie in the vector lanes."""
+    total, width = gaussians.mean.shape
+    blocks, padding = -(-total // _BLOCK), functools.partial(jnp.pad, constant_values=1)
+    return jax.tree.map(
+        lambda x: padding(x, ((0, -total % blocks), (0, 0))).reshape(blocks, -1, width).mT,
+        gaussians,
+    )
+
+
+def _search(
+    blocks: Gaussian, total: int, prototypes: Gaussian, count: Array, distance: Distance
+) -> tuple[Array, Array]:
+    """The distance to the nearest prototype, and its row, for the first `total` of `blocks`."""
+    is_distance = np.array([[True], [False]])
+
+    def search(block: Gaussian) -> Array:
+        # Distances and rows share an array. One of its own would be updated in place, which XLA's
+        # older code generator does not vectorise.
+        def compare(row: Array, best: Array) -> Array:
+            distances = jax.vmap(distance, (1, None))(block, _take(prototypes, row))[None]
+            return jnp.where(distances < best[:1], jnp.where(is_distance, distances, row), best)
+
+        far = jnp.where(is_distance, jnp.inf, jnp.zeros_like(block.mean[:1]))
+        return lax.fori_loop(jnp.int32(0), count, compare, far)
+
+    distances, rows = lax.map(search, blocks).swapaxes(0, 1).reshape(2, -1)[:, :total]
+    return distances, rows.astype(jnp.int32)
+
+
+def _moments(gaussians: Gaussian, share: Array) -> Float[Array, "gaussians moments"]:
+    mean, variance = gaussians
+    return share[:, None] * jnp.hstack([jnp.ones_like(mean[:, :1]), mean, variance + mean**2])
+
+
+def _pool(moments: Array, links: Array, fallback: Gaussian, floor: Array) -> Gaussian:
+    sums = jax.ops.segment_sum(moments, links, len(fallback.mean))
     used = sums[:, :1] > 0
     first, second = jnp.split(sums[:, 1:] / jnp.where(used, sums[:, :1], 1), 2, axis=1)
-    merged = Gaussian(first, jnp.maximum(second - first**2, members.floor))
+    merged = Gaussian(first, jnp.maximum(second - first**2, floor))
     return jax.tree.map(functools.partial(jnp.where, used), merged, fallback)
 
 
@@ -152,8 +210,8 @@ def _propose_splits(
     members: Members, prototypes: Gaussian, links: Array, distance: Distance
 ) -> tuple[Gaussian, Array, Array]:
     """Halves every cluster: the halves (rows 2n and 2n + 1), each member's side, and the gains."""
-    gaussians, share, _ = members
-    capacity = len(prototypes.mean)
+    gaussians, share, floor = members
+    capacity, moments = len(prototypes.mean), _moments(gaussians, share)
     pool = functools.partial(jax.ops.segment_sum, segment_ids=links, num_segments=capacity)
 
     # The first cut is across the mean or variance in which the members differ most. In these
@@ -164,11 +222,11 @@ def _propose_splits(
     scores = share[:, None] * jnp.concatenate([offset, stretch], axis=1)
     pull = pool(jnp.concatenate([jnp.maximum(scores, 0), jnp.maximum(-scores, 0)], axis=1))
     axis = jnp.argmax(jnp.minimum(*jnp.split(pull, 2, axis=1)), axis=1)
-    side = jnp.any((scores > 0) & (jnp.arange(scores.shape[1]) == _take(axis, links)[:, None]), 1)
+    side = scores.at[jnp.arange(len(links)), _take(axis, links)].get(**_UNCHECKED) > 0
 
     def refine(_: Array, state: tuple[Gaussian, Array, Array]) -> tuple[Gaussian, Array, Array]:
         halves, _, side = state
-        halves = merge(members, 2 * links + side, halves)
+        halves = _pool(moments, 2 * links + side, halves, floor)
         left, right = (_linked(distance, gaussians, halves, 2 * links + i) for i in (0, 1))
         return halves, jnp.minimum(left, right), right < left
 
@@ -181,10 +239,8 @@ def _propose_splits(
 
 
 def _take(table: Any, rows: Array) -> Any:
-    """Rows of each array in `table`. Without bounds checks a gather compiles and runs faster."""
-    return jax.tree.map(
-        lambda x: x.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False), table
-    )
+    """Rows of each array in `table`."""
+    return jax.tree.map(lambda x: x.at[rows].get(**_UNCHECKED), table)
 
 
 def _linked(distance: Distance, gaussians: Gaussian, prototypes: Gaussian, links: Array) -> Array:

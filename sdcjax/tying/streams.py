@@ -4,17 +4,24 @@ import itertools
 import math
 import operator
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from sdcjax.emissions.model import Emissions, Mixtures
+from sdcjax.emissions.model import Emissions, Mixtures, SubspaceMixtures
 from sdcjax.errors import InputError
+from sdcjax.tying._tracing import AnyArray, is_traced
 
 Streams = tuple[tuple[int, ...], ...]
 """The features of each stream. Every feature is in exactly one."""
+
+StreamDefinition = Callable[[np.ndarray, int], Iterable[Iterable[int]]]
+"""`definition(correlation, num_streams)`, which returns the feature numbers of each stream."""
+
+STREAM_DEFINITIONS = "correlated", "conventional", "random"
 
 _MAX_ENUMERATED = 100_000
 """Enough to try every set of up to four of 39 features."""
@@ -25,6 +32,8 @@ _RIDGE = 1e-9
 
 def check_streams(streams: Iterable[Iterable[int]], dimension: int) -> Streams:
     """`streams` as sorted tuples, or an `InputError` unless they partition the features."""
+    if is_traced(streams):
+        raise InputError("streams set the shapes, so they cannot be traced: make them static")
     try:
         checked = tuple(tuple(sorted(map(operator.index, stream))) for stream in streams)
     except TypeError:
@@ -64,6 +73,60 @@ def streams_of(emissions: Emissions) -> Streams:
     )
 
 
+def feature_table(streams: Streams, width: int = 0) -> Int[np.ndarray, "streams width"]:
+    """The features of each stream in a row, padded with -1 to the widest stream or to `width`."""
+    width = max(width, *map(len, streams))
+    return np.array([[*stream, *[-1] * (width - len(stream))] for stream in streams])
+
+
+def feature_table_of(emissions: SubspaceMixtures) -> Int[AnyArray, "streams width"]:
+    """The `feature_table` of an SDCHMM. Traced streams get the greatest width that one can have."""
+    if not is_traced(emissions.stream_of):
+        return feature_table(streams_of(emissions))
+    count, dimension = emissions.links.shape[-1], len(emissions.stream_of)
+
+    def features(stream: Array) -> Array:
+        own = emissions.stream_of == stream
+        return jnp.flatnonzero(own, size=dimension - count + 1, fill_value=-1)
+
+    return jax.vmap(features)(jnp.arange(count))
+
+
+def define_streams(
+    definition: str | StreamDefinition,
+    correlation: Float[ArrayLike, "features features"],
+    num_streams: int,
+    key: PRNGKeyArray | None = None,
+) -> Streams:
+    """The checked streams of one of `STREAM_DEFINITIONS`, or of a function of your own.
+
+    Only "random" uses `key` (seed 0 if None).
+    """
+    matrix = _checked_correlation(correlation)
+    dimension = len(matrix)
+    stream_widths(num_streams, dimension)
+    if definition == "correlated":
+        return correlated_streams(matrix, num_streams)
+    if definition == "conventional":
+        return conventional_streams(num_streams, dimension)
+    if definition == "random":
+        return random_streams(jax.random.key(0) if key is None else key, dimension, num_streams)
+    if not callable(definition):
+        raise InputError(
+            f"unknown stream definition {definition!r}: choose from "
+            f"{', '.join(STREAM_DEFINITIONS)}, or pass a function"
+        )
+    name = f"stream definition {getattr(definition, '__name__', definition)}"
+    found = definition(matrix, num_streams)
+    try:
+        streams = check_streams(found, dimension)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    if len(streams) != num_streams:
+        raise InputError(f"{name} gave {len(streams)} streams when asked for {num_streams}")
+    return streams
+
+
 def conventional_streams(num_streams: int, dimension: int = 39) -> Streams:
     """The usual streams of features ordered statics, Δ, ΔΔ, each block with its energy first.
 
@@ -100,13 +163,7 @@ def correlated_streams(
     Each stream is the set of greatest R among the features still free (the paper's Algorithm 1).
     Where there are more than 100,000 such sets, one is grown greedily from each feature instead.
     """
-    matrix = np.asarray(correlation, np.float64)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise InputError(f"correlation must be a square matrix, not of shape {matrix.shape}")
-    if not np.isfinite(matrix).all():
-        raise InputError("correlation holds NaN or infinity")
-    if not np.allclose(np.diag(matrix), 1, atol=1e-3):
-        raise InputError("correlation must have ones on its diagonal: is it a covariance matrix?")
+    matrix = _checked_correlation(correlation)
     dimension = len(matrix)
     matrix = matrix + _RIDGE * np.eye(dimension)
     free, streams = np.arange(dimension), []
@@ -121,6 +178,20 @@ def correlated_streams(
         streams.append(free[best])
         free = np.delete(free, best)
     return check_streams(streams, dimension)
+
+
+def _checked_correlation(correlation: ArrayLike) -> np.ndarray:
+    """A copy, so that a user's definition may write to it."""
+    if is_traced(correlation):
+        raise InputError("streams set the shapes, so they must be chosen outside jit and vmap")
+    matrix = np.array(correlation, np.float64)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"correlation must be a square matrix, not of shape {matrix.shape}")
+    if not np.isfinite(matrix).all():
+        raise InputError("correlation holds NaN or infinity")
+    if not np.allclose(np.diag(matrix), 1, atol=1e-3):
+        raise InputError("correlation must have ones on its diagonal: is it a covariance matrix?")
+    return matrix
 
 
 def _grow_set(correlation: np.ndarray, seed: int, width: int) -> list[int]:

@@ -1,5 +1,3 @@
-"""Most tests share one shape of model, so that they share the compiled steps too."""
-
 import itertools
 
 import jax
@@ -12,24 +10,9 @@ from scipy.stats import norm
 from experiments.common.costed_streams import costed_streams
 from sdcjax import tying
 from sdcjax.emissions.model import HMM, Mixtures, as_mixtures
-from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
 from sdcjax.tying.steps import nearest
-
-SHAPE = 12, 4, 5
-STREAMS = ((0, 3), (2,), (1, 4))
-
-
-def problem(seed=0, means=None, variances=None, occupancy=None):
-    """A CDHMM, and float64 statistics of which it is the maximum-likelihood estimate."""
-    rng = np.random.default_rng(seed)
-    means = rng.normal(size=SHAPE) * [1, 3, 1, 0.5, 2] + 5 if means is None else means
-    variances = rng.uniform(0.3, 2, SHAPE) if variances is None else variances
-    weights = rng.dirichlet(np.ones(SHAPE[1]) * 3, SHAPE[0])
-    n = 400 * weights if occupancy is None else occupancy
-    first, second = n[..., None] * means, n[..., None] * (variances + means**2)
-    emissions = Mixtures(*(np.float32(x) for x in (np.log(weights), means, variances)))
-    return HMM(emissions, np.full(SHAPE[0], 0.6)), Stats(n, first, second, n.sum(1) / 2, 0, n.sum())
+from tests.tying.problems import SHAPE, STREAMS, problem
 
 
 def log_likelihoods(stats, means, variances):
@@ -67,6 +50,7 @@ def test_prototypes_pool_their_members(clustering):
     for feature, row in itertools.product(range(5), range(6)):
         linked = np.asarray(emissions.links)[..., int(emissions.stream_of[feature])] == row
         weights, mean = stats.occupancy[linked] + 1, means[linked, feature]
+        weights = np.ones_like(weights) if clustering == "unweighted" else weights
         pooled = np.average(mean, weights=weights)
         spread = np.average(variances[linked, feature] + (mean - pooled) ** 2, weights=weights)
         assert emissions.means[row, feature] == pytest.approx(pooled, abs=1e-4)
