@@ -21,7 +21,7 @@ from sdcjax.recognition.decoder import DEFAULT_BEAM, DEFAULT_MAX_ACTIVE
 logger = logging.getLogger(__name__)
 
 _OUTPUTS = "out", "state"
-_NOT_PATHS = "split", "speaker", "fixed", "streams"
+_NOT_PATHS = "split", "speaker", "fixed", "streams", "stream_definition", "clustering"
 """Any other text flag is taken for an input, so that a new one is protected without a thought."""
 
 

@@ -4,16 +4,24 @@
 
 The corpus gives each Gaussian's occupancy and the features' correlations. Without --corpus the
 mixture weights stand in for the first, and the spread of the model's means for the second.
+
+--stream_definition=module:function takes a function(correlation, num_streams) of your own, and
+--clustering=module:function a function(cdhmm, stats, streams, num_prototypes). The module is sought
+in the working folder first.
 """
 
 import dataclasses
+import functools
 import json
 import logging
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
+import numpy as np
 from absl import flags
 
-from sdcjax import tying
+from sdcjax import plugins, tying
 from sdcjax.cli import common
 from sdcjax.emissions.model import expand
 from sdcjax.errors import InputError
@@ -23,7 +31,7 @@ from sdcjax.training import TrainingSet
 
 logger = logging.getLogger(__name__)
 
-_DEFINITIONS = ("correlated", "conventional", "random")
+_OWN = "or module:function"
 
 
 def define(values: flags.FlagValues) -> None:
@@ -32,9 +40,10 @@ def define(values: flags.FlagValues) -> None:
     add.corpus(required=False)
     add.text("out", None, "The model file to write.", required=True)
     add.text("streams", "20", "How many streams, or your own as JSON: [[0,13,26],[1,14,27],...].")
-    add.choice("stream_definition", "correlated", _DEFINITIONS, "How features are grouped.")
+    definitions, clusterings = map(", ".join, (tying.STREAM_DEFINITIONS, tying.CLUSTERINGS))
+    add.text("stream_definition", "correlated", f"How features are grouped: {definitions} {_OWN}.")
     add.integer("prototypes", 64, "Prototypes in each stream.")
-    add.choice("clustering", "mldc", tying.CLUSTERINGS, "How Gaussians are tied.")
+    add.text("clustering", "mldc", f"How Gaussians are tied: {clusterings} {_OWN}.")
     add.text("split", "train", "The part of the corpus to gather statistics on.")
     add.integer("seed", 0, "For random streams and for k-means.", least=0)
     add.language()
@@ -44,33 +53,60 @@ def run(values: flags.FlagValues) -> None:
     out, parent = common.writable(values.out), common.open_model(values)
     cdhmm = expand(parent.model)
     dimension, gaussians = cdhmm.emissions.means.shape[-1], tying.model_size(cdhmm).gaussians
-    wanted = _parse_streams(values, dimension)
+    definition = _method(values["stream_definition"], tying.STREAM_DEFINITIONS, arguments=2)
+    clustering, key = _method(values["clustering"], tying.CLUSTERINGS), jax.random.key(values.seed)
+    wanted = _parse_streams(values.streams, definition, dimension, key)
     count = wanted if isinstance(wanted, int) else len(wanted)
     tying.check_sizes(count, values.prototypes, dimension=dimension, gaussians=gaussians)
 
     data = TrainingSet(parent, common.split_examples(values, parent)) if values.corpus else None
     if data is None:
         logger.info("No corpus: the model's weights and means stand in for its statistics")
-    stats = data.accumulate(cdhmm) if data else None
     if isinstance(wanted, int):
         correlation = data.correlation() if data else tying.model_correlation(cdhmm)
-        wanted = tying.correlated_streams(correlation, wanted)
-    key = jax.random.key(values.seed)
-    model, _ = tying.convert(cdhmm, stats, wanted, values.prototypes, values.clustering, key)
+        wanted = tying.define_streams(definition, correlation, wanted)
+    stats = data.accumulate(cdhmm) if data else None
+    model, _ = tying.convert(cdhmm, stats, wanted, values.prototypes, clustering, key)
     save_model(out, dataclasses.replace(parent, model=model))
     before, after = acoustic_bytes(cdhmm), acoustic_bytes(model)
     logger.info("Wrote %s: %s acoustic bytes, from %s", out, f"{after:,}", f"{before:,}")
 
 
-def _parse_streams(values: flags.FlagValues, dimension: int) -> int | tying.Streams:
+def _parse_streams(
+    text: str, definition: str | tying.StreamDefinition, dimension: int, key: jax.Array
+) -> int | tying.Streams:
+    """The streams or, where they depend on the corpus, their number."""
     try:
-        streams = json.loads(values.streams)
+        streams = json.loads(text)
     except ValueError:
-        raise InputError(f"--streams={values.streams} is neither a number nor JSON") from None
+        raise InputError(f"--streams={text} is neither a number nor JSON") from None
     if not isinstance(streams, int):
+        if callable(definition):
+            raise InputError("--stream_definition needs a number in --streams, not the streams")
         return tying.check_streams(streams, dimension)
-    if values.stream_definition == "conventional":
-        return tying.conventional_streams(streams, dimension)
-    if values.stream_definition == "random":
-        return tying.random_streams(jax.random.key(values.seed), dimension, streams)
+    if definition in ("conventional", "random"):
+        return tying.define_streams(definition, np.eye(dimension), streams, key)
     return streams
+
+
+def _method(
+    flag: flags.Flag, names: Sequence[str], arguments: int | None = None
+) -> str | Callable[..., Any]:
+    """One of `names`, or the user's function, whose failure is reported as their mistake."""
+    name = str(flag.value)
+    if name in names:
+        return name
+    if ":" not in name:
+        raise InputError(f"--{flag.name}={name}: choose from {', '.join(names)} {_OWN}")
+    function = plugins.load_function(name, arguments)
+    folder, _ = plugins.locate(name.rpartition(":")[0])
+
+    @functools.wraps(function)
+    def guarded(*given: Any, **options: Any) -> Any:
+        try:
+            with plugins.searching(folder):
+                return function(*given, **options)
+        except Exception as error:
+            raise InputError(f"--{flag.name}={name} failed: {plugins.describe(error)}") from error
+
+    return guarded

@@ -126,24 +126,24 @@ def split_step(
 
     def split(stream: tuple[Gaussian, Clusters, Array]) -> Clusters:
         gaussians, (prototypes, links, _), count = stream
-        halves, side, gain = _propose_splits(
+        halves, side, gain, share = _propose_splits(
             members._replace(gaussians=gaussians), prototypes, links, distance
         )
         rows = jnp.arange(len(gain), dtype=links.dtype)
-        empty = (rows < count) & (jax.ops.segment_sum(members.share, links, len(rows)) == 0)
+        empty, earlier = (rows < count) & (share == 0), rows[None] < rows[:, None]
         # The cluster with the i-th greatest gain sends its second half to the i-th empty row.
         other, own = gain[None], gain[:, None]
-        rank = jnp.sum((other > own) | (other == own) & (rows[None] < rows[:, None]), 1)
-        chosen = (rank < empty.sum()) & (gain > 0)
-        new_row = jnp.where(chosen, jnp.sum(jnp.cumsum(empty)[None] <= rank[:, None], 1), len(rows))
+        rank = jnp.sum((other > own) | (other == own) & earlier, axis=1)
+        vacancy = jnp.sum(empty[None] & earlier, axis=1)
+        sends = (own > 0) & empty[None] & (rank[:, None] == vacancy[None])
+        target = jnp.max(jnp.where(sends, rows[None], -1), axis=1)
+        source = jnp.max(jnp.where(sends, rows[:, None], -1), axis=0)
 
-        def place(whole: Array, half: Array) -> Array:
-            kept = jnp.where(chosen[:, None], half[0::2], whole)
-            return kept.at[new_row].set(half[1::2], mode="drop")
-
-        second = jnp.where(chosen, new_row, rows).astype(links.dtype)
-        links = jnp.where(side, _take(second, links), links)
-        return Clusters(jax.tree.map(place, prototypes, halves), links, count)
+        changed = ((source >= 0) | (target >= 0))[:, None]
+        halves = _take(halves, jnp.where(source >= 0, 2 * source + 1, 2 * rows))
+        prototypes = jax.tree.map(functools.partial(jnp.where, changed), halves, prototypes)
+        target = _take(target, links)
+        return Clusters(prototypes, jnp.where(side & (target >= 0), target, links), count)
 
     count = jnp.minimum(jnp.asarray(count, jnp.int32), clusters.prototypes.mean.shape[1])
     return lax.map(
@@ -208,8 +208,8 @@ def _pool(moments: Array, links: Array, fallback: Gaussian, floor: Array) -> Gau
 
 def _propose_splits(
     members: Members, prototypes: Gaussian, links: Array, distance: Distance
-) -> tuple[Gaussian, Array, Array]:
-    """Halves every cluster: the halves (rows 2n and 2n + 1), each member's side, and the gains."""
+) -> tuple[Gaussian, Array, Array, Array]:
+    """The halves (rows 2n and 2n + 1), each member's side, and each cluster's gain and share."""
     gaussians, share, floor = members
     capacity, moments = len(prototypes.mean), _moments(gaussians, share)
     pool = functools.partial(jax.ops.segment_sum, segment_ids=links, num_segments=capacity)
@@ -235,7 +235,7 @@ def _propose_splits(
     halves, halved, side = lax.fori_loop(0, _SPLIT_REFINEMENTS, refine, (twins, whole, side))
     # Rounding can show a gain where every member went the same way.
     gain, left, right = pool(share[:, None] * jnp.stack([whole - halved, ~side, side], axis=1)).T
-    return halves, side, jnp.where((left > 0) & (right > 0), gain, 0)
+    return halves, side, jnp.where((left > 0) & (right > 0), gain, 0), left + right
 
 
 def _take(table: Any, rows: Array) -> Any:
