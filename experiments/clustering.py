@@ -1,16 +1,19 @@
 """Does maximum likelihood clustering make better prototypes than k-means?
 
 Figure 1 of the letter that introduced MLDC. One CDHMM is converted to 39 scalar streams by MLDC and
-by k-means with Bhattacharyya and Euclidean distances, at several codebook sizes.
+by the letter's baseline, k-means in which every Gaussian counts alike, at several codebook sizes.
+Beside them are k-means weighted by occupancy, with Bhattacharyya and Euclidean distances.
 """
 
+import itertools
 import sys
 
 from . import common
-from .common import Estimate
+from .common.figures import MARKERS
 
 QUICK = {"prototypes": "4,16"}
 
+BASELINE = "unweighted"
 PAPER_SIZE = 64
 """The letter's best codebook size."""
 
@@ -18,7 +21,7 @@ PAPER_SIZE = 64
 def define(add: common.Flags) -> None:
     add.integer("streams", None, "Streams of correlated features. Default: one for each feature.")
     add.grid("prototypes", "4,8,16,32,64", "Prototypes in each stream.")
-    add.clusterings("mldc,bhattacharyya,euclidean")
+    add.clusterings("mldc,unweighted,bhattacharyya,euclidean")
 
 
 def num_streams(study: common.Study) -> int:
@@ -45,11 +48,7 @@ def measure(
 ) -> common.Outcome:
     parent = task.parent(study.options())
     streams = parent.streams(num_streams(study))
-    converted = parent.convert(streams, prototypes, clustering, seed)
-    measures = {"likelihood_loss": converted.loss}
-    if seed == 0:
-        measures["clustering_seconds"] = parent.clustering_seconds(streams, prototypes, clustering)
-    return task.score(parent.using(converted.model), None, **measures)
+    return parent.score_conversion(streams, prototypes, clustering, task.draw(seed))
 
 
 def report(study: common.Study, results: common.Results, page: common.Report) -> None:
@@ -60,33 +59,26 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
     seconds = {m: [part.mean("clustering_seconds") for part in parts[m]] for m in methods}
     cdhmm = results.wer(system="cdhmm")
 
-    for rival in [m for m in methods if m != "mldc" and "mldc" in methods]:
-        gap = Estimate.mean(wers["mldc"]) - Estimate.mean(wers[rival])
-        claim = f"MLDC has a lower WER than {rival}, averaged over the sizes"
-        page.claim(claim, "consistently lower", f"{gap:+} points", gap.below(0))
-        ratio = Estimate.over(
-            [
-                results.mean(
-                    "likelihood_loss", **{**cell.settings, "clustering": "mldc", "seed": 0}
-                )
-                / max(cell.outcome.measures["likelihood_loss"], 1e-9)
-                for cell in results.where(clustering=rival)
-            ]
-        )
-        claim = f"MLDC loses less likelihood than {rival}"
-        page.claim(claim, "its objective", f"{ratio:.2f} times as much", ratio.below(1))
+    for rival in (method for method in methods if method != "mldc"):
+        pair, name = ({"clustering": "mldc"}, {"clustering": rival}), common.label(rival)
+        paper = "consistently lower" if rival == BASELINE else "not tested"
+        claim = f"MLDC has a lower WER than {name}, averaged over the sizes"
+        page.lower(claim, paper, results.gap(*pair), headline=rival == BASELINE)
+        if ratio := results.ratio("likelihood_loss", *pair):
+            claim = f"MLDC loses less likelihood than {name}"
+            page.claim(claim, "its objective", f"{ratio:.2f} times as much", ratio.below(1))
     if "mldc" in methods:
         size = min(sizes, key=lambda n: abs(n - PAPER_SIZE))
         gap = wers["mldc"][sizes.index(size)] - cdhmm
         claim = f"MLDC with {size} prototypes beats its CDHMM"
-        page.claim(claim, "5.5 against 6.2, with 64", f"{gap:+} points", gap.below(0))
+        page.lower(claim, "5.5 against 6.2, with 64", gap, headline=True)
 
     title = f"Clusterings of {num_streams(study)} streams"
-    with page.figure("clustering", title, 3, size=(10.5, 3.7)) as panels:
-        for method in methods:
-            common.curve(panels[0], sizes, wers[method], method)
-            panels[1].plot(sizes, losses[method], marker="o")
-            panels[2].plot(sizes, seconds[method], marker="o")
+    with page.figure("clustering", title, 3, size=(8, 3.2)) as panels:
+        for method, marker in zip(methods, itertools.cycle(MARKERS)):
+            common.curve(panels[0], sizes, wers[method], common.label(method))
+            panels[1].plot(sizes, losses[method], marker=marker)
+            panels[2].plot(sizes, seconds[method], marker=marker)
         common.level(panels[0], cdhmm, "CDHMM")
         labels = "Word error rate (%)", "Likelihood lost (nats a frame)", "Clustering (CPU seconds)"
         for axes, label in zip(panels, labels, strict=True):
@@ -102,7 +94,7 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
     ]
     header = ["Prototypes", "Clustering", "WER", "Against the CDHMM", "Nats lost", "CPU seconds"]
     page.table("Results", header, rows)
-    page.text(f"The CDHMM has {cdhmm}. `bhattacharyya` and `euclidean` are the two k-means.")
+    page.text(f"The CDHMM has {cdhmm}. `bhattacharyya` is modified k-means.")
 
 
 if __name__ == "__main__":

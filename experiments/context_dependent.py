@@ -1,10 +1,12 @@
 """How little speech trains a triphone SDCHMM, and how much do the parent's weights help?
 
-Experiments IV to VI of Mak and Bocchieri (2001), Figure 9. A triphone CDHMM is converted. New
-SDCHMMs are trained on growing amounts of speech from the tying structure alone, then with the
-parent's mixture weights held fixed, then with its weights and the converted model's variances.
+Experiments IV to VI of Mak and Bocchieri (2001), Figure 9. A triphone CDHMM is converted by
+modified k-means. New SDCHMMs are trained on growing amounts of speech from the tying structure
+alone, then with the parent's mixture weights held fixed, then with its weights and the converted
+model's variances.
 """
 
+import functools
 import sys
 from collections.abc import Sequence
 
@@ -15,7 +17,7 @@ from sdcjax.corpus import minutes as minutes_of
 from sdcjax.language.context import SILENCE
 
 from . import common
-from .common import Estimate, structures
+from .common import structures
 
 DEFAULTS = {"context": "triphone"}
 QUICK = {"prototypes": 16, "minutes": "0.5,2"}
@@ -28,7 +30,8 @@ MARGIN = 1.5
 
 def define(add: common.Flags) -> None:
     add.integer("streams", 20, "Streams of correlated features.")
-    add.integer("prototypes", 128, "Prototypes in each stream.")
+    add.integer("prototypes", 64, "Prototypes in each stream.")
+    add.clusterings(common.K_MEANS)
     add.grid(
         "minutes", None, "Amounts of speech. Default: 0.5,2,8,32,128, as far as it goes.", float
     )
@@ -39,32 +42,47 @@ def cells(study: common.Study) -> list[common.Cell]:
     amounts = sorted(study.flags.minutes or {min(m, round(study.minutes, 2)) for m in AMOUNTS})
     study.check_sizes(study.flags.streams, study.flags.prototypes)
     study.check_minutes(amounts)
-    return study.grid(measure_line, system=["cdhmm", "converted"]) + study.grid(
-        measure, system="direct", given=study.flags.given, minutes=amounts, seed=study.seeds
-    )
+    grid = study.grid(measure_line, system="cdhmm")
+    for clustering in dict.fromkeys(study.flags.clustering):
+        part = functools.partial(study.grid, clustering=clustering)
+        grid += part(measure_line, system="converted", seed=study.seeds_for(clustering))
+        grid += part(
+            measure, system="direct", given=study.flags.given, minutes=amounts, seed=study.seeds
+        )
+    return grid
 
 
-def converted(study: common.Study, parent: common.Parent) -> sdcjax.HMM:
-    return parent.convert(study.flags.streams, study.flags.prototypes).model
+def converted(study: common.Study, task: common.Task, clustering: str, seed: int) -> sdcjax.HMM:
+    parent, flags = task.parent(study.options()), study.flags
+    return parent.convert(flags.streams, flags.prototypes, clustering, task.draw(seed)).model
 
 
-def measure_line(study: common.Study, task: common.Task, system: str) -> common.Outcome:
+def measure_line(
+    study: common.Study, task: common.Task, system: str, clustering: str = "", seed: int = 0
+) -> common.Outcome:
     parent = task.parent(study.options())
-    model = parent.model if system == "cdhmm" else converted(study, parent)
+    model = parent.model if system == "cdhmm" else converted(study, task, clustering, seed)
     return task.score(
         parent.using(model),
         tied_states=len(model.self_loop),
         gaussians=sdcjax.model_size(model).gaussians,
         acoustic_bytes=sdcjax.acoustic_bytes(model),
+        draw=task.draw(seed),
     )
 
 
 def measure(
-    study: common.Study, task: common.Task, system: str, given: str, minutes: float, seed: int
+    study: common.Study,
+    task: common.Task,
+    clustering: str,
+    system: str,
+    given: str,
+    minutes: float,
+    seed: int,
 ) -> common.Outcome:
     parent = task.parent(study.options())
-    speech = sdcjax.take_minutes(task.material.train, minutes, seed)
-    model = parent.train_direct(converted(study, parent), speech, GIVEN[given])
+    speech = sdcjax.take_minutes(task.material.train, minutes, task.draw(seed))
+    model = parent.train_direct(converted(study, task, clustering, seed), speech, GIVEN[given])
     seen, known = (triphones(s, parent.recognizer) for s in (speech, task.material.everything))
     states = np.unique(np.concatenate(parent.labels(parent.speech.subset(speech))))
     return task.score(
@@ -72,6 +90,7 @@ def measure(
         train_minutes=minutes_of(speech),
         unseen_triphones=100 * (1 - len(seen) / len(known)),
         unseen_states=100 * (1 - len(states) / len(model.self_loop)),
+        draw=task.draw(seed),
     )
 
 
@@ -89,11 +108,16 @@ def triphones(
     return {triphone for triphone in found if triphone[1] != SILENCE}
 
 
-def report(study: common.Study, results: common.Results, page: common.Report) -> None:
+def report(study: common.Study, everything: common.Results, page: common.Report) -> None:
+    first, *others = everything.distinct("clustering")
+    results = everything.where(clustering=first)
     kinds, amounts = results.distinct("given"), results.distinct("minutes")
-    cdhmm, tied = results.wer(system="cdhmm"), results.wer(system="converted")
+    cdhmm, tied = everything.wer(system="cdhmm"), results.wer(system="converted")
     wers = {g: {m: results.wer(given=g, minutes=m) for m in amounts} for g in kinds}
-    before, after = (results.mean("acoustic_bytes", system=s) for s in ("cdhmm", "converted"))
+    before, after = (
+        everything.mean("acoustic_bytes", system="cdhmm"),
+        results.mean("acoustic_bytes"),
+    )
     page.claim(
         "Conversion loses at most 1 point",
         "5.0 against 5.2, 13 times smaller",
@@ -110,11 +134,18 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
             gap = wers[given][amount] - tied
             claim = f"Given {given}, {amount:g} minutes come within {MARGIN} points of conversion"
             page.claim(claim, paper, f"{gap:+} points", gap.at_most(MARGIN))
+        if given in kinds and given == "weights":
+            gap = wers[given][amount] - cdhmm
+            claim = f"Triphones on {amount:g} minutes, given weights, are within {MARGIN} points"
+            paper = "equal, with 8 minutes against 36 hours"
+            page.claim(f"{claim} of the CDHMM", paper, f"{gap:+} points", gap.at_most(MARGIN), True)
     for less, more in ("tying", "weights"), ("weights", "weights+variances"):
-        if less in kinds and more in kinds:
-            gap = Estimate.mean(wers[more][m] - wers[less][m] for m in amounts)
-            claim = f"Given {more} beats given {less}, averaged over the amounts"
-            page.claim(claim, "lower WER", f"{gap:+} points", gap.below(0))
+        claim = f"Given {more} beats given {less}, averaged over the amounts"
+        page.lower(claim, "lower WER", results.gap({"given": more}, {"given": less}))
+    for other in others:
+        claim = f"Links by {common.label(other)} train better than by {common.label(first)}"
+        pair = [{"system": "direct", "clustering": each} for each in (other, first)]
+        page.lower(claim, "not tested", everything.gap(*pair))
 
     unseen = {
         label: [results.mean(name, minutes=m) for m in amounts]
@@ -123,6 +154,9 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
     with page.figure("context_dependent", "Direct training of triphones", 2) as (left, right):
         for given in kinds:
             common.curve(left, amounts, list(wers[given].values()), f"Given {given}")
+        for other in others:
+            part = [everything.wer(clustering=other, given=kinds[0], minutes=m) for m in amounts]
+            common.curve(left, amounts, part, f"Given {kinds[0]} by {common.label(other)}")
         common.level(left, tied, "Converted")
         common.level(left, cdhmm, "CDHMM", linestyle=":")
         for (label, shares), marker in zip(unseen.items(), "os", strict=True):

@@ -1,14 +1,14 @@
 """How much less speech does direct training need than a CDHMM?
 
 Experiment II of Mak and Bocchieri (2001), Figures 5 to 7. The training speech is halved again and
-again. Each part trains CDHMMs of 1 to 32 mixtures, and SDCHMMs directly from two tying structures,
-all from the same state labels. Two controls on the first structure show where the gain comes from:
-its links shuffled, and labels from a flat start instead of the parent.
+again. Each part trains CDHMMs of 1 to 32 mixtures, and SDCHMMs directly from two tying structures
+of modified k-means, all from the same state labels. Two controls on the first structure show where
+the gain comes from: its links shuffled, and labels from a flat start instead of the parent.
 """
 
 import functools
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -39,7 +39,7 @@ def define(add: common.Flags) -> None:
 
 
 def cells(study: common.Study) -> list[common.Cell]:
-    flags, tyings = study.flags, structures.chosen(study)
+    flags, tyings = study.flags, structures.checked(study)
     halves = [study.minutes / 2**n for n in range(32)]
     amounts = flags.minutes or [m for m in halves if 60 * m >= flags.shortest] or halves[:1]
     study.check_minutes(amounts)
@@ -61,7 +61,7 @@ def labelled(
     parent: common.Parent, minutes: float, seed: int
 ) -> tuple[sdcjax.TrainingSet, Sequence[np.ndarray]]:
     """The speech and the labels that every system gets."""
-    speech = sdcjax.take_minutes(parent.task.material.train, minutes, seed)
+    speech = sdcjax.take_minutes(parent.task.material.train, minutes, parent.task.draw(seed))
     data = parent.speech.subset(sorted(speech, key=lambda example: example.id))
     return data, parent.labels(data)
 
@@ -93,14 +93,15 @@ def measure_cdhmm(
     parent = task.parent(study.options(mixtures=labeller))
     models = cdhmms(parent, minutes, seed, study.flags.cdhmm_mixtures)
     amount = minutes_of(labelled(parent, minutes, seed)[0].examples)
+    measures: dict[str, Any] = {"train_minutes": amount, "draw": task.draw(seed)}
     if mixtures:
-        return task.score(parent.using(models[mixtures]), train_minutes=amount)
+        return task.score(parent.using(models[mixtures]), **measures)
     # The rival: held-out speakers choose its size, its language weight and its word penalty.
     best = min(
         models, key=lambda n: task.score(parent.using(models[n]), task.held_out).errors.sum()
     )
     tuned = sdcjax.tune(parent.using(models[best]), task.held_out)
-    return task.score(tuned, train_minutes=amount, chosen_mixtures=best)
+    return task.score(tuned, **measures, chosen_mixtures=best)
 
 
 def measure_direct(
@@ -112,12 +113,13 @@ def measure_direct(
     labeller: int,
     mixtures: int,
     prototypes: int,
+    clustering: str,
 ) -> common.Outcome:
     teacher = task.parent(study.options(mixtures=labeller))
     parent = task.parent(study.options(mixtures=mixtures))
     # Triphone parents of different sizes may have different trees, and so different states.
     data, labels = labelled(teacher if study.flags.context == "mono" else parent, minutes, seed)
-    tying = parent.convert(study.flags.streams, prototypes).model
+    tying = parent.convert(study.flags.streams, prototypes, clustering, task.draw(seed)).model
     if system == "shuffled":
         tying = sdcjax.shuffle_links(jax.random.key(seed), tying)
     if flat := system == "unlabelled":
@@ -125,11 +127,9 @@ def measure_direct(
     held_out = parent.speech.subset(task.held_out)
     model = sdcjax.train_direct(tying, data, labels, held_out, realign=flat)
     occupancy = data.accumulate_labelled(model, data.labelled(labels)).occupancy
-    return task.score(
-        parent.using(model),
-        train_minutes=minutes_of(data.examples),
-        **frame_counts(parent.using(model), np.asarray(occupancy)),
-    )
+    counts = frame_counts(parent.using(model), np.asarray(occupancy))
+    measures = {"train_minutes": minutes_of(data.examples), "draw": task.draw(seed)}
+    return task.score(parent.using(model), None, **measures, **counts, **unseen(counts))
 
 
 def frame_counts(recognizer: sdcjax.Recognizer, occupancy: np.ndarray) -> dict[str, Any]:
@@ -141,6 +141,16 @@ def frame_counts(recognizer: sdcjax.Recognizer, occupancy: np.ndarray) -> dict[s
         "phones": np.array(tree.phones),
         "phone_frames": np.bincount(tree.state_phones, occupancy.sum(axis=1)),
         "prototype_frames": np.array([np.bincount(k, occupancy.ravel(), rows) for k in links.T]),
+    }
+
+
+def unseen(measures: Mapping[str, Any]) -> dict[str, float]:
+    """The shares of phones and of prototypes without a frame, unless `measures` has them."""
+    return {
+        f"unseen_{kind}s": measures[f"unseen_{kind}s"]
+        if f"unseen_{kind}s" in measures
+        else float(np.mean(measures[f"{kind}_frames"] < 1))
+        for kind in ("phone", "prototype")
     }
 
 
@@ -187,7 +197,7 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
     for name, wers in direct.items():
         claim = f"A CDHMM needs 20 times the speech to match {name} on {knee:.2f} minutes"
         text, verdict = factor(knee, wers)
-        page.claim(claim, "about 20, on 1/45 of its speech", f"a factor of {text}", verdict)
+        page.claim(claim, "about 20, on 1/45 of its speech", f"a factor of {text}", verdict, True)
         rise = wer_at(smallest, amounts, wers) / wers[-1] - 1
         claim = f"The WER of {name} rises by at most 20% on {smallest:.2f} minutes"
         page.claim(claim, "about 20%, on 1/178 of its speech", f"{rise:+.0%}", rise.at_most(0.2))
@@ -198,7 +208,7 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
     claim = f"Even without labels, {first} beats the labelled CDHMM on {knee:.2f} minutes"
     page.claim(claim, "not tested", f"{gap:+} points", gap.below(0))
 
-    with page.figure("data_requirement", "Error against training speech", size=(7.4, 4.4)) as axes:
+    with page.figure("data_requirement", "Error against training speech", size=(7.4, 3.9)) as axes:
         for name, wers in direct.items():
             common.curve(axes, amounts, wers, f"SDCHMM {name}", linewidth=2, zorder=3)
         for (label, wers), dashes in zip(controls.items(), (":", "--"), strict=True):
@@ -226,16 +236,27 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
     page.text(f"No factor can exceed {amounts[-1]:.1f} minutes over the row's own.")
     table("CDHMMs by mixtures", {f"M{n}": [wer.value for wer in cdhmm[n]] for n in sizes})
     near = min(amounts, key=lambda m: abs(np.log(m / smallest)))
-    show_coverage(page, results.where(system="direct", minutes=near, **tyings[-1]))
+    last = [tying for tying in tyings if tying["clustering"] == tyings[0]["clustering"]][-1]
+    show_coverage(page, results.where(system="direct", minutes=near, **last))
     page.text(structures.provenance(study))
 
 
 def show_coverage(page: common.Report, results: common.Results) -> None:
     """Figures 6 and 7: the frames of one small training set, by phone and by prototype."""
+    shares = [unseen(cell.outcome.measures) for cell in results]
+    phones, prototypes = (Estimate.over([each[name] for each in shares]) for name in shares[0])
+    page.claim(
+        f"In {results.mean('minutes'):.2f} minutes, fewer prototypes than phones lack a frame",
+        "phones are missing, prototypes are not",
+        f"{prototypes.value:.1%} of prototypes, {phones.value:.0%} of phones",
+        (prototypes - phones).below(0),
+    )
     found = results.cells[0].outcome.measures
+    if "prototype_frames" not in found:  # The cells have them, but results.csv does not.
+        return
     order, frames = np.argsort(-found["phone_frames"]), found["prototype_frames"]
     title = f"Frames in {60 * found['train_minutes']:.0f} seconds of training speech"
-    with page.figure("coverage", title, 2, size=(10, 3.4), sharey=True) as (left, right):
+    with page.figure("coverage", title, 2, size=(8, 3.2), sharey=True) as (left, right):
         left.bar(found["phones"][order], found["phone_frames"][order], color="#555555")
         left.tick_params("x", labelsize=6, rotation=90)
         left.set(xlabel="Phone", ylabel="Frames")
@@ -245,16 +266,6 @@ def show_coverage(page: common.Report, results: common.Results) -> None:
         ranks = np.arange(1, frames.shape[1] + 1)
         right.plot(ranks, -np.sort(-frames).T, color=common.COLOURS[0], alpha=0.4, linewidth=0.8)
         right.set(xlabel="Prototype, by rank; a line for each stream")
-    phones, prototypes = (
-        Estimate.over([np.mean(counts < 1) for counts in results.values(name)])
-        for name in ("phone_frames", "prototype_frames")
-    )
-    page.claim(
-        f"In {results.mean('minutes'):.2f} minutes, fewer prototypes than phones lack a frame",
-        "phones are missing, prototypes are not",
-        f"{prototypes:.1%} of prototypes, {phones:.0%} of phones",
-        (prototypes - phones).below(0),
-    )
 
 
 if __name__ == "__main__":

@@ -1,13 +1,11 @@
 """Is an SDCHMM trained directly as good as one converted from a CDHMM?
 
-Experiment I of Mak and Bocchieri (2001). A CDHMM is trained and converted. A new SDCHMM is then
-trained on the same speech from nothing but the tying structure and the CDHMM's state labels.
-Each seed trains its own CDHMM.
+Experiment I of Mak and Bocchieri (2001). A CDHMM is trained, and converted by modified k-means.
+A new SDCHMM is then trained on the same speech from nothing but the tying structure and the CDHMM's
+state labels. Each seed trains its own CDHMM.
 """
 
 import sys
-
-import numpy as np
 
 import sdcjax
 
@@ -16,7 +14,7 @@ from .common import structures
 
 QUICK = {"mixtures": "4,8", "prototypes": "32,16"}
 
-SYSTEMS = "cdhmm", "converted", "direct"
+SYSTEMS = {"cdhmm": "CDHMM", "converted": "Converted", "direct": "Trained directly"}
 MARGIN = 1.0
 """Points of WER that still count as "very similar" or "slightly worse"."""
 
@@ -26,22 +24,29 @@ define = structures.define
 def cells(study: common.Study) -> list[common.Cell]:
     return [
         cell
-        for structure in structures.chosen(study)
+        for structure in structures.checked(study)
         for cell in study.grid(measure, **structure, seed=study.seeds, system=SYSTEMS)
     ]
 
 
 def measure(
-    study: common.Study, task: common.Task, mixtures: int, prototypes: int, seed: int, system: str
+    study: common.Study,
+    task: common.Task,
+    mixtures: int,
+    prototypes: int,
+    clustering: str,
+    seed: int,
+    system: str,
 ) -> common.Outcome:
     parent = task.parent(study.options(mixtures=mixtures, seed=seed))
     model = parent.model
     if system != "cdhmm":
-        model = parent.convert(study.flags.streams, prototypes).model
+        model = parent.convert(study.flags.streams, prototypes, clustering, task.draw(seed)).model
     if system == "direct":
         # No speech is left to stop on, so the default number of passes serves.
         model = sdcjax.train_direct(model, parent.data, parent.labels(parent.data))
-    return task.score(parent.using(model), parameters=sdcjax.model_size(model).parameters)
+    parameters = sdcjax.model_size(model).parameters
+    return task.score(parent.using(model), parameters=parameters, draw=task.draw(seed))
 
 
 def report(study: common.Study, results: common.Results, page: common.Report) -> None:
@@ -63,14 +68,10 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
 
     with page.figure("effectiveness", "Three ways to a model, on the same speech") as axes:
         for place, system in enumerate(SYSTEMS):
-            x, estimates = (
-                np.arange(len(wers)) + 0.2 * (place - 1),
-                [w[place] for w in wers.values()],
-            )
-            common.curve(axes, x.tolist(), estimates, system, band=False, linestyle="", ms=6)
-            lows, highs = zip(*((e.low, e.high) for e in estimates), strict=True)
-            axes.vlines(x, lows, highs, color=common.COLOURS[place])
-        axes.set_xticks(range(len(wers)), list(wers))
+            x = [index + 0.2 * (place - 1) for index in range(len(wers))]
+            estimates = [each[place] for each in wers.values()]
+            common.curve(axes, x, estimates, SYSTEMS[system], linestyle="", ms=5)
+        axes.set_xticks(range(len(wers)), [name.replace(" by", "\nby") for name in wers])
         axes.set(xlabel="Mixtures and prototypes", ylabel="Word error rate (%)")
         axes.set(xlim=(-0.6, len(wers) - 0.4), ylim=(0, None))
         axes.legend(loc="lower center", ncols=len(SYSTEMS))

@@ -7,24 +7,28 @@ sizes. Random streams are a control that the paper lacks.
 
 import itertools
 import sys
+from typing import Any
 
 import numpy as np
 
 from sdcjax import tying
 
 from . import common
-from .common import Estimate
+from .common.figures import LINES, MARKERS
 
 QUICK = {"prototypes": "8,16"}
 
-LINES = ("--", "-", ":", "-.")
+COSTS = [
+    ("likelihood_loss", "Likelihood lost (nats a frame)"),
+    ("clustering_seconds", "Clustering (CPU seconds)"),
+]
 
 
 def define(add: common.Flags) -> None:
     add.integer("streams", 13, "How many streams.")
     add.grid("prototypes", "8,16,32,64", "Prototypes in each stream.")
-    add.stream_definitions("conventional,correlated,random")
-    add.clusterings("agglomerative,bhattacharyya")
+    add.stream_definitions("correlated,conventional,random")
+    add.clusterings("bhattacharyya,agglomerative")
 
 
 def cells(study: common.Study) -> list[common.Cell]:
@@ -58,9 +62,8 @@ def measure(
     seed: int,
 ) -> common.Outcome:
     parent = task.parent(study.options())
-    streams = parent.streams(study.flags.streams, definition, seed)
-    converted = parent.convert(streams, prototypes, clustering, seed)
-    return task.score(parent.using(converted.model), likelihood_loss=converted.loss)
+    streams = parent.streams(study.flags.streams, definition, task.draw(seed))
+    return parent.score_conversion(streams, prototypes, clustering, task.draw(seed))
 
 
 def report(study: common.Study, results: common.Results, page: common.Report) -> None:
@@ -72,53 +75,62 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         for d, c in itertools.product(definitions, clusterings)
     }
 
-    def compare(
-        claim: str, paper: str, pairs: list[tuple[tuple[str, str], tuple[str, str]]]
-    ) -> None:
-        """Claims that the first system of each pair is better, on average over all sizes."""
-        gaps = [
-            a - b
-            for new, old in pairs
-            if new in wers and old in wers
-            for a, b in zip(wers[new], wers[old], strict=True)
-        ]
-        if gaps:
-            gap = Estimate.mean(gaps)
-            page.claim(claim, paper, f"{gap:+} points", gap.below(0))
-
-    for other, paper in ("conventional", "lower WER"), ("random", "not tested"):
-        pairs = [(("correlated", c), (other, c)) for c in clusterings]
-        compare(f"Correlated streams beat {other} ones", paper, pairs)
-    pairs = [((d, "bhattacharyya"), (d, "agglomerative")) for d in definitions if d != "random"]
-    compare("Modified k-means beats agglomerative clustering", "lower WER", pairs)
-    new, old = ("correlated", "bhattacharyya"), ("conventional", "agglomerative")
-    compare("Both together beat the older scheme", "lower WER", [(new, old)])
-    if new in wers and old in wers and len(sizes) > 1:
-        extra = (wers[old][0] - wers[new][0]) - (wers[old][-1] - wers[new][-1])
-        claim = f"They gain more at {sizes[0]} prototypes than at {sizes[-1]}"
-        page.claim(claim, "more with fewer", f"{extra:+} points more", extra.above(0))
-
-    cdhmm, losses = results.wer(system="cdhmm"), {}
+    judge(results, page)
+    cdhmm, parts = results.wer(system="cdhmm"), {}
+    for d, c in wers:
+        parts[d, c] = [results.where(definition=d, clustering=c, prototypes=n) for n in sizes]
+    timed = bool(results.values("clustering_seconds"))
+    cost, unit = COSTS[timed]
     title = f"{study.flags.streams} streams"
-    with page.figure("stream_definition", title, 2, size=(9.6, 4.4)) as (left, right):
+    with page.figure("stream_definition", title, 2, size=(7.6, 4), width_ratios=[3, 2]) as panels:
         for (d, c), estimates in wers.items():
-            part = results.where(definition=d, clustering=c)
-            losses[d, c] = [part.mean("likelihood_loss", prototypes=n) for n in sizes]
-            colour = common.COLOURS[common.DEFINITIONS.index(d)]
-            look = {"color": colour, "linestyle": LINES[clusterings.index(c)]}
-            common.curve(left, sizes, estimates, f"{d}, {c}", band=(d, c) == new, **look)
-            right.plot(sizes, losses[d, c], marker="o", **look)
-        common.level(left, cdhmm, "CDHMM")
-        for axes, label in (left, "Word error rate (%)"), (right, "Likelihood lost (nats a frame)"):
+            place = definitions.index(d) % len(MARKERS)
+            look: dict[str, Any] = {"color": common.COLOURS[place], "marker": MARKERS[place]}
+            look["linestyle"] = LINES[clusterings.index(c) % len(LINES)]
+            common.curve(panels[0], sizes, estimates, f"{d}, {common.label(c)}", **look)
+            panels[1].plot(sizes, [part.mean(cost) for part in parts[d, c]], **look)
+        common.level(panels[0], cdhmm, "CDHMM", linestyle=":")
+        for axes, label in zip(panels, ("Word error rate (%)", unit), strict=True):
             common.log_axis(axes, sizes)
             axes.set(xlabel="Prototypes in each stream", ylabel=label)
-        left.figure.legend(loc="outside lower center", ncols=4)
+        panels[1].set_ylim(bottom=0)
+        panels[0].figure.legend(loc="outside lower center", ncols=3, handlelength=3)
     header = ["Streams", "Clustering", *(f"{n} prototypes" for n in sizes)]
     page.table("Word error rates", header, [[*system, *wers[system]] for system in wers])
     page.text(f"The CDHMM has {cdhmm}. `bhattacharyya` is the paper's modified k-means.")
-    rows = [[*system, *(f"{x:.2f}" for x in losses[system])] for system in wers]
-    page.table("Likelihood lost, in nats a frame", header, rows)
-    show_streams(page, results.values("correlation")[0], study.flags.streams)
+    for cost, unit in COSTS[: 1 + timed]:
+        rows = [[*system, *(f"{p.mean(cost):.2f}" for p in parts[system])] for system in wers]
+        page.table(unit, header, rows)
+    for correlation in results.values("correlation")[:1]:  # results.csv does not hold it.
+        show_streams(page, correlation, study.flags.streams)
+
+
+def judge(results: common.Results, page: common.Report) -> None:
+    """Each claim is on average over the sizes, and over the choice that it does not name."""
+    correlated = {"definition": "correlated"}
+    for other, paper in ("conventional", "lower WER"), ("random", "not tested"):
+        gap = results.gap(correlated, {"definition": other})
+        page.lower(f"Correlated streams beat {other} ones", paper, gap, other == "conventional")
+    k_means, older = {"clustering": common.K_MEANS}, {"clustering": "agglomerative"}
+    gap = results.gap(k_means, older)
+    page.lower("Modified k-means beats agglomerative clustering", "lower WER", gap)
+    if ratio := results.ratio("clustering_seconds", k_means, older):
+        claim, ours = "Modified k-means is faster than agglomeration", f"{ratio:.2f} of the time"
+        page.claim(claim, "faster", ours, ratio.below(1), headline=True)
+
+    new, old = correlated | k_means, {"definition": "conventional"} | older
+    page.lower("Both together beat the older scheme", "lower WER", results.gap(new, old))
+    sizes = results.distinct("prototypes")
+    few, many = (results.where(prototypes=n).gap(old, new) for n in (sizes[0], sizes[-1]))
+    if few and many and len(sizes) > 1:
+        claim = f"They gain more at {sizes[0]} prototypes than at {sizes[-1]}"
+        page.claim(claim, "more with fewer", f"{few - many:+} points more", (few - many).above(0))
+    for usual in correlated, k_means:
+        ((name, value),) = usual.items()
+        for own in results.distinct(name):
+            if own not in (*common.DEFINITIONS, value, "agglomerative"):
+                claim = f"{common.label(own)} beats {common.label(value)}"
+                page.lower(claim, "not tested", results.gap({name: own}, usual))
 
 
 def show_streams(page: common.Report, correlation: np.ndarray, count: int) -> None:
@@ -128,16 +140,16 @@ def show_streams(page: common.Report, correlation: np.ndarray, count: int) -> No
         "Features in order": np.arange(len(correlation)),
         "By stream": np.concatenate(streams),
     }
-    with page.figure("correlation", "Correlation of features", 2, size=(9.6, 4.9)) as panels:
+    with page.figure("correlation", "Correlation of features", 2, size=(8, 4.1)) as panels:
         for axes, (title, order) in zip(panels, orders.items(), strict=True):
             image = axes.imshow(correlation[np.ix_(order, order)], "RdBu_r", vmin=-1, vmax=1)
             axes.set_xticks(range(len(order)), order, fontsize=5, rotation=90)
             axes.set_yticks(range(len(order)), order, fontsize=5)
-            axes.set_title(title)
+            axes.set(title=title, xlabel="Feature")
             axes.grid(False)
         for a, b in itertools.pairwise(np.cumsum([0, *map(len, streams)]) - 0.5):
             axes.plot([a, b, b, a, a], [a, a, b, b, a], color="black", linewidth=0.8)
-        axes.figure.colorbar(image, ax=panels, shrink=0.8)
+        axes.figure.colorbar(image, ax=panels, shrink=0.8, label="Correlation")
     page.text("The correlated streams, on the first fold: " + ", ".join(map(str, streams)) + ".")
 
 

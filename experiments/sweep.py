@@ -1,8 +1,8 @@
 """What do streams and prototypes trade between size, speed and accuracy?
 
 Tables 1 and 2 of Mak, Bocchieri and Barnard (1997). Every combination of the listed settings is
-converted and decoded. PR is the reduction in parameters, without and with the links, and MS the
-saving in memory.
+converted, by default with the paper's modified k-means, and decoded. PR is the reduction in
+parameters, without and with the links, and MS the saving in memory.
 """
 
 import itertools
@@ -18,6 +18,7 @@ from sdcjax.corpus import minutes
 
 from . import common
 from .common import Estimate
+from .common.figures import LINES, MARKERS
 
 QUICK = {"streams": "13,20", "prototypes": "16,32", "timing_minutes": 0.5}
 
@@ -31,9 +32,11 @@ PAPER = {
     },
 }
 """Table 1, on ATIS: for streams and prototypes, the points of WER lost, the time and MS."""
+HEADLINE = {"mono": (20, 128), "triphone": (20, 64)}
 MARGIN = 1.0
 """Points of WER that still count as no loss."""
 TIMINGS = 3
+"""The samples of speech that seed 0 is timed on. Each further seed adds one."""
 SETTINGS = "mixtures", "states", "definition", "clustering", "streams", "prototypes"
 
 
@@ -41,7 +44,7 @@ def define(add: common.Flags) -> None:
     add.grid("streams", "4,13,20,39", "Numbers of streams.")
     add.grid("prototypes", "16,32,64,128,256", "Prototypes in each stream.")
     add.stream_definitions("correlated")
-    add.clusterings("mldc")
+    add.clusterings(common.K_MEANS)
     add.grid("mixtures", "16", "Gaussians in a state of each parent.")
     add.grid("states", None, "Tied triphone states of each parent. Default: as sdcjax train.")
     add.number("timing_minutes", 3, "At most this much test speech is decoded to measure time.")
@@ -86,19 +89,21 @@ def measure_parent(study: common.Study, task: common.Task, **at: Any) -> common.
 
 def measure(study: common.Study, task: common.Task, **at: Any) -> common.Outcome:
     parent = parent_of(study, task, at)
-    streams = parent.streams(at["streams"], at["definition"], at["seed"])
-    model = parent.convert(streams, at["prototypes"], at["clustering"], at["seed"]).model
-    sample = sdcjax.take_minutes(task.test, min(study.flags.timing_minutes, minutes(task.test)))
-    times = relative_times(parent.using(model), parent.recognizer, sample)
+    draw, amount = task.draw(at["seed"]), min(study.flags.timing_minutes, minutes(task.test))
+    streams = parent.streams(at["streams"], at["definition"], draw)
+    model = parent.convert(streams, at["prototypes"], at["clustering"], draw).model
+    turns = 1 if at["seed"] else TIMINGS
+    samples = [sdcjax.take_minutes(task.test, amount, TIMINGS * draw + n) for n in range(turns)]
+    times = relative_times(parent.using(model), parent.recognizer, samples)
     measures = {"relative_time": times.mean(), "relative_times": times, **sizes(model)}
-    return task.score(parent.using(model), **measures)
+    return task.score(parent.using(model), **measures, draw=draw)
 
 
 def relative_times(
-    recognizer: sdcjax.Recognizer, baseline: sdcjax.Recognizer, sample: list[sdcjax.Example]
+    recognizer: sdcjax.Recognizer, baseline: sdcjax.Recognizer, samples: list[list[sdcjax.Example]]
 ) -> np.ndarray:
-    """Ratios of CPU times. The two take turns, so that a busy machine slows both alike."""
-    features = [example.features for example in sample]
+    """Each sample's ratio of CPU times. They take turns, so a busy machine slows both alike."""
+    features = [[example.features for example in sample] for sample in samples]
 
     def seconds(system: sdcjax.Recognizer, utterances: list[np.ndarray]) -> float:
         began = time.process_time()
@@ -106,10 +111,8 @@ def relative_times(
         return time.process_time() - began
 
     for system in recognizer, baseline:
-        seconds(system, features[:1])  # Compiles.
-    return np.array(
-        [seconds(recognizer, features) / seconds(baseline, features) for _ in range(TIMINGS)]
-    )
+        seconds(system, features[0][:1])  # Compiles.
+    return np.array([seconds(recognizer, each) / seconds(baseline, each) for each in features])
 
 
 def front(kilobytes: list[float], wers: list[float]) -> list[int]:
@@ -137,26 +140,36 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
 
     def name(at: dict[str, Any]) -> str:
         shape = f"{at['streams']} × {at['prototypes']}" if "streams" in at else "CDHMM"
-        return ", ".join([shape, *(f"{key} {at[key]}" for key in varied if key in at)])
+        words = {"mixtures": "M{}", "states": "{} states"}
+        named = [words.get(key, "{}").format(common.label(at[key])) for key in varied if key in at]
+        return ", ".join([shape, *named])
 
     paper, rows = PAPER[study.flags.context], []
-    judged = {*paper, (20, 128), (max(study.flags.streams), max(study.flags.prototypes))}
+    shapes = set(itertools.product(study.flags.streams, study.flags.prototypes))
+    judged = shapes & {*paper} or {max(shapes)}
+    usual = {key: results.distinct(key)[0] for key in ("definition", "clustering")}
+    for key, first in usual.items():
+        for other in results.distinct(key)[1:]:
+            claim = f"{common.label(other)} beats {common.label(first)}, averaged over the grid"
+            page.lower(claim, "not tested", results.gap({key: other}, {key: first}))
     for index, (at, part, wer) in enumerate(zip(systems, parts, wers, strict=True)):
         gap = wer - results.wer(system="cdhmm", mixtures=at["mixtures"], states=at["states"])
         saving, shape = part.mean("memory_saving"), (at.get("streams", 0), at.get("prototypes", 0))
-        speed = Estimate.over(np.ravel(part.values("relative_times") or [1]))
-        if shape in judged:
+        speed = Estimate.over(np.hstack(part.values("relative_times") or [1]))
+        headline = shape == HEADLINE[study.flags.context]
+        if shape in judged and usual.items() <= at.items():
             theirs = paper.get(shape)
             page.claim(
                 f"{name(at)} is within {MARGIN:g} point of its CDHMM",
                 f"{theirs[0]:+} points, MS {theirs[2]}" if theirs else "not reported",
                 f"{gap:+} points, MS {saving:.1f}",
                 gap.at_most(MARGIN),
+                headline,
             )
-        if shape in paper:
-            bound = paper[shape][1]
-            claim = f"{name(at)} decodes in at most {bound:.2f} of the time"
-            page.claim(claim, f"{bound:.2f}", f"{speed:.2f}", speed.at_most(bound))
+            if theirs:
+                claim = f"{name(at)} decodes in at most {theirs[1]:.2f} of the time"
+                verdict = speed.at_most(theirs[1])
+                page.claim(claim, f"{theirs[1]:.2f}", f"{speed:.2f}", verdict, headline)
         plain, linked = (part.mean(f"parameter_reduction{x}") for x in ("", "_with_links"))
         change, mark = f"{gap:+}" * ("streams" in at), "yes" * (index in best)
         reduction = f"{plain:.0f} ({linked:.1f})"
@@ -167,17 +180,25 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
     lines: dict[str, list[int]] = {}
     for index, at in enumerate(systems):
         lines.setdefault(name(at).replace(f"× {at.get('prototypes')}", "streams"), []).append(index)
-    with page.figure("sweep", "Size against accuracy", size=(7, 4.4)) as axes:
+    tied = [at for at in systems if "streams" in at]
+    variants = list(dict.fromkeys(tuple(at[key] for key in varied) for at in tied))
+    with page.figure("sweep", "Size against accuracy", size=(6.4, 4)) as axes:
         x, y = np.array(kilobytes), np.array([wer.value for wer in wers])
         axes.step(x[best], y[best], where="post", color="#dddddd", linewidth=4, label="The front")
         for label, line in lines.items():
             cdhmm = "streams" not in systems[line[0]]
-            look: dict[str, Any] = {"color": "black", "marker": "s"} if cdhmm else {}
-            common.curve(axes, x[line].tolist(), [wers[i] for i in line], label, cdhmm, **look)
+            look: dict[str, Any] = {"color": "black", "marker": "*", "ms": 8, "linestyle": ""}
+            if not cdhmm:
+                at = systems[line[0]]
+                place = results.distinct("streams").index(at["streams"]) % len(MARKERS)
+                look = {"color": common.COLOURS[place], "marker": MARKERS[place]}
+                look["linestyle"] = LINES[variants.index(tuple(map(at.get, varied))) % len(LINES)]
+            common.curve(axes, x[line].tolist(), [wers[i] for i in line], label, **look)
         common.log_axis(axes)
         counts = ", ".join(map(str, results.distinct("prototypes")))
         axes.set(xlabel=f"Acoustic model (kB). Along a line: {counts} prototypes")
         axes.set(ylabel="Word error rate (%)")
+        axes.legend(handlelength=3)
     header = ["Streams × prototypes", "WER", "Against the CDHMM", "Time", "PR", "MS", "kB", "Front"]
     page.table("Results", header, rows)
     page.text("Time is the CPU time of scoring and search from features, relative to the CDHMM's.")

@@ -4,9 +4,11 @@ Experiment III of Mak and Bocchieri (2001), Figure 8. SDCHMMs of each tying stru
 ten disjoint sets of 15 utterances, and on 5 utterances of each. Each seed draws ten new sets.
 """
 
+import itertools
 import sys
 
 import numpy as np
+from matplotlib import ticker
 from scipy.interpolate import make_smoothing_spline
 
 import sdcjax
@@ -14,6 +16,7 @@ from sdcjax.corpus import minutes
 
 from . import common
 from .common import Estimate, structures
+from .common.figures import MARKERS
 
 QUICK = {"mixtures": "4", "prototypes": "32,16", "sets": 3}
 
@@ -34,21 +37,21 @@ def cells(study: common.Study) -> list[common.Cell]:
             f"--sets={sets} of --utterances={sizes[-1]} need {sets * sizes[-1]} utterances, "
             f"but {study.corpus.name} has only {available} to train on"
         )
-    # Every set is a repeat of its own, and intervals resample the seeds.
+    # Every set is a repeat of its own, and so has a seed of its own.
     repeats = range(sets * len(study.seeds))
     return [
         cell
-        for structure in structures.chosen(study)
+        for structure in structures.checked(study)
         for cell in study.grid(measure, **structure, utterances=sizes, seed=repeats)
     ]
 
 
 def training_set(
-    examples: list[sdcjax.Example], sets: int, seed: int, size: int
+    examples: list[sdcjax.Example], sets: int, seed: int, size: int, fold: int = 0
 ) -> list[sdcjax.Example]:
     """Seeds 0 to `sets - 1` give disjoint sets, and so do the next `sets`, and so on."""
     draw, place = divmod(seed, sets)
-    speakers_in_turn = sdcjax.take_minutes(examples, minutes(examples), draw)
+    speakers_in_turn = sdcjax.take_minutes(examples, minutes(examples), draw + 10_000 * fold)
     return speakers_in_turn[place::sets][:size]
 
 
@@ -57,14 +60,29 @@ def measure(
     task: common.Task,
     mixtures: int,
     prototypes: int,
+    clustering: str,
     utterances: int,
     seed: int,
 ) -> common.Outcome:
     parent = task.parent(study.options(mixtures=mixtures))
-    structure = parent.convert(study.flags.streams, prototypes).model
-    speech = training_set(task.material.train, study.flags.sets, seed, utterances)
+    structure = parent.convert(study.flags.streams, prototypes, clustering).model
+    speech = training_set(task.material.train, study.flags.sets, seed, utterances, task.fold)
     model = parent.train_direct(structure, speech)
-    return task.score(parent.using(model), train_seconds=60 * minutes(speech))
+    return task.score(parent.using(model), train_seconds=60 * minutes(speech), draw=task.draw(seed))
+
+
+def without_folds(results: common.Results) -> np.ndarray:
+    """Each cell's WER, as if its fold's test speakers were as hard as the others'.
+
+    Folds differ more than training sets do. Taking out their means costs degrees of freedom, which
+    are given back, so that the deviation of these values is that of the sets within a fold.
+    """
+    wers = (
+        np.array([cell.outcome.errors.sum() / cell.outcome.words.sum() for cell in results]) * 100
+    )
+    fold = np.unique(results.values("fold"), return_inverse=True)[1]
+    means = np.bincount(fold, wers) / np.bincount(fold)
+    return wers.mean() + (wers - means[fold]) * np.sqrt((len(wers) - 1) / (len(wers) - len(means)))
 
 
 def spline(seconds: np.ndarray, wers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -81,13 +99,13 @@ def spline(seconds: np.ndarray, wers: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 def report(study: common.Study, results: common.Results, page: common.Report) -> None:
     parts = {structures.name(s): results.where(**s) for s in structures.chosen(study)}
-    sizes, seeds, rows = results.distinct("utterances"), results.distinct("seed"), []
+    sizes, rows = results.distinct("utterances"), []
     with page.figure("variability", "Direct training on many small sets") as axes:
-        for colour, (name, part) in zip(common.COLOURS * len(parts), parts.items(), strict=False):
-            sets = [[part.where(utterances=n, seed=seed) for seed in seeds] for n in sizes]
-            seconds = np.array([[each.mean("train_seconds") for each in row] for row in sets])
-            wers = np.array([[each.wer().value for each in row] for row in sets])
-            axes.scatter(seconds, wers, color=colour, alpha=0.6, linewidths=0, s=20, label=name)
+        looks = itertools.cycle(zip(common.COLOURS, MARKERS, strict=True))
+        for (colour, marker), (name, part) in zip(looks, parts.items(), strict=False):
+            seconds = np.array([part.values("train_seconds", utterances=n) for n in sizes])
+            wers = np.array([without_folds(part.where(utterances=n)) for n in sizes])
+            axes.scatter(seconds, wers, 14, colour, marker=marker, alpha=0.6, lw=0, label=name)
             axes.plot(*spline(seconds.ravel(), wers.ravel()), color=colour)
             for size, times, each in zip(sizes, seconds, wers, strict=True):
                 spread = Estimate.over(each, lambda x, axis: np.std(x, axis, ddof=1))
@@ -102,9 +120,11 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
                 wer = part.wer(utterances=size)
                 rows.append([name, size, span, wer, spread.value, each.min(), each.max()])
         common.log_axis(axes)
+        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
         axes.set(xlabel="Training speech (seconds)", ylabel="Word error rate (%)")
 
-    by_codebook = sorted(parts, key=lambda name: parts[name].mean("prototypes"))
+    alike = [name for name in parts if parts[name].where(clustering=study.flags.clustering[0])]
+    by_codebook = sorted(alike, key=lambda name: parts[name].mean("prototypes"))
     small, large = by_codebook[0], by_codebook[-1]
     if parts[small].mean("prototypes") < parts[large].mean("prototypes") and len(sizes) > 1:
         a, b = (
@@ -118,7 +138,7 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
             (a - b).below(0),
         )
     header = ["Structure", "Utterances", "Seconds", "Mean WER", "Deviation", "Best", "Worst"]
-    page.table(f"Spread over {len(seeds)} sets", header, rows)
+    page.table("Spread over the sets", header, rows)
     page.text(structures.provenance(study))
 
 

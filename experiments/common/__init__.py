@@ -38,7 +38,7 @@ steps. A test calls `common.main(module, ["--quick", f"--out={folder}"])`.
 from . import store
 from .cells import Cell, Outcome
 from .estimates import Estimate, Verdict, all_of
-from .figures import COLOURS, curve, level, log_axis
+from .figures import COLOURS, curve, label, level, log_axis
 from .flags import Flags
 from .report import Report
 from .results import Results
@@ -46,6 +46,7 @@ from .runner import main
 from .study import Study
 from .tasks import (
     DEFINITIONS,
+    K_MEANS,
     Conversion,
     Parent,
     Task,
@@ -56,6 +57,7 @@ from .tasks import (
 __all__ = [
     "COLOURS",
     "DEFINITIONS",
+    "K_MEANS",
     "Cell",
     "Conversion",
     "Estimate",
@@ -69,6 +71,7 @@ __all__ = [
     "Verdict",
     "all_of",
     "curve",
+    "label",
     "level",
     "log_axis",
     "main",

@@ -54,12 +54,12 @@ def _library(without: tuple[str, ...]) -> str:
 
 
 # Read on import: a file that is edited later is not the code that this process runs.
-_WHOLE, _FOR_PARENTS = _library(()), _library(AFTER_TRAINING)
+WHOLE, _FOR_PARENTS = _library(()), _library(AFTER_TRAINING)
 
 
 def of_library(parents_only: bool = False) -> str:
     """A hash of the library's source, or of the part that trains and decodes a CDHMM."""
-    return os.environ.get(PIN) or (_FOR_PARENTS if parents_only else _WHOLE)
+    return os.environ.get(PIN) or (_FOR_PARENTS if parents_only else WHOLE)
 
 
 def of_module(module: ModuleType) -> str:

@@ -13,6 +13,7 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#0
 """Okabe and Ito's, which colour-blind readers can tell apart."""
 MARKERS = "o", "s", "^", "D", "v", "P", "X"
 """One for each colour, for print without colour."""
+LINES = "-", "--", ":", "-."
 
 STYLE: dict[Any, Any] = {
     "axes.grid": True,
@@ -32,6 +33,19 @@ STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # A corpus may have a dollar in its name.
 }
 
+_LABELS = {
+    "agglomerative": "agglomeration",
+    "bhattacharyya": "modified k-means",
+    "euclidean": "Euclidean k-means",
+    "mldc": "MLDC",
+    "unweighted": "unweighted k-means",
+}
+
+
+def label(clustering: str) -> str:
+    """What a reader calls a value of --clustering."""
+    return _LABELS.get(clustering, str(clustering))
+
 
 def curve(
     axes: Axes,
@@ -43,19 +57,20 @@ def curve(
 ) -> None:
     """A line through `estimates`, with error bars for their 95% intervals unless `band` is off.
 
-    Each line's bars stand a little aside from the others', so that none hides another.
+    Lines at the same `x` stand a little aside from one another, so that no bar hides another.
     """
     value, low, high = np.array([(e.value, e.low, e.high) for e in estimates]).T
     (line,) = axes.plot(x, value, label=label, **{"marker": "o", **style})
     if "marker" not in style and line.get_color() in COLOURS:
         line.set_marker(MARKERS[COLOURS.index(line.get_color())])
     if band:
-        place = sum(each.get_gid() == "bars" for each in axes.collections)
-        points = 2.0 * ((place + 1) // 2) * (-1) ** place if len(x) > 1 else 0
-        bars = axes.vlines(x, low, high, color=line.get_color(), linewidth=0.9, gid="bars")
-        aside = transforms.ScaledTranslation(points / 72, 0, axes.figure.dpi_scale_trans)
+        mark = f"bars-{hash(tuple(np.round(x, 6).tolist()))}"
+        place = sum(each.get_gid() == mark for each in axes.collections)
+        points = 1.5 * ((place + 1) // 2) * (-1) ** place
+        bars = axes.vlines(x, low, high, color=line.get_color(), linewidth=0.9, gid=mark)
+        shift = transforms.ScaledTranslation(points / 72, 0, axes.figure.dpi_scale_trans)
         for artist in line, bars:
-            artist.set_transform(axes.transData + aside)
+            artist.set_transform(axes.transData + shift)
 
 
 def level(axes: Axes, estimate: Estimate, label: str, **style: Any) -> None:

@@ -42,7 +42,7 @@ def describe(name: str, program: str, study: Study, results: Results, note: str 
         "given": [flag for flag in chosen if values[flag].present],
         "corpus": study.facts,
         "data": store.digest(study.inputs)[:12],
-        "code": code.of_library()[:12] + " (pinned)" * bool(os.environ.get(code.PIN)),
+        "code": code.WHOLE[:12] + " (pinned)" * bool(os.environ.get(code.PIN)),
         "software": f"Python {platform.python_version()}, {', '.join(map(_version, _PACKAGES))}; "
         f"{platform.system()} on {platform.machine()}",
         "seconds": round(sum(cell.seconds for cell in results), 1),

@@ -21,6 +21,8 @@ NOTE = "Version 0.1 computed these cells; only the intervals and the report are 
 
 _PLACES = {"corpus", "lexicon", "lm"}
 """These may have moved since."""
+_BY_MLDC = {"effectiveness", "data_requirement", "variability", "context_dependent"}
+"""These had no --clustering, and tied by MLDC."""
 
 
 def cells(folder: Path) -> list[Finished]:
@@ -36,12 +38,20 @@ def cells(folder: Path) -> list[Finished]:
     return list({tuple(sorted(cell.settings.items())): cell for cell in found}.values())
 
 
+def upgraded(name: str, cell: Finished) -> Finished:
+    """A cell of the study `name`, with the settings that it would have today."""
+    untied = "cdhmm" in str(cell.settings.get("system")) and name != "effectiveness"
+    if name not in _BY_MLDC or untied:
+        return cell
+    return cell._replace(settings={**cell.settings, "clustering": "mldc"})
+
+
 def restore_flags(folder: Path, name: str, values: flags.FlagValues) -> None:
     """Sets the flags to those of the folder's report. One that was given must agree."""
     program, *arguments = _command(folder) or [name]
     if program.rpartition(".")[2] != name:
         raise InputError(f"{folder} holds the results of {program}, not of {name}")
-    for argument in arguments:
+    for argument in arguments + ["--clustering=mldc"] * (name in _BY_MLDC):
         flag, equals, text = argument.removeprefix("--").partition("=")
         if not equals:
             flag, text = (flag, "true") if flag in values else (flag.removeprefix("no"), "false")

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from sdcjax.files import atomic
 
 from .cells import Finished
-from .estimates import Verdict
+from .estimates import Estimate, Verdict
 from .figures import STYLE
 from .flags import as_arguments
 from .results import Results
@@ -43,6 +43,11 @@ class Report:
         self.claims.append((claim, paper, ours, verdict))
         self.headlines += self.claims[-1:] * headline
 
+    def lower(self, claim: str, paper: str, gap: Estimate | None, headline: bool = False) -> None:
+        """Claims that a `Results.gap` is negative, if there were systems to compare."""
+        if gap is not None:
+            self.claim(claim, paper, f"{gap:+} points", gap.below(0), headline)
+
     def text(self, markdown: str) -> None:
         """A paragraph or heading. Pass a user's text through `escaped` first."""
         self.blocks.append(markdown)
@@ -67,7 +72,7 @@ class Report:
         `name`.png has the title. `name`.pdf is for a paper, which has a caption instead.
         """
         with matplotlib.rc_context(STYLE):
-            size = size or (2.4 + 3.6 * columns, 0.8 + 3.2 * rows)
+            size = size or (min(2.2 + 2.8 * columns, 8.0), 0.8 + 2.7 * rows)
             figure = Figure(figsize=size, layout="constrained")
             yield figure.subplots(rows, columns, **options)
             for axes in figure.axes:

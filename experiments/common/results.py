@@ -4,7 +4,7 @@ import csv
 import dataclasses
 import io
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -64,6 +64,50 @@ class Results:
         )
         systems = frozenset(part.system for part in parts if part.system)
         return dataclasses.replace(estimate, systems=systems)
+
+    def gap(self, new: Mapping[str, Setting], old: Mapping[str, Setting]) -> Estimate | None:
+        """The points by which the WER with the settings `new` exceeds that with `old`.
+
+        It is the mean over all pairs of systems that differ in nothing else, or None without one.
+        """
+        gaps = [a.wer() - b.wer() for a, b in self._pairs(new, old)]
+        return Estimate.mean(gaps) if gaps else None
+
+    def ratio(
+        self, name: str, new: Mapping[str, Setting], old: Mapping[str, Setting]
+    ) -> Estimate | None:
+        """Like `gap`, for the ratio of a measure's totals. Its interval is over folds and seeds."""
+        pairs = [pair for pair in self._pairs(new, old) if all(p.values(name) for p in pair)]
+        if not pairs:
+            return None
+        cells = [c for pair in pairs for p in pair for c in p if name in c.outcome.measures]
+        repeats = dict.fromkeys((c.settings.get("fold", 0), c.settings.get("seed")) for c in cells)
+
+        def total(parts: Sequence[Results], fold: Any, seed: Any) -> float:
+            """A system that nothing random enters has one seed, which stands for all."""
+            each = (
+                p.values(name, fold=fold, seed=seed) or p.values(name, fold=fold) for p in parts
+            )
+            return float(sum(map(np.mean, each))) + 1e-9
+
+        tops, bottoms = zip(*pairs, strict=True)
+        ratios = Estimate.over([np.log(total(tops, *at) / total(bottoms, *at)) for at in repeats])
+        same = all((a.wer() - b.wer()).vacuous for a, b in pairs)
+        return dataclasses.replace(Estimate.of(np.exp, ratios), vacuous=same)
+
+    def _pairs(
+        self, new: Mapping[str, Setting], old: Mapping[str, Setting]
+    ) -> list[tuple["Results", "Results"]]:
+        def systems(settings: Mapping[str, Setting]) -> dict[frozenset, list[Finished]]:
+            found: dict[frozenset, list[Finished]] = {}
+            named = {*new, *old, "seed", "fold"}
+            for cell in self.where(**settings):
+                rest = frozenset(item for item in cell.settings.items() if item[0] not in named)
+                found.setdefault(rest, []).append(cell)
+            return found
+
+        news, olds = systems(new), systems(old)
+        return [(Results(news[rest]), Results(olds[rest])) for rest in news if rest in olds]
 
     def rows(self, **constants: Setting) -> list[dict[str, Any]]:
         """One row for each cell: `constants`, its settings, its WER and its other measures."""

@@ -144,7 +144,8 @@ class _Run:
         released.restore_flags(self.out, self.name, self.values)
         self.study = Study(self.values)
         assert self.study.tasks  # The corpus tells each utterance's speaker.
-        return self._report(map(self._with_speakers, old), released.NOTE)
+        old = [self._with_speakers(released.upgraded(self.name, cell)) for cell in old]
+        return self._report(old, released.NOTE)
 
     def _kept_is_released(self) -> bool:
         return record.read(self.out)[0]["note"] == released.NOTE

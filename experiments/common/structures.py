@@ -4,18 +4,22 @@ from typing import Any
 
 from sdcjax import InputError
 
+from .figures import label
 from .flags import Flags
+from .report import escaped
 from .study import Study
+from .tasks import K_MEANS
 
 
 def define(add: Flags) -> None:
     add.grid("mixtures", "16,32", "Gaussians in a state, for each tying structure's parent.")
     add.grid("prototypes", "128,64", "Prototypes in a stream: one for all structures, or for each.")
     add.integer("streams", 20, "Streams of correlated features.")
+    add.clusterings(K_MEANS)
 
 
 def chosen(study: Study) -> list[dict[str, Any]]:
-    """The `mixtures` and `prototypes` of each structure, checked."""
+    """The `mixtures`, `prototypes` and `clustering` of each structure."""
     mixtures, prototypes = study.flags.mixtures, study.flags.prototypes
     count = max(len(mixtures), len(prototypes))
     if {len(mixtures), len(prototypes)} - {1, count}:
@@ -24,21 +28,35 @@ def chosen(study: Study) -> list[dict[str, Any]]:
             "they go in pairs, unless one has a single value"
         )
     pairs = dict.fromkeys(zip((mixtures * count)[:count], prototypes * count, strict=False))
-    for size, codebook in pairs:
-        study.check_sizes(study.flags.streams, codebook, size)
-    return [{"mixtures": size, "prototypes": codebook} for size, codebook in pairs]
+    return [
+        {"mixtures": size, "prototypes": codebook, "clustering": clustering}
+        for clustering in dict.fromkeys(study.flags.clustering)
+        for size, codebook in pairs
+    ]
+
+
+def checked(study: Study) -> list[dict[str, Any]]:
+    """`chosen`, once it is clear that the corpus allows them."""
+    for structure in (found := chosen(study)):
+        study.check_sizes(study.flags.streams, structure["prototypes"], structure["mixtures"])
+    return found
 
 
 def name(structure: dict[str, Any]) -> str:
-    """As in the paper: M16-n128."""
-    return "M{mixtures}-n{prototypes}".format(**structure)
+    """As in the paper, M16-n128, and with any clustering but the paper's."""
+    return "M{mixtures}-n{prototypes}".format(**structure) + by(structure["clustering"])
+
+
+def by(clustering: str) -> str:
+    return "" if clustering == K_MEANS else f" by {label(clustering)}"
 
 
 def provenance(study: Study) -> str:
     """What a directly trained model owes to speech other than its own training set."""
-    facts = study.facts
+    facts, methods = study.facts, " or ".join(map(label, study.flags.clustering))
     return (
-        f"Each tying structure comes from a CDHMM trained on {facts['train_minutes']:.1f} "
+        f"Each tying structure comes by {escaped(methods)} from a CDHMM trained on "
+        f"{facts['train_minutes']:.1f} "
         "minutes of this corpus, which include every training set here and no test speech. The "
         "state labels are model-labelled: they are that CDHMM's alignments. "
         f"{facts['held_out_minutes']:.1f} minutes of held-out speech stop training and set "

@@ -1,11 +1,12 @@
 """A corpus or one of its folds, and the parent CDHMM trained on it with all that follows."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -25,9 +26,8 @@ from .code import Plugin
 logger = logging.getLogger("sdcjax.experiments")
 
 DEFINITIONS = ("correlated", "conventional", "random")
-
-_COMPILING_MATTERS = 20.0
-"""Below this many CPU seconds, compiling may be much of a clustering's time."""
+K_MEANS = "bhattacharyya"
+"""The modified k-means of the 1997 paper, by which it and the 2001 paper tie."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -194,28 +194,55 @@ class Parent:
         self, streams: int | tying.Streams, prototypes: int, clustering: str = "mldc", seed: int = 0
     ) -> Conversion:
         """The converted SDCHMM. A number of streams means correlated ones."""
+        found = self._converted(streams, prototypes, clustering, seed)
+        return Conversion(acoustic.decode(found), float(found["loss"]), float(found["seconds"]))
+
+    def clustering_seconds(
+        self, streams: int | tying.Streams, prototypes: int, clustering: str, seed: int = 0
+    ) -> float:
+        """The CPU time of a clustering. One that had to be compiled is run again."""
+        found = self._converted(streams, prototypes, clustering, seed)
+        if found["compiled"]:
+            found = self._converted(streams, prototypes, clustering, seed, again=True)
+        return float(found["seconds"])
+
+    def score_conversion(
+        self, streams: int | tying.Streams, prototypes: int, clustering: str, draw: int
+    ) -> Outcome:
+        """A converted model's errors, with its `likelihood_loss` and `clustering_seconds`."""
+        converted = self.convert(streams, prototypes, clustering, draw)
+        seconds = self.clustering_seconds(streams, prototypes, clustering, draw)
+        return self.task.score(
+            self.using(converted.model),
+            likelihood_loss=converted.loss,
+            clustering_seconds=seconds,
+            draw=draw,
+        )
+
+    def _converted(
+        self,
+        streams: int | tying.Streams,
+        prototypes: int,
+        clustering: str,
+        seed: int,
+        again: bool = False,
+    ) -> dict[str, np.ndarray]:
         partition = self.streams(streams) if isinstance(streams, int) else streams
         if callable(clustering) and not isinstance(clustering, str):
             clustering = Plugin(clustering, 4)
 
+        def once() -> dict[str, Any]:
+            arguments = self.stats, partition, prototypes, clustering, jax.random.key(seed)
+            with _timed() as cost:
+                model, info = jax.block_until_ready(tying.convert(self.model, *arguments))
+            return {**acoustic.encode(model), "loss": info.loss, **cost}
+
         def cluster() -> dict[str, Any]:
-            stats, key, began = self.stats, jax.random.key(seed), time.process_time()
-            model, info = tying.convert(self.model, stats, partition, prototypes, clustering, key)
-            seconds = time.process_time() - began
-            return {**acoustic.encode(model), "loss": info.loss, "seconds": seconds}
+            found = once()  # Another process may have made the first run.
+            return once() if again and found["compiled"] else found
 
-        key = self.key, partition, prototypes, clustering, is_random(clustering) and seed
-        found = store.arrays("conversion", key, cluster)
-        return Conversion(acoustic.decode(found), float(found["loss"]), float(found["seconds"]))
-
-    def clustering_seconds(self, streams: tying.Streams, prototypes: int, clustering: str) -> float:
-        """The CPU time of a clustering. A short one is run again, to leave compiling out."""
-        first = self.convert(streams, prototypes, clustering).seconds
-        if first > _COMPILING_MATTERS:
-            return first
-        stats, began = self.stats, time.process_time()
-        tying.convert(self.model, stats, streams, prototypes, clustering)
-        return min(first, time.process_time() - began)
+        key = self.key, partition, prototypes, clustering, is_random(clustering) and seed, again
+        return store.arrays("conversion", key, cluster)
 
     def train_direct(
         self, structure: HMM, examples: Sequence[Example], fixed: Sequence[str] = ()
@@ -223,6 +250,23 @@ class Parent:
         """An SDCHMM trained on `examples` from the parent's labels. Held-out speech stops it."""
         data, held_out = self.speech.subset(examples), self.speech.subset(self.task.held_out)
         return sdcjax.train_direct(structure, data, self.labels(data), held_out, fixed)
+
+
+@contextlib.contextmanager
+def _timed() -> Iterator[dict[str, float]]:
+    """Gives the CPU `seconds` of a block, and whether JAX `compiled` anything in it."""
+    cost = {"seconds": -time.process_time(), "compiled": False}
+
+    def listen(event: str, duration_secs: float, **_: object) -> None:
+        if event.endswith("backend_compile_duration"):
+            cost["compiled"] = True
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield cost
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+        cost["seconds"] += time.process_time()
 
 
 def own_streams(function: Any, correlation: np.ndarray, count: int) -> tying.Streams:
