@@ -99,6 +99,7 @@ class Plugin(str):
 
     function: Callable[..., Any]
     code: str
+    __name__: str
 
     def __new__(cls, given: str | Callable[..., Any], arguments: int) -> "Plugin":
         if isinstance(given, str):
@@ -114,7 +115,7 @@ class Plugin(str):
             plugins.check_arguments(name, function, arguments)
             code = _hash(_live(function, set()))
         self = super().__new__(cls, name)
-        self.function, self.code = function, code
+        self.function, self.code, self.__name__ = function, code, name
         return self
 
     @property

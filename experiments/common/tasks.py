@@ -25,7 +25,7 @@ from .code import Plugin
 
 logger = logging.getLogger("sdcjax.experiments")
 
-DEFINITIONS = ("correlated", "conventional", "random")
+DEFINITIONS = tying.STREAM_DEFINITIONS
 K_MEANS = "bhattacharyya"
 """The modified k-means of the 1997 paper, by which it and the 2001 paper tie."""
 
@@ -181,14 +181,8 @@ class Parent:
 
     def streams(self, count: int, definition: str = "correlated", seed: int = 0) -> tying.Streams:
         """`count` streams by one of `DEFINITIONS`, or by a `function(correlation, count)`."""
-        dimension = self.model.emissions.means.shape[-1]
-        if callable(definition):
-            return own_streams(definition, self.correlation, count)
-        if definition == "conventional":
-            return tying.conventional_streams(count, dimension)
-        if definition == "random":
-            return tying.random_streams(jax.random.key(seed), dimension, count)
-        return tying.correlated_streams(self.correlation, count)
+        key = jax.random.key(seed)
+        return tying.define_streams(definition, self.correlation.copy(), count, key)
 
     def convert(
         self, streams: int | tying.Streams, prototypes: int, clustering: str = "mldc", seed: int = 0
@@ -267,18 +261,6 @@ def _timed() -> Iterator[dict[str, float]]:
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
         cost["seconds"] += time.process_time()
-
-
-def own_streams(function: Any, correlation: np.ndarray, count: int) -> tying.Streams:
-    """The streams of a user's definition, checked."""
-    found = function(correlation.copy(), count)
-    try:
-        streams = tying.check_streams(found, len(correlation))
-    except InputError as error:
-        raise InputError(f"{function}: {error}") from None
-    if len(streams) != count:
-        raise InputError(f"{function} gave {len(streams)} streams where {count} were asked for")
-    return streams
 
 
 def is_random(*choices: str) -> bool:
