@@ -27,8 +27,14 @@ from typing import Any
 import jax
 from absl import flags
 
-from experiments import common
-from experiments.benchmarks import (
+from sdcjax import InputError, TrainingOptions, load_corpus
+from sdcjax.cli import process
+from sdcjax.cli.common import writable
+from sdcjax.files import write_text
+from sdcjax.native import usable_cores
+
+from . import common
+from .benchmarks import (
     adaptation,
     clustering,
     decoding,
@@ -37,14 +43,9 @@ from experiments.benchmarks import (
     scoring,
     training,
 )
-from experiments.benchmarks.rows import Row, markdown, skipped
-from experiments.benchmarks.subject import Subject
-from experiments.benchmarks.timing import compiling_afresh
-from sdcjax import InputError, TrainingOptions, load_corpus
-from sdcjax.cli import process
-from sdcjax.cli.common import writable
-from sdcjax.files import write_text
-from sdcjax.native import usable_cores
+from .benchmarks.rows import Row, markdown, skipped
+from .benchmarks.subject import Subject
+from .benchmarks.timing import compiling_afresh
 
 logger = logging.getLogger("sdcjax.experiments")
 

@@ -13,9 +13,6 @@ from collections.abc import Callable
 import numpy as np
 
 import sdcjax
-from experiments import common
-from experiments.common import store
-from experiments.common.costed_streams import costed_streams
 from sdcjax import HMM, Recognizer, Stats, TrainingSet, tying
 from sdcjax.cli.recipe import default_budget
 from sdcjax.estimation.labelled import Labels
@@ -23,6 +20,10 @@ from sdcjax.formats.packed import quantise
 from sdcjax.training import best, compact, steps
 from sdcjax.training.discriminative import MMIOptions, train_mmi
 from sdcjax.training.speaker_adaptive import evaluate_adapted
+
+from . import common
+from .common import store
+from .common.costed_streams import costed_streams
 
 QUICK = {"systems": "parent,lda,allocated,packed,rival", "sizes": "2", "passes": 3}
 

@@ -16,12 +16,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 import sdcjax
-from experiments import common
 from sdcjax import Corpus, Example, InputError, Recognizer
 from sdcjax.adaptation import MapOptions, OnlineOptions, map_adapt, online_init
 from sdcjax.corpus import Distortion, minutes
 from sdcjax.training import TrainingSet, cdhmms_from_labels
 from sdcjax.training.adapt_online import adapt_online, expand_diphones
+
+from . import common
 
 QUICK = {
     "words": "50,200",

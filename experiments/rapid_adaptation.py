@@ -17,12 +17,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 import sdcjax
-from experiments import common
 from sdcjax import Example, InputError
 from sdcjax.adaptation import FORMS
 from sdcjax.corpus import Distortion, minutes
 from sdcjax.training.adapt import adapt
 from sdcjax.training.adapt_speech import first_words
+
+from . import common
 
 QUICK = {"words": "1,11", "seconds": "30", "prototypes": 16, "test_seconds": 10}
 

@@ -15,10 +15,11 @@ import jax
 import numpy as np
 
 import sdcjax
-from experiments import common
 from sdcjax import HMM, InputError, Recognizer, TrainingSet, adaptation, tying
 from sdcjax.language.context import monophones
 from sdcjax.training import cdhmms_from_labels
+
+from . import common
 
 DEFAULTS = {"context": "triphone"}
 QUICK = {"context": "mono", "minutes": "0.2,0.5", "prototypes": 16}

@@ -4,15 +4,16 @@ import dataclasses
 from functools import partial
 
 import sdcjax
-from experiments.benchmarks.rows import Row, figure, timed
-from experiments.benchmarks.timing import measure
-from experiments.common import trained_parent
 from sdcjax import HMM, Example, Recognizer, tying
 from sdcjax.adaptation import FORMS, OnlineOptions, OnlineState, online_init
 from sdcjax.corpus import minutes, take_minutes
 from sdcjax.training.adapt import adapt
 from sdcjax.training.adapt_online import adapt_online, expand_diphones
 from sdcjax.training.adapt_speech import first_words
+
+from ..common import trained_parent
+from .rows import Row, figure, timed
+from .timing import measure
 
 WORDS, PROTOTYPES = 11, 64
 ONLINE = {

@@ -3,10 +3,11 @@
 import numpy as np
 
 import sdcjax
-from experiments.benchmarks.rows import Row, figure, timed
-from experiments.benchmarks.subject import PROTOTYPES, STREAMS
-from experiments.benchmarks.timing import measure
 from sdcjax.formats.arrays import from_arrays
+
+from .rows import Row, figure, timed
+from .subject import PROTOTYPES, STREAMS
+from .timing import measure
 
 COMPONENTS, FEATURES = 16, 39
 

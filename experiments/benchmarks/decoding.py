@@ -13,14 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 import sdcjax
-from experiments.benchmarks.processes import SDCJAX, run_process
-from experiments.benchmarks.rows import Row, figure, installed, skipped, speed_up, timed
-from experiments.benchmarks.subject import Subject, saved
-from experiments.benchmarks.timing import Timing, measure
 from sdcjax import Example, Recognizer
 from sdcjax.corpus import minutes
 from sdcjax.formats.sphinx import write_sphinx
 from sdcjax.recognition.decoder import score_blocks, search_network
+
+from .processes import SDCJAX, run_process
+from .rows import Row, figure, installed, skipped, speed_up, timed
+from .subject import Subject, saved
+from .timing import Timing, measure
 
 _SCORING_DOMINATES = 2 / 3
 """From this share of the CDHMM's CPU time on, the SDCHMM's target applies."""

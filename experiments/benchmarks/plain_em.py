@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 import sdcjax
-from experiments.benchmarks.processes import call_apart
-from experiments.benchmarks.rows import Row, installed, skipped, speed_up, timed
-from experiments.benchmarks.timing import Timing, measure
 from sdcjax.formats.arrays import from_arrays, to_arrays
 from sdcjax.formats.hmmlearn import to_hmmlearn
+
+from .processes import call_apart
+from .rows import Row, installed, skipped, speed_up, timed
+from .timing import Timing, measure
 
 STATES, COMPONENTS, FEATURES, FRAMES = 16, 8, 39, 512
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from experiments.benchmarks.timing import Timing
+from .timing import Timing
 
 SDCJAX = sys.executable, "-m", "sdcjax"
 

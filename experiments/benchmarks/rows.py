@@ -11,7 +11,7 @@ import statistics
 from collections.abc import Iterable
 from typing import Any
 
-from experiments.benchmarks.timing import Timing
+from .timing import Timing
 
 Row = dict[str, Any]
 

@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 
 import sdcjax
-from experiments.benchmarks.processes import call_apart
-from experiments.benchmarks.rows import Row, figure, timed
-from experiments.benchmarks.subject import Subject, saved
-from experiments.benchmarks.timing import Timing, compiling_afresh, measure, measure_once
 from sdcjax import Example, Recognizer
 from sdcjax.cli.process import set_up
 from sdcjax.corpus import minutes
+
+from .processes import call_apart
+from .rows import Row, figure, timed
+from .subject import Subject, saved
+from .timing import Timing, compiling_afresh, measure, measure_once
 
 _GROWTH = 10
 

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from experiments.benchmarks.rows import figure, installed, skipped, speed_up
-from experiments.benchmarks.timing import Timing, measure
 from sdcjax import native
 from sdcjax.emissions import dense, kernel, subspace
 from sdcjax.emissions.model import Mixtures, SubspaceMixtures, as_mixtures
 from sdcjax.emissions.scoring import state_log_likelihoods
+
+from .rows import figure, installed, skipped, speed_up
+from .timing import Timing, measure
 
 FEATURES, COMPONENTS, STREAMS, PROTOTYPES = 39, 16, 20, 64
 SIZES = 1632, 76800

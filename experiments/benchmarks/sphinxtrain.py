@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 import sdcjax
-from experiments.benchmarks.processes import run_process
-from experiments.benchmarks.timing import Timing
 from sdcjax import Example, Recognizer
 from sdcjax.formats.sphinx import write_sphinx
+
+from .processes import run_process
+from .timing import Timing
 
 _RECIPE = (
     "00.verify/verify_all.pl",

@@ -6,8 +6,9 @@ import logging
 from pathlib import Path
 
 import sdcjax
-from experiments.common import Parent, make_tasks
 from sdcjax import Recognizer, TrainingOptions
+
+from ..common import Parent, make_tasks
 
 logger = logging.getLogger("sdcjax.experiments")
 

@@ -5,12 +5,13 @@ import os
 from pathlib import Path
 
 import sdcjax
-from experiments.benchmarks import sphinxtrain
-from experiments.benchmarks.processes import SDCJAX, run_process
-from experiments.benchmarks.rows import Row, figure, skipped, speed_up, timed
-from experiments.benchmarks.subject import Subject
-from experiments.benchmarks.timing import measure
 from sdcjax.corpus import minutes
+
+from . import sphinxtrain
+from .processes import SDCJAX, run_process
+from .rows import Row, figure, skipped, speed_up, timed
+from .subject import Subject
+from .timing import measure
 
 
 def baum_welch(subject: Subject, folder: Path, quick: bool) -> list[Row]:

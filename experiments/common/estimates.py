@@ -209,7 +209,11 @@ def _normal(*name: object) -> np.ndarray:
     return special.ndtri(weights / DRAWS)
 
 
-@functools.lru_cache(maxsize=256)
 def _stretch(kind: str, freedom: float) -> np.ndarray:
     """Draws of the true deviation over the measured one, in the same order for any `freedom`."""
+    return _inverse_chi(kind, float(f"{freedom:.2g}"))  # They are slow to draw, so are shared.
+
+
+@functools.lru_cache(maxsize=512)
+def _inverse_chi(kind: str, freedom: float) -> np.ndarray:
     return np.sqrt(freedom / special.chdtri(freedom, special.ndtr(_normal(kind))))

@@ -1,7 +1,9 @@
 import csv
 import logging
+from pathlib import Path
 
 import pytest
+from matplotlib.figure import Figure
 
 from experiments import common
 
@@ -23,3 +25,9 @@ def run_study(tmp_path, monkeypatch):
 
     yield run
     logger.setLevel(level)
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Figures are composed but written as empty files, since rendering is most of their cost."""
+    monkeypatch.setattr(Figure, "savefig", lambda self, path, **_: Path(path).touch())

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from experiments.common import Estimate, Verdict, all_of
+from experiments.common import Estimate, Outcome, Results, Verdict, all_of
+from experiments.common.cells import Finished
 from experiments.common.estimates import error_rate
 from experiments.data_requirement import minutes_needed, wer_at
 from experiments.sweep import front
@@ -35,7 +36,7 @@ def test_the_interval_agrees_with_scipy():
     assert (ours.low, ours.high) == pytest.approx(theirs.confidence_interval, abs=0.25)
 
 
-def test_comparisons_are_paired_by_utterance_in_any_order():
+def test_comparisons_are_paired_by_speaker_in_any_order():
     worse = ERRORS + (np.arange(300) < 15)
     a, b = rate(worse, RNG.permutation(300)), rate(ERRORS)
     assert a.low < b.value  # Unpaired, they cannot be told apart.
@@ -62,6 +63,31 @@ def test_verdicts_follow_the_interval():
     assert (tie.below(0), tie.at_most(0)) == (close, holds)
     assert [all_of(v) for v in ([holds], [holds, close], [close, fails])] == [holds, close, fails]
     assert f"{estimate - 2:+}" == "+0.0 (-1.0 to +1.0)"
+
+
+def finished(errors, system="", **settings):
+    outcome = Outcome(IDS, errors, WORDS, {"seconds": errors.sum()}, system=system)
+    return Finished({"fold": 0, "seed": 0, **settings}, outcome, 0)
+
+
+def test_a_system_is_not_compared_with_itself_but_equal_errors_are_no_proof_of_sameness():
+    systems = {"a": "x", "same": "x", "alike": "y"}
+    results = Results([finished(ERRORS, system, name=name) for name, system in systems.items()])
+    a, same, alike = (results.wer(name=name) for name in systems)
+    assert (a - same).at_most(1) == (a / same).below(1) == Verdict.NOT_RUN
+    assert Estimate.mean([a - same, a - same]).below(0) == Verdict.NOT_RUN
+    assert results.ratio("seconds", {"name": "a"}, {"name": "same"}).below(1) == Verdict.NOT_RUN
+    assert (a - alike).at_most(1) == Verdict.HOLDS
+
+
+def test_a_gap_pairs_only_systems_that_differ_in_the_named_setting():
+    old = [finished(ERRORS + n, kind="old", size=n) for n in (1, 2, 50)]
+    results = Results(old + [finished(ERRORS + 2 * n, kind="new", size=n) for n in (1, 2)])
+    pair = {"kind": "new"}, {"kind": "old"}
+    assert results.gap(*pair).value == pytest.approx(100 * 1.5 * 300 / WORDS.sum())
+    totals = 2 * ERRORS.sum() + 300 * np.array([6, 3])
+    assert results.ratio("seconds", *pair).value == pytest.approx(totals[0] / totals[1])
+    assert results.gap({"kind": "other"}, {"kind": "old"}) is None
 
 
 @pytest.mark.parametrize(("level", "minutes"), [(90, 1), (30, 2), (20, 4), (15, 32), (5, 64)])

@@ -36,7 +36,7 @@ def likeliest(cdhmm, stats, streams, num_prototypes):
 
 
 @pytest.fixture
-def folder(tmp_path, monkeypatch, run_study):
+def folder(tmp_path, monkeypatch, run_study, undrawn):
     (tmp_path / "my_ideas.py").write_text(IDEAS)
     (tmp_path / "my_order.py").write_text("ORDER = list(range(39))")
     monkeypatch.chdir(tmp_path)

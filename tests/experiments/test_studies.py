@@ -1,5 +1,6 @@
 """Every study, small, on synthetic speech. They share their parents through the store."""
 
+import dataclasses
 import re
 import types
 from pathlib import Path
@@ -41,14 +42,48 @@ def study(run_study, tmp_path):
         assert re.search(r"\| (holds|does not hold|too close to call) \|", page)
         figures = re.findall(r"\]\((\w+\.png)\)", page)
         assert figures and all((tmp_path / f).read_bytes()[:4] == b"\x89PNG" for f in figures)
+        assert all((tmp_path / f).with_suffix(".pdf").read_bytes()[:4] == b"%PDF" for f in figures)
 
         def value(column, **settings):
             (row,) = [r for r in rows if all(r[k] == str(v) for k, v in settings.items())]
             return float(row[column])
 
+        def claimed(words):
+            (line,) = [line for line in page.split("## ")[1].splitlines() if words in line]
+            return line.split(" | ")[2]
+
+        value.claimed = claimed
         return value
 
     return run
+
+
+class Plainly:
+    """What a study should find, from the library's own functions and the same parent."""
+
+    def __init__(self):
+        (self.task,) = common.make_tasks(sdcjax.load_corpus("synthetic"))
+        self.cdhmm = self.task.parent(sdcjax.TrainingOptions("mono", 4)).recognizer
+        self.data = sdcjax.TrainingSet(self.cdhmm, self.task.material.everything)
+        self.stats = self.data.accumulate(self.cdhmm.model)
+        self.streams = sdcjax.correlated_streams(self.data.correlation(), 20)
+        self.gaussians = int(np.isfinite(self.cdhmm.model.emissions.log_weights).sum())
+
+    def tie(self, method, size, **options):
+        return method(self.cdhmm.model, self.stats, self.streams, size, **options)[0]
+
+    def errors(self, model):
+        return sdcjax.evaluate(dataclasses.replace(self.cdhmm, model=model), self.task.test).errors
+
+    def direct_errors(self, speech):
+        data, held_out = self.data.subset(speech), self.data.subset(self.task.held_out)
+        tied, labels = self.tie(sdcjax.kmeans, 16), data.align(self.cdhmm.model)
+        return self.errors(sdcjax.train_direct(tied, data, labels, held_out))
+
+
+@pytest.fixture(scope="module")
+def plainly():
+    return Plainly()
 
 
 def test_the_parent_is_the_model_that_the_command_trains(run_study, tmp_path):
@@ -59,13 +94,22 @@ def test_the_parent_is_the_model_that_the_command_trains(run_study, tmp_path):
     assert common.store.digest(stored) == common.store.digest(sdcjax.load_model(tmp_path / "m.npz"))
 
 
-def test_effectiveness(study):
+def test_effectiveness(study, plainly):
     value = study(effectiveness, *ONE_STRUCTURE)
-    assert value("wer", system="direct") < value("wer", system="converted") + 5 < 30
-    assert value("parameters", system="direct") < value("parameters", system="cdhmm") / 5
+    tied = plainly.tie(sdcjax.kmeans, 16)
+    direct = sdcjax.train_direct(tied, plainly.data, plainly.data.align(plainly.cdhmm.model))
+    for system, model in {
+        "cdhmm": plainly.cdhmm.model,
+        "converted": tied,
+        "direct": direct,
+    }.items():
+        assert value("errors", system=system) == plainly.errors(model)
+    assert value("parameters", system="direct") == 2 * 39 * 16 + plainly.gaussians
+    gap = value("wer", system="direct") - value("wer", system="converted")
+    assert value.claimed("direct training is within").startswith(f"{gap:+z.1f} (")
 
 
-def test_data_requirement(study):
+def test_data_requirement(study, plainly):
     value = study(data_requirement, *ONE_STRUCTURE, "--minutes=0.25,2")
     direct = value("wer", system="direct", minutes=0.25)
     assert direct < value("wer", system="best cdhmm", minutes=0.25)
@@ -74,13 +118,21 @@ def test_data_requirement(study):
     for amount in 0.25, 2.0:
         same = {value("train_minutes", system=s, minutes=amount) for s in ("direct", "best cdhmm")}
         assert len(same) == 1 and same.pop() == pytest.approx(amount, abs=0.05)
+    speech = sorted(sdcjax.take_minutes(plainly.task.material.train, 0.25), key=lambda e: e.id)
+    assert value("errors", system="direct", minutes=0.25) == plainly.direct_errors(speech)
+    gaps = [
+        [value("wer", system=s, minutes=m) for m in (0.25, 2.0)] for s in ("shuffled", "direct")
+    ]
+    assert value.claimed("shuffling").startswith(f"{np.subtract(*gaps).mean():+.1f} (")
 
 
-def test_variability(study):
+def test_variability(study, plainly):
     value = study(variability, *ONE_STRUCTURE, "--sets=2")
-    assert value("train_seconds", utterances=5, seed=1) < value(
-        "train_seconds", utterances=15, seed=1
-    )
+    speech = variability.training_set(plainly.task.material.train, 2, 1, 5)
+    assert value("errors", utterances=5, seed=1) == plainly.direct_errors(speech)
+    wers = [value("wer", utterances=5, seed=seed) for seed in (0, 1)]
+    spread = np.std(wers, ddof=1) / np.mean(wers)
+    assert value.claimed(", 5 utterances").startswith(f"standard deviation {spread:.0%} (")
 
 
 def test_variability_draws_disjoint_sets_and_their_subsets():
@@ -93,29 +145,58 @@ def test_variability_draws_disjoint_sets_and_their_subsets():
     assert set(variability.training_set(pool, 10, 3, 5)) < set(sets[3])
 
 
-def test_stream_definition(study):
+def test_stream_definition(study, plainly):
+    definitions, clusterings = ("correlated", "conventional"), ("bhattacharyya", "agglomerative")
     value = study(
-        stream_definition, "--prototypes=8,16", "--stream_definition=correlated,conventional"
+        stream_definition, "--prototypes=16", "--stream_definition=correlated,conventional"
     )
     old = {"definition": "conventional", "clustering": "agglomerative"}
-    assert value("likelihood_loss", **old, prototypes=16) < value(
-        "likelihood_loss", **old, prototypes=8
+    streams = [[i, i + 13, i + 26] for i in range(13)]
+    tied, info = sdcjax.agglomerative(plainly.cdhmm.model, plainly.stats, streams, 16)
+    assert value("errors", **old) == plainly.errors(tied)
+    assert value("likelihood_loss", **old) == pytest.approx(float(info.loss), rel=1e-4)
+    wers, seconds = np.array(
+        [
+            [[value(column, definition=d, clustering=c) for c in clusterings] for d in definitions]
+            for column in ("wer", "clustering_seconds")
+        ]
     )
+    assert value.claimed("beat conventional").startswith(f"{np.mean(wers[0] - wers[1]):+z.1f} (")
+    assert value.claimed("beats agglomerative").startswith(f"{np.mean(wers @ [1, -1]):+z.1f} (")
+    assert value.claimed("is faster").startswith(f"{np.divide(*seconds.sum(axis=0)):.2f} (")
 
 
-def test_clustering(study):
-    value = study(clustering, "--prototypes=16", "--streams=20", "--clustering=mldc,euclidean")
-    assert value("likelihood_loss", clustering="mldc") < value(
-        "likelihood_loss", clustering="euclidean"
-    )
+def test_clustering(study, plainly):
+    value = study(clustering, "--prototypes=16", "--streams=20", "--clustering=mldc,unweighted")
+    tied = plainly.tie(sdcjax.kmeans, 16, weighted=False)
+    assert value("errors", clustering="unweighted") == plainly.errors(tied)
+    assert value("errors", clustering="mldc") == plainly.errors(plainly.tie(sdcjax.mldc, 16))
+    ours, theirs = (value("likelihood_loss", clustering=c) for c in ("mldc", "unweighted"))
+    assert ours < theirs and value.claimed("less likelihood").startswith(f"{ours / theirs:.2f} (")
 
 
-def test_sweep(study):
+def test_sweep(study, plainly):
     value = study(sweep, "--streams=20", "--prototypes=8,16", "--timing_minutes=0.1")
-    gaussians = value("gaussians", system="cdhmm")
+    gaussians = plainly.gaussians
     saving = 4 * gaussians * 79 / (4 * (2 * 39 * 16 + gaussians) + 20 * gaussians)
     assert value("memory_saving", prototypes=16) == pytest.approx(saving, rel=1e-4)
-    assert value("relative_time", prototypes=16) > 0
+    for size in 8, 16:
+        assert value("errors", prototypes=size) == plainly.errors(plainly.tie(sdcjax.kmeans, size))
+    gap = value("wer", prototypes=16) - value("wer", system="cdhmm")
+    assert value.claimed("20 × 16 is within").startswith(f"{gap:+z.1f} (")
+
+
+def test_a_relative_time_is_ours_over_the_baselines_without_compiling(monkeypatch):
+    clock, compiled = [0.0], set()
+
+    def decode(seconds_each, utterances):
+        clock[0] += seconds_each * len(utterances) + 100 * (seconds_each not in compiled)
+        compiled.add(seconds_each)
+
+    monkeypatch.setattr(sdcjax, "decode", decode)
+    monkeypatch.setattr(sweep, "time", types.SimpleNamespace(process_time=lambda: clock[0]))
+    sample = [types.SimpleNamespace(features=None)]
+    assert sweep.relative_times(1, 4, [sample * 2, sample * 5]).tolist() == [0.25, 0.25]
 
 
 def test_context_dependent(study):
@@ -124,11 +205,19 @@ def test_context_dependent(study):
     unseen = [value("unseen_triphones", given="weights", minutes=m) for m in (0.5, 2.0)]
     assert 100 > unseen[0] > unseen[1] > 0
     assert value("wer", given="weights", minutes=2.0) < value("wer", system="converted") + 8
+    gaps = [[value("wer", given=g, minutes=m) for m in (0.5, 2.0)] for g in ("weights", "tying")]
+    assert gaps[0] != gaps[1]
+    assert value.claimed("beats given tying").startswith(f"{np.subtract(*gaps).mean():+z.1f} (")
 
 
-def test_the_guide_to_writing_a_study(study):
+def test_the_guide_to_writing_a_study(study, plainly):
     value = study(examples_of("studies.md"), "--passes=1")
-    assert value("acoustic_bytes", retrained=True) == value("acoustic_bytes", retrained=False)
+    tied = plainly.tie(sdcjax.mldc, 16)
+    retrained, _ = sdcjax.update(tied, plainly.data.accumulate(tied))
+    assert value("errors", retrained=False) == plainly.errors(tied)
+    assert value("errors", retrained=True) == plainly.errors(retrained) != plainly.errors(tied)
+    gap = value("wer", retrained=True) - value("wer", retrained=False)
+    assert value.claimed("Retraining").startswith(f"{gap:+z.1f} (")
 
 
 def test_the_guide_to_composing():
