@@ -1,6 +1,5 @@
 """Forced alignment: when each word and phone of a known transcript was said."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -10,8 +9,10 @@ from jaxtyping import Array, Float, Int
 
 from sdcjax.corpus import Example
 from sdcjax.emissions.model import HMM, select_states
-from sdcjax.emissions.scoring import state_log_likelihoods
+from sdcjax.emissions.scoring import count_states, selected_log_likelihoods
 from sdcjax.errors import InputError
+from sdcjax.estimation.batches import Batch
+from sdcjax.estimation.passes import path_finder, runs_natively
 from sdcjax.hmm import Graph, min_frames, pad_graph, viterbi
 from sdcjax.language.context import PHONE
 from sdcjax.language.graphs import phone_starts, transcript_graph
@@ -19,9 +20,9 @@ from sdcjax.recognition.decoder import BLOCK_FRAMES
 from sdcjax.recognition.recognizer import Recognizer
 
 MAX_FRAMES = 90_000
-"""Fifteen minutes at 100 frames a second. Time grows with the square of the length."""
+"""The most frames without pruning, where time grows with the square of the length: 15 minutes."""
 MAX_SCORES = 2**28
-"""Frames times the distinct states of the transcript: a gigabyte of log-likelihoods."""
+"""Likewise, frames times the distinct states of the transcript: a gigabyte of log-likelihoods."""
 
 
 class Segment(NamedTuple):
@@ -45,10 +46,11 @@ class Alignment(NamedTuple):
 
 
 def align(recognizer: Recognizer, example: Example) -> Alignment:
-    """Aligns `example` with its own words, without pruning.
+    """Aligns `example` with its own words.
 
-    Raises `InputError`, naming the utterance, if the audio is too short for the transcript, if a
-    word cannot be pronounced, or past the limits `MAX_FRAMES` and `MAX_SCORES`.
+    Raises `InputError`, naming the utterance, if the audio is too short for the transcript or a
+    word cannot be pronounced. Gaussians on a CPU are pruned, and take any length. Other emissions
+    and devices have the limits `MAX_FRAMES` and `MAX_SCORES`.
     """
     try:
         return _align(recognizer, example)
@@ -57,9 +59,7 @@ def align(recognizer: Recognizer, example: Example) -> Alignment:
 
 
 def _align(recognizer: Recognizer, example: Example) -> Alignment:
-    length, remedy = example.num_frames, "Cut it into shorter utterances."
-    if length > MAX_FRAMES:
-        raise InputError(f"its {length} frames are over the limit of {MAX_FRAMES}. {remedy}")
+    length = example.num_frames
     if len(example.words) > length:
         raise InputError(
             f"its transcript has {len(example.words)} words but it has {length} frames"
@@ -68,18 +68,7 @@ def _align(recognizer: Recognizer, example: Example) -> Alignment:
     graph = transcript.graph
     if (needed := min_frames(graph)) > length:
         raise InputError(f"its transcript needs at least {needed:.0f} frames but it has {length}")
-    used, renumbered = np.unique(graph.states, return_inverse=True)
-    if length * len(used) > MAX_SCORES:
-        raise InputError(
-            f"its {length} frames times {len(used)} states are over the limit of {MAX_SCORES}. "
-            + remedy
-        )
-
-    size = _bucket(max(len(graph.states), 2 * len(graph.jump)))
-    padded = pad_graph(graph._replace(states=renumbered.astype(np.int32)), size, size // 2)
-    states = np.resize(used, min(recognizer.tree.num_states, size, _bucket(len(used), 1024)))
-    frames = np.pad(recognizer.observe(example.features), ((0, _bucket(length) - length), (0, 0)))
-    score, path = jax.device_get(_best_path(recognizer.model, states, frames, padded, length))
+    score, path = _best_path(recognizer.model, recognizer.observe(example.features), graph)
     if not np.isfinite(score):
         raise InputError("the model gives every path through its transcript zero probability")
 
@@ -103,16 +92,49 @@ def _align(recognizer: Recognizer, example: Example) -> Alignment:
     )
 
 
-@jax.jit
 def _best_path(
+    model: HMM, features: Float[np.ndarray, "frames features"], graph: Graph
+) -> tuple[Float[np.ndarray, ""], Int[np.ndarray, " padded"]]:
+    length, known = len(features), count_states(model.emissions, features[:1])  # type: ignore[arg-type]
+    used, renumbered = np.unique(graph.states, return_inverse=True)
+    if used[-1] >= known or len(model.self_loop) != known:
+        raise InputError(
+            f"it needs state {used[-1]}, but the emissions have {known} states "
+            f"and self_loop has {len(model.self_loop)}"
+        )
+    size = _bucket(max(len(graph.states), 2 * len(graph.jump)))
+    graph = pad_graph(graph._replace(states=renumbered.astype(np.int32)), size, size // 2)
+    states = np.resize(used, min(known, size, _bucket(len(used), 1024)))
+    frames = np.pad(features, ((0, _bucket(length) - length), (0, 0)))
+    if runs_natively(model.emissions):
+        # A large model takes longer to make ready than an utterance takes to search.
+        model, states = _select(model, states), np.arange(len(states), dtype=np.int32)
+        batch = jax.tree.map(lambda x: x[None], Batch(frames, np.int32(length), states, graph))  # type: ignore[arg-type]
+        score, path = jax.device_get(path_finder(model)(batch))
+        return score[0], path[0]
+    if length > MAX_FRAMES or length * len(used) > MAX_SCORES:
+        raise InputError(
+            f"its {length} frames of {len(used)} states are over the limit of {MAX_FRAMES} frames "
+            f"and {MAX_SCORES} scores without the native pruned pass. Cut it into shorter parts."
+        )
+    return jax.device_get(_unpruned_path(model, states, frames, graph, length))
+
+
+@jax.jit
+def _select(model: HMM, states: Int[Array, " used"]) -> HMM:
+    return HMM(select_states(model.emissions, states), model.self_loop[states])
+
+
+@jax.jit
+def _unpruned_path(
     model: HMM,
     states: Int[Array, " used"],
     frames: Float[Array, "frames features"],
     graph: Graph,
     length: int,
 ) -> tuple[Float[Array, ""], Int[Array, " frames"]]:
-    score = functools.partial(state_log_likelihoods, select_states(model.emissions, states))
-    scores = jax.lax.map(score, jnp.reshape(frames, (-1, BLOCK_FRAMES, frames.shape[1])))
+    blocks = jnp.reshape(frames, (-1, BLOCK_FRAMES, frames.shape[1]))
+    scores = jax.lax.map(lambda x: selected_log_likelihoods(model.emissions, x, states), blocks)
     return viterbi(scores.reshape(len(frames), -1), graph, model.self_loop[states], length)
 
 

@@ -1,9 +1,9 @@
-"""The recipe for a CDHMM, from transcripts alone."""
+"""The recipe for a CDHMM from transcripts alone: passes from `Checkpoint` to `Checkpoint`."""
 
 import dataclasses
-import functools
 import logging
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -85,134 +85,134 @@ def train_cdhmm(
     `absorb_held_out` is false. `on_pass` receives a checkpoint after each pass, and `resume`
     continues from one.
     """
-    trainer = _Trainer(start, examples, held_out, options or TrainingOptions(), mesh)
-    if resume:
-        _, trainer.recognizer, trainer.labels, trainer.held_out_fit = resume
-    schedule = list(enumerate(trainer.schedule(absorb_held_out), 1))
-    for passes, step in progress(schedule[resume.passes if resume else 0 :], "training"):
-        step()
+    options = options or TrainingOptions()
+    speech = _Speech(examples, held_out, options.seed, mesh)
+    state = resume or Checkpoint(0, start, [], -np.inf)
+    for step in progress(_recipe(speech, options, absorb_held_out)[state.passes :], "training"):
+        state = step(state, speech, options)._replace(passes=state.passes + 1)
         if on_pass:
-            on_pass(Checkpoint(passes, trainer.recognizer, trainer.labels, trainer.held_out_fit))
-    return trainer.recognizer
+            on_pass(state)
+    return state.recognizer
 
 
-class _Trainer:
-    """The passes of the recipe. Each changes only what a `Checkpoint` holds."""
+class _Speech:
+    """The parts of the speech. It only remembers what took time to prepare for the latest state."""
 
     def __init__(
-        self,
-        start: Recognizer,
-        examples: Sequence[Example],
-        held_out: Sequence[Example],
-        options: TrainingOptions,
-        mesh: Mesh | None,
+        self, train: Sequence[Example], held_out: Sequence[Example], seed: int, mesh: Mesh | None
     ) -> None:
-        self.options, self.mesh = options, mesh
-        self.recognizer, self.held_out_fit = start, -np.inf
-        self.labels: Labels = []
         self.parts = {
-            "all": [*examples, *held_out],
-            "train": examples,
+            "all": [*train, *held_out],
+            "train": train,
             "held out": enough(held_out),
-            "short": _short_utterances(examples, options.seed),
+            "short": _short_utterances(train, seed),
         }
+        self._mesh = mesh
         self._sets: dict[str, TrainingSet] = {}
         self._frames: tuple[Labels, LabelledFrames] | None = None
 
-    def schedule(self, absorb: bool) -> list[Callable[[], None]]:
-        options, call = self.options, functools.partial
-        passes: list[Callable[[], None]] = [self.flat_start]
-        passes += [call(self.realign, "short")] * _FLAT_START_PASSES
-        if options.context == "triphone":
-            passes += self.growth("short", min(options.mixtures, 4), realign={2, 4})
-            passes += [self.tie]
-            passes += self.growth("train", options.mixtures, realign={2, 8})
-        else:
-            passes += [call(self.realign, "train")]
-            passes += self.growth("train", options.mixtures, realign={4, 8, 16, 32})
-        passes += [self.baum_welch] * options.baum_welch_passes
-        if any(example.words for example in self.parts["held out"]):
-            passes += [self.tune]
-        if absorb and self.parts["held out"]:
-            passes += [call(self.realign, "all"), *[call(self.reestimate, "all")] * 3]
-        return passes
-
-    def growth(self, part: str, mixtures: int, realign: set[int]) -> list[Callable[[], None]]:
-        passes: list[Callable[[], None]] = []
-        for size in steps.doublings(mixtures):
-            if size in realign:
-                passes += [functools.partial(self.realign, part)]
-            passes += [functools.partial(self.split, part, size, mixtures)]
-            passes += [functools.partial(self.reestimate, part)] * _PASSES_PER_SPLIT
-        return passes
-
-    def flat_start(self) -> None:
-        self.labels = self.data("short").uniform_labels()
-        self.restart("short")
-
-    def tie(self) -> None:
-        data, options = self.data("train"), self.options
-        frames = sum(example.num_frames for example in data.examples)
-        states = options.states or max(frames // _FRAMES_PER_STATE, len(self.model.self_loop))
-        tree, self.labels = tie_triphones(self.model, data, states, options.cross_word)
-        self.recognizer = dataclasses.replace(self.recognizer, tree=tree)
-        self.restart("train")
-
-    def restart(self, part: str) -> None:
-        self.model = steps.single_gaussians(self.data(part), self.frames(part), self.options.update)
-
-    def realign(self, part: str) -> None:
-        self.labels = self.data(part).align(self.model)
-        self.reestimate(part)
-
-    def split(self, part: str, size: int, capacity: int) -> None:
-        self.model = steps.grow(self.model, self.frames(part), size, capacity, self.options.seed)
-        self.reestimate(part, hard=True)
-
-    def reestimate(self, part: str, hard: bool = False) -> None:
-        data, frames = self.data(part), self.frames(part)
-        self.model = steps.reestimate(self.model, data, frames, self.options.update, hard)
-
-    def baum_welch(self) -> None:
-        if self.held_out_fit == np.inf:
-            return
-        model, _ = update(
-            self.model, self.data("train").accumulate(self.model), self.options.update
-        )
-        if not self.parts["held out"]:
-            self.model = model
-            return
-        held_out, before = self.data("held out"), self.held_out_fit
-        before = before if np.isfinite(before) else steps.fit(self.model, held_out)
-        after = steps.fit(model, held_out)
-        logger.debug("Baum-Welch: held-out fit %.3f -> %.3f", before, after)
-        self.model = model if after > before else self.model
-        self.held_out_fit = after if after > before + _MIN_GAIN else np.inf
-
-    def tune(self) -> None:
-        self.recognizer = tune(self.recognizer, self.parts["held out"])
-
-    @property
-    def model(self) -> HMM:
-        return self.recognizer.model
-
-    @model.setter
-    def model(self, model: HMM) -> None:
-        self.recognizer = dataclasses.replace(self.recognizer, model=model)
-
-    def data(self, part: str) -> TrainingSet:
-        if not self._sets or self._sets["all"].recognizer.tree is not self.recognizer.tree:
-            whole = TrainingSet(self.recognizer, self.parts["all"], self.mesh)
-            self.parts["all"] = whole.examples
+    def data(self, state: Checkpoint, part: str) -> TrainingSet:
+        known = self._sets.get("all")
+        if known is None or known.recognizer.tree is not state.recognizer.tree:
+            usable = known.examples if known else self.parts["all"]
+            whole = TrainingSet(state.recognizer, usable, self._mesh)
             self._sets = {name: whole.subset(part) for name, part in self.parts.items()}
             if not self._sets["short"].examples:
                 raise InputError("no usable utterance is left once the held-out ones are set aside")
         return self._sets[part]
 
-    def frames(self, part: str) -> LabelledFrames:
-        if self._frames is None or self._frames[0] is not self.labels:
-            self._frames = self.labels, self.data(part).labelled(self.labels)
-        return self._frames[1]
+    def labelled(self, state: Checkpoint, part: str) -> tuple[TrainingSet, LabelledFrames]:
+        data = self.data(state, part)
+        if self._frames is None or self._frames[0] is not state.labels:
+            self._frames = state.labels, data.labelled(state.labels)
+        return data, self._frames[1]
+
+
+_Pass = Callable[[Checkpoint, _Speech, TrainingOptions], Checkpoint]
+
+
+def _recipe(speech: _Speech, options: TrainingOptions, absorb: bool) -> list[_Pass]:
+    """The passes in order. A stored checkpoint counts them, so the order is part of its format."""
+    passes: list[_Pass] = [_flat_start, *[partial(_realign, "short")] * _FLAT_START_PASSES]
+    if options.context == "triphone":
+        passes += _growth("short", min(options.mixtures, 4), realign={2, 4})
+        passes += [_tie, *_growth("train", options.mixtures, realign={2, 8})]
+    else:
+        passes += [partial(_realign, "train")]
+        passes += _growth("train", options.mixtures, realign={4, 8, 16, 32})
+    passes += [_baum_welch] * options.baum_welch_passes
+    if any(example.words for example in speech.parts["held out"]):
+        passes += [_tune]
+    if absorb and speech.parts["held out"]:
+        passes += [partial(_realign, "all"), *[partial(_reestimate, "all")] * 3]
+    return passes
+
+
+def _growth(part: str, mixtures: int, realign: set[int]) -> list[_Pass]:
+    passes: list[_Pass] = []
+    for size in steps.doublings(mixtures):
+        passes += [partial(_realign, part)] * (size in realign)
+        passes += [partial(_split, part, size, mixtures)]
+        passes += [partial(_reestimate, part)] * _PASSES_PER_SPLIT
+    return passes
+
+
+def _flat_start(state: Checkpoint, speech: _Speech, options: TrainingOptions) -> Checkpoint:
+    state = state._replace(labels=speech.data(state, "short").uniform_labels())
+    return _with(state, steps.single_gaussians(*speech.labelled(state, "short"), options.update))
+
+
+def _tie(state: Checkpoint, speech: _Speech, options: TrainingOptions) -> Checkpoint:
+    data, model = speech.data(state, "train"), state.recognizer.model
+    frames = sum(example.num_frames for example in data.examples)
+    states = options.states or max(frames // _FRAMES_PER_STATE, len(model.self_loop))
+    tree, labels = tie_triphones(model, data, states, options.cross_word)
+    recognizer = dataclasses.replace(state.recognizer, tree=tree)
+    state = state._replace(recognizer=recognizer, labels=labels)
+    return _with(state, steps.single_gaussians(*speech.labelled(state, "train"), options.update))
+
+
+def _realign(part: str, state: Checkpoint, speech: _Speech, options: TrainingOptions) -> Checkpoint:
+    labels = speech.data(state, part).align(state.recognizer.model)
+    return _reestimate(part, state._replace(labels=labels), speech, options)
+
+
+def _split(
+    part: str, size: int, room: int, state: Checkpoint, speech: _Speech, options: TrainingOptions
+) -> Checkpoint:
+    data, frames = speech.labelled(state, part)
+    grown = steps.grow(state.recognizer.model, frames, size, room, options.seed)
+    return _with(state, steps.reestimate(grown, data, frames, options.update, hard=True))
+
+
+def _reestimate(
+    part: str, state: Checkpoint, speech: _Speech, options: TrainingOptions
+) -> Checkpoint:
+    model = state.recognizer.model
+    return _with(state, steps.reestimate(model, *speech.labelled(state, part), options.update))
+
+
+def _baum_welch(state: Checkpoint, speech: _Speech, options: TrainingOptions) -> Checkpoint:
+    if state.held_out_fit == np.inf:
+        return state
+    old = state.recognizer.model
+    new, _ = update(old, speech.data(state, "train").accumulate(old), options.update)
+    if not speech.parts["held out"]:
+        return _with(state, new)
+    held_out = speech.data(state, "held out")
+    before = state.held_out_fit if np.isfinite(state.held_out_fit) else steps.fit(old, held_out)
+    after = steps.fit(new, held_out)
+    logger.debug("Baum-Welch: held-out fit %.3f -> %.3f", before, after)
+    state = _with(state, new if after > before else old)
+    return state._replace(held_out_fit=after if after > before + _MIN_GAIN else np.inf)
+
+
+def _tune(state: Checkpoint, speech: _Speech, _: TrainingOptions) -> Checkpoint:
+    return state._replace(recognizer=tune(state.recognizer, speech.parts["held out"]))
+
+
+def _with(state: Checkpoint, model: HMM) -> Checkpoint:
+    return state._replace(recognizer=dataclasses.replace(state.recognizer, model=model))
 
 
 def _short_utterances(examples: Sequence[Example], seed: int) -> list[Example]:

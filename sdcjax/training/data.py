@@ -13,7 +13,8 @@ from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
 from sdcjax.estimation.batches import Batches
 from sdcjax.estimation.labelled import LabelledFrames, Labels
-from sdcjax.estimation.passes import accumulate, accumulate_labelled, align_batches
+from sdcjax.estimation.passes import accumulate, accumulate_labelled, align_batches, runs_natively
+from sdcjax.estimation.pruned import DEFAULT_BEAM
 from sdcjax.hmm import min_frames
 from sdcjax.language.context import ContextTree
 from sdcjax.language.graphs import TranscriptGraph, flat_states, path_contexts, transcript_graph
@@ -23,7 +24,7 @@ from sdcjax.tying import feature_correlation
 logger = logging.getLogger(__name__)
 
 _MAX_CELLS = 2**26
-"""Frames × graph nodes of one utterance, about 90 s of speech. Baum-Welch stores the table."""
+"""Frames × graph nodes of one utterance, about 90 s of speech. The unpruned pass stores them."""
 
 
 class TrainingSet:
@@ -42,7 +43,7 @@ class TrainingSet:
         self.skipped: dict[str, str] = {}
         for example in examples:
             try:
-                self.transcripts.append(_usable_graph(example, recognizer))
+                self.transcripts.append(_usable_graph(example, recognizer, mesh))
                 self.examples.append(example)
             except InputError as error:
                 self.skipped[example.id] = str(error)
@@ -73,9 +74,12 @@ class TrainingSet:
         part.batches = self.batches.subset(chosen)
         return part
 
-    def accumulate(self, model: HMM) -> Stats:
-        """The statistics of a Baum-Welch pass."""
-        return accumulate(model, self.batches, self.mesh)
+    def accumulate(self, model: HMM, beam: float | None = DEFAULT_BEAM) -> Stats:
+        """The statistics of a Baum-Welch pass; with `beam=None`, of the unpruned one."""
+        stats = accumulate(model, self.batches, self.mesh, beam)
+        if stats.skipped:
+            logger.warning("Skipping %d utterances in this pass: no path fits them", stats.skipped)
+        return stats
 
     def accumulate_labelled(self, model: HMM, frames: LabelledFrames, hard: bool = False) -> Stats:
         """The statistics of a pass over `self.labelled(labels)`."""
@@ -118,11 +122,14 @@ class TrainingSet:
         return list(zip(self.transcripts, paths, strict=True))
 
 
-def _usable_graph(example: Example, recognizer: Recognizer) -> TranscriptGraph:
+def _usable_graph(example: Example, recognizer: Recognizer, mesh: Mesh | None) -> TranscriptGraph:
     transcript = transcript_graph(example.words, recognizer.lexicon, recognizer.tree)
     frames, nodes = example.num_frames, len(transcript.graph.states)
-    if frames * nodes > _MAX_CELLS:
-        raise InputError(f"{example.seconds:.0f} s is too long to train on; cut it into segments")
+    if frames * nodes > _MAX_CELLS and not runs_natively(recognizer.model.emissions, mesh):
+        raise InputError(
+            f"{example.seconds:.0f} s is too long to train on without the native pruned pass; "
+            "cut it into segments"
+        )
     if frames < nodes and frames < (needed := min_frames(transcript.graph)):
         raise InputError(
             f"its {frames} frames are too few for a transcript that needs {needed:.0f}"

@@ -1,9 +1,11 @@
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 
 from sdcjax.errors import InputError
+from sdcjax.estimation.passes import runs_natively
 from sdcjax.language.context import GARBAGE
 from sdcjax.recognition import align, alignment
 
@@ -31,17 +33,42 @@ def test_no_words_is_silence(toy, say):
     assert (result.words, result.phones) == ((), (("SIL", 0, 0.06),))
 
 
-def test_what_cannot_be_aligned_is_named(toy, say, monkeypatch):
+def test_what_cannot_be_aligned_is_named(toy, say):
     recognizer = toy()
     example = say(recognizer, ["abca"])
     for bad, message in [
         (example.with_features(example.features[:11]), "at least 12 frames but it has 11"),
         (example.with_features(example.features[:0]), "0 frames"),
-        (example.with_features(np.zeros((alignment.MAX_FRAMES + 1, 6))), "over the limit"),
         (dataclasses.replace(example, words=("x",)), "lexicon lacks 'x'"),
     ]:
         with pytest.raises(InputError, match=f"utterance-0: .*{message}"):
             align(recognizer, bad)
+
+
+class Nearest(NamedTuple):
+    centres: np.ndarray
+
+    def state_log_likelihoods(self, features):
+        return -abs(features[:, None] - self.centres[None]).sum(axis=-1)
+
+
+def test_own_emissions_are_aligned_within_the_unpruned_limits(toy, say, monkeypatch):
+    recognizer = toy()
+    example, model = say(recognizer, ["abca", "b"]), recognizer.model
+    own = dataclasses.replace(
+        recognizer, model=model._replace(emissions=Nearest(model.emissions.means[:, 0]))
+    )
+    assert align(own, example).phones == align(recognizer, example).phones
     monkeypatch.setattr(alignment, "MAX_SCORES", 100)
     with pytest.raises(InputError, match="states are over the limit"):
-        align(recognizer, example)
+        align(own, example)
+
+
+def test_a_recording_past_those_limits_is_aligned(toy, say):
+    recognizer = toy()
+    if not runs_natively(recognizer.model.emissions):
+        pytest.skip("needs a C++ compiler")
+    example = say(recognizer, ["abca", "ab"] * 2600)
+    assert example.num_frames > alignment.MAX_FRAMES
+    ends = [round(100 * word.end) for word in align(recognizer, example).words]
+    assert ends == (6 + np.cumsum([24, 12] * 2600)).tolist()
