@@ -1,5 +1,6 @@
 """Scores plain mixtures: a diagonal Gaussian's log density is linear in [x, x², 1]."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -13,6 +14,9 @@ LOG_2PI = math.log(2 * math.pi)
 
 _MASKED = -1e30
 """Stands in for a log weight of -inf inside a matrix product, where 0 × inf would give NaN."""
+_SMALL = 2048
+"""Up to this many means, differences are as quick as a product. They cannot cancel either, which
+costs a product about 1e-7 × (the spread of the means / a deviation)² nats."""
 
 
 def component_log_likelihoods(
@@ -28,6 +32,8 @@ def state_log_likelihoods(
     mixtures: Mixtures, features: Float[Array, "frames features"]
 ) -> Float[Array, "frames states"]:
     """log p(frame | state), a tile of Gaussians and frames at a time."""
+    if mixtures.means.size <= _SMALL:
+        return map_tiles(functools.partial(_by_differences, mixtures), features, 1 << 10)
     num_states, components = mixtures.log_weights.shape
     # A CPU wants a tile that stays in its cache; an accelerator, only one that fits in memory.
     on_cpu = jax.default_backend() == "cpu"
@@ -48,6 +54,15 @@ def state_log_likelihoods(
     limit = tile_gaussians // max(components, 1)
     scores = map_tiles(score_states, jnp.arange(num_states), limit, axis=1)
     return jnp.where(jnp.all(jnp.isneginf(mixtures.log_weights), axis=1)[None], -jnp.inf, scores)
+
+
+def _by_differences(
+    mixtures: Mixtures, features: Float[Array, "frames features"]
+) -> Float[Array, "frames states"]:
+    log_weights, means, variances = mixtures
+    heights = log_weights - 0.5 * jnp.sum(jnp.log(variances) + LOG_2PI, axis=-1)
+    distances = (features[:, None, None] - means[None]) * jax.lax.rsqrt(variances)[None]
+    return log_sum_exp(heights[None] - 0.5 * jnp.sum(distances**2, axis=-1), axis=-1)
 
 
 def log_sum_exp(scores: Array, axis: int) -> Array:

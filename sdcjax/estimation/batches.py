@@ -172,18 +172,24 @@ def _float_type(array: np.ndarray) -> np.dtype:
 
 
 def _checked(features: Sequence[ArrayLike], graphs: Sequence[Graph]) -> list[np.ndarray]:
-    arrays = [np.asarray(array) for array in features]
-    arrays = [np.asarray(array, _float_type(arrays[0])) for array in arrays]
-    if len(arrays) != len(graphs) or not arrays:
+    if len(features) != len(graphs):
         raise InputError(
-            f"features has {len(arrays)} utterances and graphs has {len(graphs)}: "
-            "give at least one utterance, and a graph for each"
+            f"features has {len(features)} utterances and graphs has {len(graphs)}: "
+            "give a graph for each"
         )
+    return checked_features(features)
+
+
+def checked_features(features: Sequence[ArrayLike]) -> list[np.ndarray]:
+    """Finite arrays `[frames, features]` of one width and one type of float."""
+    if not (arrays := [np.asarray(array) for array in features]):
+        raise InputError("features is empty: give at least one utterance")
+    arrays = [np.asarray(array, _float_type(arrays[0])) for array in arrays]
     for index, array in enumerate(arrays):
         if array.ndim != 2 or array.shape[1:] != arrays[0].shape[1:]:
             raise InputError(
                 f"features[{index}] has shape {array.shape}; every utterance must be "
-                "[frames, features], with the same number of features"
+                "[frames, features], with the same number of features. Put a single one in a list"
             )
         if not np.isfinite(array).all():
             raise InputError(f"features[{index}] holds NaN or infinite values")

@@ -26,10 +26,16 @@ _THREADS = min(8, usable_cores())
 
 def in_threads(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """`map`, a few items at a time. A scan's steps are too small for XLA to spread over cores."""
+    x64, device = (jax.config.values[name] for name in ("jax_enable_x64", "jax_default_device"))
+
+    def as_in_this_thread(item: T) -> R:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(item)
+
     with concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:
         running: collections.deque[concurrent.futures.Future[R]] = collections.deque()
         for item in items:
-            running.append(pool.submit(function, item))
+            running.append(pool.submit(as_in_this_thread, item))
             if len(running) > _THREADS:
                 yield running.popleft().result()
         while running:

@@ -144,14 +144,17 @@ def _sharded_total(
 ) -> Stats:
     step, settings = parallel.over_devices(step, mesh, add=True), jax.device_put(settings)
 
-    def precise(batch: Any) -> Stats:
-        stats = jax.device_get(step(settings, batch))
-        _, first, second, *_ = from_moments(_on_host(central_moments(stats)))
-        return _on_host(stats)._replace(first=first, second=second)
+    def add_up(run: list[Any]) -> Stats:
+        return functools.reduce(operator.add, (in_float64(step(settings, batch)) for batch in run))
 
-    return _total(
-        lambda run: functools.reduce(operator.add, map(precise, run)), emissions, batches, mesh
-    )
+    return _total(add_up, emissions, batches, mesh)
+
+
+def in_float64(stats: Stats) -> Stats:
+    """`stats` on the host, with the digits restored that `second` lost in float32."""
+    stats = jax.device_get(stats)
+    _, first, second, *_ = from_moments(_on_host(central_moments(stats)))
+    return _on_host(stats)._replace(first=first, second=second)
 
 
 def _total(

@@ -45,12 +45,25 @@ struct Graph {
         if (weight > kNowhere) arcs[starts[from + 1]++] = {to, slot, weight};
       });
     }
+    const bool dense = onward[0].arcs.size() >= std::max(int64_t{nodes} * nodes / 3, int64_t{16});
+    for (auto& each : matrix) each.assign(dense ? int64_t{nodes} * nodes : 0, 0);
+    entered.assign(nodes, false);
+    for (int64_t from = 0; dense && from < nodes; ++from) {
+      for (const auto& [to, slot, weight] : onward[0].At(from)) {
+        matrix[1][int64_t{to} * nodes + from] = matrix[0][from * nodes + to] += std::exp(weight);
+        entered[to] |= to != from || ends[0][to] > kNowhere;
+      }
+    }
   }
+
+  bool Dense() const { return !matrix[0].empty(); }
 
   int32_t nodes;
   const int32_t* columns;
   std::vector<double> ends[2];  // The initial and the final weights.
   Arcs onward[2];               // Forwards in time, and backwards.
+  std::vector<double> matrix[2];  // Of a graph that is mostly jumps: probabilities, and transposed.
+  std::vector<char> entered;      // Of such a graph: whether a node can be more than padding.
 };
 
 // With kSum, the sum over paths; without, the best one.
@@ -63,7 +76,8 @@ class Trellis {
 
   // The log-likelihood: -inf if no path fits, and NaN if a score is.
   double Search(double beam) {
-    for (beam_ = graph_.nodes <= kNotWorthPruning ? -kNowhere : beam;; beam_ *= kWidening) {
+    const bool prune = graph_.nodes > kNotWorthPruning && !graph_.Dense();
+    for (beam_ = prune ? beam : -kNowhere;; beam_ *= kWidening) {
       const double total = Sweep(false);
       if (std::isnan(total) || !dropped_) return total;
       if (total > kNowhere && std::abs(Sweep(true) - total) < kAgreement + 1e-8 * frames_)
@@ -80,22 +94,33 @@ class Trellis {
     for (const Cell& cell : Frame(frames_ - 1))
       ways.push_back({cell.node, graph_.nodes + cell.node, graph_.ends[1][cell.node]});
     now.push_back({-1, 1});
+    const bool dense = kSum && graph_.Dense();
+    std::vector<double> odds(dense ? graph_.nodes : 0), flows(graph_.matrix[0].size());
     for (int64_t time = frames_ - 1; time >= 0; --time, now.swap(before)) {
       const Cells cells = Frame(time);
       for (const Cell& cell : cells) peak_[cell.node] = cell.score, sum_[cell.node] = 0;
+      std::fill(odds.begin(), odds.end(), 0);
+      for (const Cell& cell : cells)
+        if (dense) odds[cell.node] = Odds(cell.score);
       for (const auto [node, mass] : now) {
+        if (dense && node >= 0 && ShareByMatrix(node, mass, odds.data(), flows.data())) continue;
         const Arcs::Range last = {ways.data(), ways.data() + ways.size()};
         Share(node < 0 ? last : graph_.onward[1].At(node), mass, count);
       }
       before.clear();
+      double kept = 0;
       for (const Cell& cell : cells) {
         peak_[cell.node] = kNowhere;
-        if (sum_[cell.node] == 0) continue;
+        if (sum_[cell.node] < kNegligible) continue;
         before.push_back({cell.node, sum_[cell.node]});
-        visit(time, cell.node, sum_[cell.node]);
+        kept += sum_[cell.node];
       }
+      for (Cell& cell : before) visit(time, cell.node, cell.score /= kept);
     }
     for (const auto [node, mass] : now) count(node, mass);
+    for (int64_t to = 0; dense && to < graph_.nodes; ++to)
+      for (const auto& [from, slot, weight] : graph_.onward[1].At(to))
+        count(slot, flows[to * graph_.nodes + from] * std::exp(weight));
   }
 
  private:
@@ -114,9 +139,30 @@ class Trellis {
   };
   static constexpr int kNotWorthPruning = 32;
   static constexpr double kWidening = 2, kAgreement = 1e-3;
+  // Under a flat model the sweeps are mirror images, and equal beams would lose equal amounts.
+  static constexpr double kReverseBeam = 0.9;
   static constexpr double kNegligible = 1e-9, kLogNegligible = -21;
   // Past this many, only a checkpoint is kept and the frames before it are worked out again.
   static constexpr size_t kMaxCells = 1 << 22;
+
+  // A sum of probabilities below this may have lost terms that logarithms would have kept.
+  static constexpr double kLeastSum = 1e-100;
+
+  static double Odds(double score) { return score < -300 ? 0 : std::exp(score); }
+
+  // `Share` in probabilities. `flows` gathers each arc's count, but for the factor of its weight.
+  bool ShareByMatrix(int64_t node, double mass, const double* odds, double* flows) {
+    const int64_t nodes = graph_.nodes;
+    const double* into = &graph_.matrix[1][node * nodes];
+    double total = 0;
+    for (int64_t n = 0; n < nodes; ++n) total += odds[n] * into[n];
+    if (total < kLeastSum) return false;
+    for (int64_t n = 0; n < nodes; ++n) {
+      const double flow = odds[n] * (mass / total);
+      flows[node * nodes + n] += flow, sum_[n] += flow * into[n];
+    }
+    return true;
+  }
 
   // Divides a node's posterior among the arcs into it, by their sources' scores in `peak_`.
   template <typename Count>
@@ -164,8 +210,9 @@ class Trellis {
     return total + peak + std::log(sum);
   }
 
-  // Moves `cells` on to `time`. Gives the best score there, from which the cells' are measured.
-  double Advance(bool backwards, int64_t time, bool first, std::vector<Cell>& cells) {
+  // The next two list the nodes that `cells` lead to in `touched_`, and give their number. What
+  // arrives at a node is peak_ + log(sum_).
+  int32_t ArriveByArcs(bool backwards, bool first, const std::vector<Cell>& cells) {
     const Arcs& onward = graph_.onward[backwards];
     double *peaks = peak_.data(), *sums = sum_.data();
     int32_t *touched = touched_.data(), count = 0;
@@ -185,7 +232,31 @@ class Trellis {
         if (gap > kLogNegligible) sums[arc.node] += gap == 0 ? 1 : std::exp(float(gap));
       }
     }
+    return count;
+  }
 
+  // Gives 0 where the product would not be exact.
+  int32_t ArriveByMatrix(const std::vector<Cell>& cells) {
+    const int64_t nodes = graph_.nodes;
+    std::fill(sum_.begin(), sum_.end(), 0);
+    for (const auto [node, score] : cells) {
+      const double odds = Odds(score), *from = &graph_.matrix[0][node * nodes];
+      for (int64_t n = 0; n < nodes; ++n) sum_[n] += odds * from[n];
+    }
+    for (int32_t n = 0; n < nodes; ++n)
+      if (graph_.entered[n] && sum_[n] < kLeastSum) return 0;
+    int32_t count = 0;
+    for (int32_t n = 0; n < nodes; ++n)
+      if (graph_.entered[n]) peak_[touched_[count++] = n] = 0;
+    return count;
+  }
+
+  // Moves `cells` on to `time`. Gives the best score there, from which the cells' are measured.
+  double Advance(bool backwards, int64_t time, bool first, std::vector<Cell>& cells) {
+    int32_t count = kSum && graph_.Dense() && !backwards && !first ? ArriveByMatrix(cells) : 0;
+    if (count == 0) count = ArriveByArcs(backwards, first, cells);
+    double *peaks = peak_.data(), *sums = sum_.data();
+    const int32_t* touched = touched_.data();
     emissions_.Seek(time);
     double best = kNowhere;
     bool broken = false;
@@ -197,10 +268,11 @@ class Trellis {
       cells[i] = {node, score};
       best = std::max(best, score), broken |= !(score < -kNowhere);
     }
+    const double least = best - beam_ * (backwards ? kReverseBeam : 1);
     size_t kept = 0;
     for (int32_t i = 0; i < count; ++i) {
       const auto [node, score] = cells[i];
-      const bool alive = score > best - beam_;
+      const bool alive = score > least;
       cells[kept] = {node, score - best};
       kept += alive, dropped_ |= !alive && score > kNowhere;
     }

@@ -6,11 +6,12 @@ import numpy as np
 
 from sdcjax.emissions.model import HMM
 from sdcjax.errors import InputError
+from sdcjax.estimation.sequences import SequenceModel
 from sdcjax.formats.arrays import from_arrays, to_arrays
 from sdcjax.hmm import Graph, ergodic_graph
 
 
-def from_hmmlearn(peer: Any) -> tuple[HMM, Graph]:
+def from_hmmlearn(peer: Any) -> SequenceModel:
     """The model and graph that give the likelihoods of a fitted `GMMHMM` or `GaussianHMM`."""
     needed = "startprob_", "transmat_", "means_", "covars_"
     if missing := [name for name in needed if not hasattr(peer, name)]:
@@ -27,7 +28,8 @@ def from_hmmlearn(peer: Any) -> tuple[HMM, Graph]:
         variances = matrices.diagonal(axis1=1, axis2=2)[:: len(matrices) // len(means), None]
         weights, means = np.ones((len(means), 1)), means[:, None]
     graph, self_loop = ergodic_graph(peer.startprob_, peer.transmat_)
-    return from_arrays(weights, means, np.broadcast_to(variances, means.shape), self_loop), graph
+    hmm = from_arrays(weights, means, np.broadcast_to(variances, means.shape), self_loop)
+    return SequenceModel(hmm, graph)
 
 
 def to_hmmlearn(model: HMM, graph: Graph) -> Any:

@@ -1,5 +1,6 @@
 """Inference over sparse graphs. It sees log-likelihoods and knows nothing of Gaussians."""
 
+from sdcjax.hmm._trellis import Weights
 from sdcjax.hmm.forward import Posteriors, forward, forward_backward
 from sdcjax.hmm.graph import (
     STOP,
@@ -16,6 +17,7 @@ __all__ = [
     "STOP",
     "Graph",
     "Posteriors",
+    "Weights",
     "chain_graph",
     "ergodic_graph",
     "forward",

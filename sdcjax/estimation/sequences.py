@@ -1,0 +1,87 @@
+"""One model with one graph, and what it says of a list of arrays `[frames, features]`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from numpy.typing import ArrayLike
+
+from sdcjax.emissions.model import HMM
+from sdcjax.estimation import em
+from sdcjax.estimation.batches import Batch, Batches, make_batches
+from sdcjax.estimation.parallel import in_threads
+from sdcjax.estimation.passes import path_finder
+from sdcjax.hmm import Graph
+
+
+class SequenceModel(NamedTuple):
+    """A CDHMM or an SDCHMM, with the graph that every sequence follows."""
+
+    hmm: HMM
+    graph: Graph
+
+
+def score(model: SequenceModel, sequences: Sequence[ArrayLike]) -> Float[np.ndarray, " sequences"]:
+    """Each sequence's log-likelihood over all paths; -inf if no path fits it."""
+    hmm, _ = model
+    found = _each(model, sequences, lambda batch: em.log_likelihoods(hmm, batch))
+    return np.array([total for total, _ in found])
+
+
+def posteriors(
+    model: SequenceModel, sequences: Sequence[ArrayLike]
+) -> list[Float[np.ndarray, "frames states"]]:
+    """The probability of each state at each frame of each sequence; all zero if no path fits."""
+    hmm, _ = model
+    found = _each(model, sequences, lambda batch: em.state_posteriors(hmm, batch)[0])
+    return [occupancy[:length] for occupancy, length in found]
+
+
+def best_states(
+    model: SequenceModel, sequences: Sequence[ArrayLike]
+) -> list[Int[np.ndarray, " frames"]]:
+    """The states on each sequence's best path; all -1 if no path fits."""
+    hmm, graph = model
+    search, states = path_finder(hmm, beam=np.inf), np.append(graph.states, -1)
+    found = _each(model, sequences, lambda batch: search(batch)[1])
+    return [states[nodes[:length]] for nodes, length in found]
+
+
+def shared_batch(
+    model: SequenceModel,
+    features: Float[Array | np.ndarray, "sequences frames features"],
+    lengths: Int[Array | np.ndarray, " sequences"],
+) -> Batch:
+    """The batch in which every padded sequence follows the model's graph. It can be traced."""
+    hmm, graph = model
+
+    def repeat(field: Any) -> Any:
+        xp = jnp if isinstance(field, jax.core.Tracer) else np
+        return xp.broadcast_to(field, (len(lengths), len(field)))
+
+    states = np.arange(len(hmm.self_loop), dtype=np.int32)
+    return Batch(features, lengths, repeat(states), Graph(*map(repeat, graph)))  # type: ignore[arg-type]
+
+
+def checked_batches(model: SequenceModel, sequences: Sequence[ArrayLike]) -> Batches:
+    """`make_batches`, once the graph is known to suit the model."""
+    hmm, graph = model
+    sequences = sequences if hasattr(sequences, "__len__") else list(sequences)
+    batches = make_batches(sequences, [jax.device_get(graph)] * len(sequences))
+    em.check_batch(hmm, batches[0])
+    return batches
+
+
+def _each(
+    model: SequenceModel, sequences: Sequence[ArrayLike], function: Callable[[Batch], Array]
+) -> list[tuple[np.ndarray, int]]:
+    """Each sequence's row of what `function` gives for its batch, and its length."""
+    batches = checked_batches(model, sequences)
+    found = in_threads(lambda b: np.asarray(function(shared_batch(model, *b[:2]))), batches)
+    rows: dict[int, np.ndarray] = {}
+    for members, results in zip(batches.members, found, strict=True):
+        rows.update(zip(members, results, strict=False))
+    return [(rows[index], length) for index, length in enumerate(batches.lengths)]
