@@ -362,5 +362,11 @@ extern "C" XLA_FFI_Error* ScoreSubspaces(XLA_FFI_CallFrame* call) {
        features.Size(1), links.Size(0), links.Size(1), links.Size(2), in(2).Size(1),
        *(const bool*)in(7)},
       call->api, call->ctx);
+  // A 16-bit table cannot hold NaN, and would hide a broken frame.
+  const float* values = features;
+  const int64_t dims = features.Size(1), states = links.Size(0);
+  for (int64_t i = 0, size = features.Size(0) * dims; i < size; ++i)
+    if (std::isnan(values[i]))
+      std::fill_n((float*)Result(call, 0) + i / dims * states, states, values[i]);
   return nullptr;
 }

@@ -66,8 +66,8 @@ def state_log_likelihoods(
         *(jnp.pad(codebook.T, padding, mode="edge") for codebook in (slopes, shifts, heights)),
         subspace.valid_links(emissions).astype(jnp.uint16),
         stream_of.astype(jnp.int32),
-        # A 16-bit table cannot hold NaN, and would hide a broken model or frame.
-        exact | few | ~jnp.all(jnp.isfinite(shifts)) | jnp.any(jnp.isnan(features)),
+        # A 16-bit table cannot hold NaN, and would hide a broken model.
+        exact | few | ~jnp.all(jnp.isfinite(shifts)),
     )
 
 
