@@ -8,6 +8,7 @@ import numpy as np
 
 from sdcjax.errors import InputError
 from sdcjax.files import PathLike
+from sdcjax.language._arpa import FROM_SPHINX
 from sdcjax.language.context import ContextTree
 from sdcjax.language.graphs import vocabulary
 from sdcjax.language.lexicon import Lexicon, read_lexicon
@@ -17,6 +18,7 @@ logger = logging.getLogger(__name__)
 
 _LEXICONS = "*.dic", "*.dict", "lexicon.txt"
 _LANGUAGE_MODELS = "*.arpa", "*.lm", "*.arpa.gz", "*.lm.gz"
+_BINARY_LANGUAGE_MODELS = "*.lm.bin", "*.DMP", "*.dmp"
 
 
 def find_language(
@@ -35,6 +37,11 @@ def find_language(
         return Lexicon({}), LanguageModel(("<s>", "</s>"), zeros, zeros, pairs, zeros[:0])
     words = read_lexicon(lexicon)
     if lm is None:
+        binaries = (
+            [path for p in _BINARY_LANGUAGE_MODELS for path in folder.glob(p)] if folder else []
+        )
+        for binary in binaries:
+            logger.warning("%s is left out: it is a binary Sphinx model; %s", binary, FROM_SPHINX)
         logger.warning("No language model, so all words are equally likely; --lm gives one")
     ngram = read_arpa(lm).spelled_by(words) if lm else estimate_bigram([], words.pronunciations)
     try:
@@ -56,6 +63,8 @@ def dictionary_text(lexicon: Lexicon, tree: ContextTree) -> str:
 
 def arpa_text(ngram: LanguageModel) -> str:
     words = ngram.words
+    if len(set(words)) < len(words):
+        raise InputError("an ARPA file cannot hold a list of phrases; export the model without it")
     unigram, backoff, bigram = (
         np.maximum(scores / math.log(10), -99).tolist()
         for scores in (ngram.unigram, ngram.backoff, ngram.bigram)

@@ -5,26 +5,22 @@ import dataclasses
 import itertools
 import logging
 import math
-import re
-import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from sdcjax.errors import InputError
 from sdcjax.files import PathLike
+from sdcjax.language import _arpa
 from sdcjax.language.lexicon import Lexicon
-from sdcjax.text import numbered_lines
 
 _log = logging.getLogger(__name__)
 
 _START, _END = "<s>", "</s>"
 _LN_10 = math.log(10)
-# ARPA's "never": finite, so that sums and differences of scores stay numbers.
-_NEVER = -99 * _LN_10
-_DECLARATION = re.compile(r"ngram\s+(\d+)\s*=\s*(\d+)", re.IGNORECASE)
-_SECTION = re.compile(r"\\(\d+)-grams:", re.IGNORECASE)
+NEVER = -99 * _LN_10
+"""ARPA's probability of zero. It is finite, so that sums and differences of scores stay numbers."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,9 +28,11 @@ class LanguageModel:
     """A back-off bigram in natural logarithms.
 
     `log P(w | h)` is the listed bigram if there is one, and else `backoff[h] + unigram[w]`.
+    A term of `NEVER` forbids the pair.
 
     Attributes:
-        words: The vocabulary, with `<s>` at 0 and `</s>` at 1.
+        words: The vocabulary, with `<s>` at 0 and `</s>` at 1. A grammar may list a word several
+            times, once for each place that it can stand in.
         bigram_pairs: The (history, word) of each listed bigram, sorted.
     """
 
@@ -51,37 +49,44 @@ class LanguageModel:
         for it as a history. What the dropped words had is not shared out.
         """
         spelled = [_START, _END, *map(lexicon.spell, self.words[2:])]
-        variants = collections.defaultdict(list)
-        for index, word in enumerate(spelled):
-            if index < 2 or word in lexicon:
-                variants[word].append(index)
-        if len(variants) == 2:
+        dropped = [word for word in spelled[2:] if word not in lexicon]
+        if len(dropped) == len(spelled) - 2:
             raise InputError("the language model and the lexicon have no word in common")
-        if dropped := [word for word in spelled if word not in variants]:
+        if dropped:
             _log.info(
                 "%d words of the language model are not in the lexicon and cannot be "
                 "recognised: %s",
-                len(dropped),
-                " ".join(dropped[:8]) + (" ..." if len(dropped) > 8 else ""),
+                *(len(dropped), some(dropped)),
             )
-        likeliest = {w: max(ids, key=self.unigram.__getitem__) for w, ids in variants.items()}
-        listed = dict(
-            zip(map(tuple, self.bigram_pairs.tolist()), self.bigram.tolist(), strict=True)
+        return _renamed(self, [w if i < 2 or w in lexicon else None for i, w in enumerate(spelled)])
+
+    def with_words(self, words: Iterable[str]) -> "LanguageModel":
+        """The model with those of `words` that it lacks, each as likely as its median word.
+
+        They are reached by backing off, and followed by the unigram. Nothing else changes, so the
+        probabilities sum to a little more than one.
+        """
+        known = set(self.words)
+        new = [word for word in dict.fromkeys(words) if word not in known]
+        scores = possible(self.unigram[2:])
+        scores = scores[np.isfinite(scores)]
+        score = np.median(scores) if scores.size else -math.log(len(new) + 1)
+        return dataclasses.replace(
+            self,
+            words=(*self.words, *new),
+            unigram=np.append(self.unigram, np.full(len(new), score, np.float32)),
+            backoff=np.append(self.backoff, np.zeros(len(new), np.float32)),
         )
-        bigrams = {}
-        for (history, word), score in listed.items():
-            if likeliest.get(spelled[history]) == history and spelled[word] in variants:
-                if len(merged := variants[spelled[word]]) > 1:
-                    backed_off = self.backoff[history] + self.unigram
-                    score = np.logaddexp.reduce(
-                        [listed.get((history, each), backed_off[each]) for each in merged]
-                    )
-                bigrams[spelled[history], spelled[word]] = score
-        return _from_tables(
-            {word: np.logaddexp.reduce(self.unigram[ids]) for word, ids in variants.items()},
-            {word: self.backoff[index] for word, index in likeliest.items()},
-            bigrams,
-        )
+
+
+def possible(scores: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """`scores` in float64, with -inf for `NEVER`. CMU's toolkit writes that as about -98.99."""
+    return np.where(scores > NEVER + _LN_10, np.asarray(scores, float), -np.inf)
+
+
+def some(words: Sequence[str], most: int = 8) -> str:
+    """The first few of `words`, for a message."""
+    return " ".join(words[:most]) + (" ..." if len(words) > most else "")
 
 
 def estimate_bigram(
@@ -121,86 +126,54 @@ def estimate_bigram(
 
 
 def read_arpa(path: PathLike) -> LanguageModel:
-    """Reads an ARPA file, gzipped or not. Higher orders are cut to bigrams, and `<unk>` dropped."""
-    unigrams: dict[str, float] = {}
-    backoffs: dict[str, float] = {}
-    bigrams: dict[tuple[str, str], float] = {}
-    sections = _arpa_sections(path)
-    for number, line in sections[1]:
-        score, (word,), backoff = _arpa_entry(line, 1, f"{path}:{number}")
-        if unigrams.setdefault(word, score) != score:
-            raise InputError(f"{path}:{number}: {word!r} is listed twice, with different scores")
-        backoffs[word] = backoff
-    for number, line in sections.get(2, ()):
-        score, (history, word), _ = _arpa_entry(line, 2, f"{path}:{number}")
-        for each in (history, word):
-            if each not in unigrams and each not in (_START, _END, "<unk>"):
-                raise InputError(f"{path}:{number}: {each!r} is not among the 1-grams")
-        if bigrams.setdefault((history, word), score) != score:
-            raise InputError(
-                f"{path}:{number}: '{history} {word}' is listed twice, with different scores"
-            )
-    if max(sections) > 2:
-        _log.warning("%s: a %d-gram model; only its bigrams are used", path, max(sections))
-    unigrams.pop("<unk>", None)
-    if not unigrams.keys() - {_START, _END}:
+    """Reads an ARPA file, gzipped or not. Higher orders are cut to bigrams, and `<unk>` dropped.
+
+    Words that differ only in Unicode form become one, as in `LanguageModel.spelled_by`.
+    """
+    tables = _arpa.parse(path)
+    written = list(tables.numbers)
+    names = list(map(_arpa.normalised, written))
+    if not set(names) - {_START, _END, "<unk>", ""}:
         raise InputError(f"{path}: lists no words")
-    return _from_tables(unigrams, backoffs, bigrams)
+    rows = np.array(tables.bigrams).reshape(-1, 4)
+    pairs = rows[:, 1:3].astype(int)
+    _, first, same = np.unique(pairs @ [len(names), 1], return_index=True, return_inverse=True)
+    for line, history, word, _ in rows[rows[:, 3] != rows[first[same], 3]][:1]:
+        pair = f"{written[int(history)]} {written[int(word)]}"
+        raise InputError(f"{path}:{line:.0f}: '{pair}' is listed twice, with different scores")
+    scores = tables.unigram, tables.backoff, rows[first, 3]
+    unigram, backoff, bigram = (_LN_10 * np.maximum(each, -99) for each in scores)
+    model = LanguageModel(tuple(written), unigram, backoff, pairs[first], bigram)
+    return _renamed(model, [None if name in ("", "<unk>") else name for name in names])
 
 
-def _arpa_sections(path: PathLike) -> dict[int, list[tuple[int, str]]]:
-    """The numbered lines of each order, checked against the counts in the header."""
-    lines = numbered_lines(path)
-    # A preamble may quote the whole format, so the model starts at the last mark.
-    marks = [index for index, (_, line) in enumerate(lines) if line.lower() == "\\data\\"]
-    if not marks:
-        raise InputError(f"{path}: not an ARPA language model: no line reads \\data\\")
-    declared: dict[int, tuple[int, int]] = {}
-    sections: dict[int, list[tuple[int, str]]] = {1: []}
-    section = None
-    for number, line in lines[marks[-1] + 1 :]:
-        if line.lower() == "\\end\\":
-            break
-        if heading := _SECTION.fullmatch(line):
-            section = sections.setdefault(int(heading[1]), [])
-        elif line.startswith("#"):
-            continue
-        elif section is not None:
-            section.append((number, line))
-        elif declaration := _DECLARATION.fullmatch(line):
-            declared[int(declaration[1])] = number, int(declaration[2])
-        else:
-            raise InputError(f"{path}:{number}: expected 'ngram N=COUNT' or '\\1-grams:': {line!r}")
-    else:
-        raise InputError(f"{path}:{lines[-1][0]}: the file is cut short: \\end\\ is missing")
-    for order, (number, count) in declared.items():
-        if (found := len(sections.get(order, ()))) != count:
-            # People add and delete words by hand, and \end\ shows that nothing was lost.
-            _log.warning(
-                "%s:%d: declares %d %d-grams but has %d", path, number, count, order, found
-            )
-    return sections
+def _renamed(model: LanguageModel, names: Sequence[str | None]) -> LanguageModel:
+    """`model` with each word under its new name, or dropped. Words of one name add up."""
+    copies: dict[str, Iterator[int]] = collections.defaultdict(itertools.count)
+    keys = [(name, next(copies[word])) for name, word in zip(names, model.words, strict=True)]
+    distinct = dict.fromkeys([(_START, 0), (_END, 0), *(key for key in keys if key[0] is not None)])
+    numbers = {key: number for number, key in enumerate(distinct)}
+    new, size = np.array([numbers.get(key, -1) for key in keys]), len(numbers)
+    kept = np.flatnonzero(new >= 0)
+    # Of equally likely words, the first stands for the history.
+    likeliest = kept[np.lexsort((-model.unigram[kept], new[kept]))]
+    likeliest = likeliest[np.searchsorted(new[likeliest], np.arange(size))]
+    unigram, bigram = np.exp(possible(model.unigram)), np.exp(possible(model.bigram))
+    totals, backoff = np.bincount(new[kept], unigram[kept]), possible(model.backoff[likeliest])
 
-
-def _arpa_entry(line: str, order: int, where: str) -> tuple[float, list[str], float]:
-    """The log probability, words and back-off weight on one line."""
-    first, *rest = unicodedata.normalize("NFC", line).split()
-    try:
-        score, backoff = (
-            float(field.replace(",", ".").replace("−", "-"))
-            for field in (first, *(rest[order:] or ["0"]))
-        )
-    except ValueError:
-        score = backoff = math.nan
-    if len(rest) < order or math.isnan(score) or not backoff < math.inf:
-        raise InputError(
-            f"{where}: expected a log probability, {order} word{'s' * (order > 1)} and "
-            f"perhaps a back-off weight: {line!r}"
-        )
-    if score > 1e-3:  # Toolkits round a certain event to a little above zero.
-        raise InputError(f"{where}: the log probability {first} is above 0")
-    words = [w.lower() if w.lower() in (_START, _END, "<unk>") else w for w in rest[:order]]
-    return max(score * _LN_10, _NEVER), words, max(backoff * _LN_10, _NEVER)
+    histories, words = model.bigram_pairs.T
+    used = np.isin(histories, likeliest) & (new[histories] != 1) & (new[words] > 0)
+    codes, pair = np.unique(new[histories[used]] * size + new[words[used]], return_inverse=True)
+    history, word = np.divmod(codes, size)
+    # The spellings that are not listed after a history are reached by backing off.
+    unlisted = totals[word] - np.bincount(pair, unigram[words[used]], len(codes))
+    unlisted[unlisted < 1e-12 * totals[word]] = 0
+    listed = np.bincount(pair, bigram[used], len(codes)) + np.exp(backoff[history]) * unlisted
+    with np.errstate(divide="ignore"):
+        scores = np.log(totals), backoff, np.log(listed)
+    unigram, backoff, bigram = (np.maximum(each, NEVER).astype(np.float32) for each in scores)
+    pairs = np.column_stack([history, word]).astype(np.int32)
+    return LanguageModel(tuple(str(name) for name, _ in numbers), unigram, backoff, pairs, bigram)
 
 
 def _from_tables(
@@ -208,14 +181,9 @@ def _from_tables(
     backoffs: Mapping[str, float],
     bigrams: Mapping[tuple[str, str], float],
 ) -> LanguageModel:
-    # A model without sentence ends lets a sentence end anywhere, for free.
-    scores = {_START: _NEVER, _END: 0.0, **unigrams}
+    scores = {_START: NEVER, **unigrams}
     index = {word: position for position, word in enumerate(scores)}
-    listed = sorted(
-        (index[history], index[word], score)
-        for (history, word), score in bigrams.items()
-        if history in index and word in index and history != _END and word != _START
-    )
+    listed = sorted((index[h], index[w], score) for (h, w), score in bigrams.items())
     return LanguageModel(
         words=tuple(scores),
         unigram=np.array(list(scores.values()), np.float32),

@@ -1,0 +1,113 @@
+"""Gives a recogniser other words: a lexicon, a language model or a list of phrases."""
+
+import dataclasses
+import logging
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from sdcjax.errors import InputError
+from sdcjax.files import PathLike
+from sdcjax.language.graphs import pronounce
+from sdcjax.language.lexicon import Lexicon, read_lexicon
+from sdcjax.language.ngram import LanguageModel, possible, read_arpa, some
+from sdcjax.language.phrases import phrase_model, read_phrases
+from sdcjax.recognition.recognizer import Recognizer
+from sdcjax.text import split_words
+
+logger = logging.getLogger(__name__)
+
+_FEW_WORDS = 100
+"""A lexicon may add this many words, or as many as the language model has. One with more is a
+general dictionary, whose words would swamp the task's."""
+_MOST_LISTED = 200
+
+
+def with_phrases(
+    recognizer: Recognizer, phrases: Iterable[str | Sequence[str]], lexicon: Lexicon | None = None
+) -> Recognizer:
+    """A recogniser that hears one of `phrases` in an utterance, or nothing.
+
+    A phrase is a string or a sequence of words. `lexicon` adds pronunciations to the recogniser's,
+    and wins where both have a word. Raises an `InputError` that lists the words without any.
+    """
+    if isinstance(phrases, str):
+        raise InputError("phrases must be a list, not one string; read_phrases reads a file")
+    split = [split_words(phrase) if isinstance(phrase, str) else phrase for phrase in phrases]
+    if not any(split):
+        raise InputError("there are no phrases")
+    if lexicon is not None:
+        own = recognizer.lexicon.pronunciations
+        rest = {word: said for word, said in own.items() if lexicon.spell(word) not in lexicon}
+        recognizer = dataclasses.replace(recognizer, lexicon=Lexicon(lexicon.pronunciations | rest))
+    lexicon = recognizer.lexicon
+    model = phrase_model([list(map(lexicon.spell, phrase)) for phrase in split])
+    words = dict.fromkeys(model.words[2:])
+    if missing := [word for word in words if word not in lexicon]:
+        raise InputError(
+            f"the lexicon lacks {len(missing)} of the phrases' words: "
+            f"{some(missing, _MOST_LISTED)}\nTo add them, give --lexicon a file with a line for "
+            f"each: the word, then its phones. The model's are {' '.join(_phones(recognizer))}"
+        )
+    for word in words:
+        pronounce(word, lexicon, recognizer.tree)
+    return dataclasses.replace(recognizer, language_model=model)
+
+
+def with_language(
+    recognizer: Recognizer,
+    lexicon: Lexicon | None = None,
+    language_model: LanguageModel | None = None,
+) -> Recognizer:
+    """`recognizer` with another lexicon, another language model, or both.
+
+    If the language model stays, the words that `lexicon` adds join it. Any word of `lexicon` that
+    still cannot be recognised is named in a notice.
+    """
+    if lexicon is None:
+        if language_model is None:
+            return recognizer
+        model = language_model.spelled_by(recognizer.lexicon)
+        return dataclasses.replace(recognizer, language_model=model)
+    model = language_model or recognizer.language_model
+    if language_model is None and np.isfinite(possible(model.backoff)).any():
+        old = {*map(lexicon.spell, (*model.words, *recognizer.lexicon.pronunciations))}
+        new = [word for word in lexicon.pronunciations if word not in old]
+        if new and (len(new) <= max(_FEW_WORDS, len(model.words)) or len(model.words) == 2):
+            logger.info("%d new words join the language model: %s", len(new), some(new))
+            model = model.with_words(new)
+    model = model.spelled_by(lexicon)
+    known = set(model.words)
+    if unused := [word for word in lexicon.pronunciations if word not in known]:
+        # The words that a user has just added matter most.
+        unused.sort(key=lambda word: recognizer.lexicon.spell(word) in recognizer.lexicon)
+        logger.info(
+            "%d words of the lexicon are not in the language model and cannot be recognised, "
+            "unless --lm or --phrases has them: %s",
+            *(len(unused), some(unused)),
+        )
+    return dataclasses.replace(recognizer, lexicon=lexicon, language_model=model)
+
+
+def with_language_files(
+    recognizer: Recognizer,
+    lexicon: PathLike | None = None,
+    lm: PathLike | None = None,
+    phrases: PathLike | None = None,
+) -> Recognizer:
+    """What the flags `--lexicon`, `--lm` and `--phrases` make of `recognizer`."""
+    if lm and phrases:
+        raise InputError("--phrases and --lm both say what can be recognised; give only one")
+    words = read_lexicon(lexicon) if lexicon else None
+    if not phrases:
+        return with_language(recognizer, words, read_arpa(lm) if lm else None)
+    listed = read_phrases(phrases)
+    try:
+        return with_phrases(recognizer, listed, words)
+    except InputError as error:
+        raise InputError(f"{phrases}: {error}") from error
+
+
+def _phones(recognizer: Recognizer) -> list[str]:
+    tree = recognizer.tree
+    return [phone for index, phone in enumerate(tree.phones) if index not in (0, tree.garbage)]
