@@ -13,10 +13,10 @@ from sdcjax.corpus import Corpus, Example, load_corpus, load_examples
 from sdcjax.errors import InputError
 from sdcjax.files import expanded, note_input, refuse_input
 from sdcjax.formats.model_file import load_model
-from sdcjax.language.lexicon import read_lexicon
-from sdcjax.language.ngram import estimate_bigram, read_arpa
+from sdcjax.language.ngram import estimate_bigram
 from sdcjax.recognition import Recognizer
 from sdcjax.recognition.decoder import DEFAULT_BEAM, DEFAULT_MAX_ACTIVE
+from sdcjax.recognition.vocabulary import with_language_files
 
 logger = logging.getLogger(__name__)
 
@@ -81,6 +81,7 @@ class Flags:
         self.text("lm", None, "An ARPA language model in place of the corpus's or model's.")
 
     def search(self) -> None:
+        self.text("phrases", None, "A file with a phrase on each line. Only these are recognised.")
         self.number("language_weight", None, "In place of the model's own.", positive=False)
         self.number("word_penalty", None, "Nats a word, in place of the model's.", positive=False)
         self.number("beam", DEFAULT_BEAM, "The pruning beam in nats; inf turns all pruning off.")
@@ -108,10 +109,8 @@ def open_model(values: flags.FlagValues, path: str | None = None) -> Recognizer:
         for name in ("language_weight", "word_penalty")
         if name in values and values[name].value is not None
     }
-    if values.lexicon or values.lm:
-        lexicon = read_lexicon(values.lexicon) if values.lexicon else recognizer.lexicon
-        ngram = read_arpa(values.lm) if values.lm else recognizer.language_model
-        changes |= {"lexicon": lexicon, "language_model": ngram.spelled_by(lexicon)}
+    phrases = values.phrases if "phrases" in values else None
+    recognizer = with_language_files(recognizer, values.lexicon, values.lm, phrases)
     return dataclasses.replace(recognizer, **changes)
 
 

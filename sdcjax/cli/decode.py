@@ -1,23 +1,25 @@
 """Recognise audio or feature files. Prints a line for each: its path, a tab, its words.
 
   sdcjax decode --model=converted.npz one.wav two.flac
+  sdcjax decode --model=converted.npz --phrases=commands.txt recordings/
 
-A file that cannot be read is reported and the others are still recognised.
+A folder stands for the recordings in it and below it. A file that cannot be read is reported and
+the others are still recognised.
 """
 
-import logging
+import os
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from absl import flags
 
 from sdcjax.cli import common
 from sdcjax.corpus import read_features
+from sdcjax.corpus._listing import SPEECH_SUFFIXES, walk
 from sdcjax.errors import InputError
 from sdcjax.progress import progress
 from sdcjax.recognition import decode
-
-logger = logging.getLogger(__name__)
 
 TAKES_FILES = True
 
@@ -32,6 +34,7 @@ def define(values: flags.FlagValues) -> None:
 def run(values: flags.FlagValues, files: list[str]) -> None:
     if not files:
         raise InputError("name at least one file: sdcjax decode --model=M FILE...")
+    files = [file for given in files for file in _recordings(given)]
     recognizer = common.open_model(values)
     readable: list[str] = []
     failures: list[str] = []
@@ -49,3 +52,13 @@ def run(values: flags.FlagValues, files: list[str]) -> None:
         print(f"{path}\t{' '.join(words)}")
     if failures:
         raise InputError("\n".join(failures))
+
+
+def _recordings(given: str) -> list[str]:
+    """The file itself, or a folder's audio and feature files in order."""
+    if not os.path.isdir(folder := os.path.expanduser(given)):
+        return [given]
+    found = [str(path) for path in walk(Path(folder)) if path.suffix.lower() in SPEECH_SUFFIXES]
+    if not found:
+        raise InputError(f"{given}: the folder holds no file of {' '.join(SPEECH_SUFFIXES)}")
+    return found

@@ -5,6 +5,7 @@ from sdcjax.recognition.decoder import DEFAULT_BEAM, DEFAULT_MAX_ACTIVE, decode
 from sdcjax.recognition.evaluation import Evaluation, evaluate, word_errors
 from sdcjax.recognition.recognizer import Recognizer
 from sdcjax.recognition.tuning import tune
+from sdcjax.recognition.vocabulary import with_language, with_phrases
 
 __all__ = [
     "DEFAULT_BEAM",
@@ -17,5 +18,7 @@ __all__ = [
     "decode",
     "evaluate",
     "tune",
+    "with_language",
+    "with_phrases",
     "word_errors",
 ]
