@@ -81,11 +81,14 @@ from .language.lexicon import read_lexicon as read_lexicon
 from .language.ngram import LanguageModel as LanguageModel
 from .language.ngram import estimate_bigram as estimate_bigram
 from .language.ngram import read_arpa as read_arpa
+from .language.phrases import read_phrases as read_phrases
 from .recognition import Recognizer as Recognizer
 from .recognition import align as align
 from .recognition import decode as decode
 from .recognition import evaluate as evaluate
 from .recognition import tune as tune
+from .recognition import with_language as with_language
+from .recognition import with_phrases as with_phrases
 from .recognition import word_errors as word_errors
 from .training import TrainingOptions as TrainingOptions
 from .training import TrainingSet as TrainingSet

@@ -1,44 +1,34 @@
 """The decoder's search network: a lexicon and a back-off bigram, expanded into phones in context.
 
-Each history has a prefix tree of the words listed after it, and one more tree holds every word for
-backing off. A branch leaves its tree as soon as it leads to a single word, and joins the one copy
-of that word's remaining phones. So the size is linear in the lexicon and in the listed bigrams.
-Every arc of a tree carries the best score below it, so that pruning sees the language model early.
+Its size is linear in the lexicon and in the listed bigrams. `_prefix_trees` lays out the words;
+here their first and last phones are copied for each neighbour that the context tree tells apart.
 """
 
-import array
 import collections
-import functools
-from collections.abc import Sequence
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from sdcjax.language.context import ContextTree, WordPosition
-from sdcjax.language.graphs import Pronunciation, context_groups, vocabulary
+from sdcjax.language._prefix_trees import Edges, Spellings, prefix_trees
+from sdcjax.language._tables import Column, distinct, join, maxima, ranges
+from sdcjax.language.context import STATES_PER_PHONE, ContextTree, WordPosition
+from sdcjax.language.graphs import Pronunciation, vocabulary
 from sdcjax.language.lexicon import Lexicon
-from sdcjax.language.ngram import LanguageModel
+from sdcjax.language.ngram import LanguageModel, possible
 
 _START, _END = 0, 1
-_FLOOR = -1000.0
-"""Stands in for a log probability of -inf, which cannot be pushed along a path."""
 _TIE_BREAK = 1e-3
-
-
-class Arcs(NamedTuple):
-    """Arcs out of junctions, sorted by source and then by falling log probability."""
-
-    sources: Int[np.ndarray, " arcs"]
-    targets: Int[np.ndarray, " arcs"]
-    log_probabilities: Float[np.ndarray, " arcs"]
 
 
 class Network(NamedTuple):
     """Units, which are phones of three HMM states, joined through junctions, which emit nothing.
 
-    A unit leads to one junction. A junction leads to units by `arcs`, and to other junctions by
-    `backoffs`, never two in a row. No weight or acoustic parameter is built in.
+    A unit leads to one junction. A junction leads to units by `arcs`, and by `jumps` to fans. A fan
+    is a junction where paths meet before they part again. It has only arcs, whose best scores zero
+    and whose units all start in one state, so a search can judge a whole fan by the jump to it.
+    Scores are the language model's: no weight or acoustic parameter is built in.
     """
 
     words: tuple[str, ...]
@@ -49,282 +39,283 @@ class Network(NamedTuple):
     """Whether a word begins with this unit."""
     ends: Int[np.ndarray, " units"]
     """The word that ends with this unit, or -1."""
-    arcs: Arcs
-    backoffs: Arcs
+    arcs: Edges
+    jumps: Edges
     final: Float[np.ndarray, " junctions"]
-    """The language model's score for ending the sentence at each junction."""
+    """The score for ending the sentence at each junction."""
     start: int
+    closed: bool
+    """Whether some word cannot end a sentence, so that part of a path may be no sentence."""
 
 
 def build_network(lexicon: Lexicon, language_model: LanguageModel, tree: ContextTree) -> Network:
-    """The network of all word sequences, with optional silence around each word.
-
-    A word pair scores the better of its listed bigram and its backed-off unigram.
-    """
+    """The network of all word sequences that the model allows, with optional silence between."""
     builder = _Builder(vocabulary(lexicon, language_model, tree), language_model, tree)
-    start = builder.build()
-    units = np.array(builder.units, np.int32).reshape(-1, 6)
-    final = np.full(builder.junctions, -np.inf, np.float32)
-    final[list(builder.final)] = list(builder.final.values())
-    network = Network(
-        words=tuple(lexicon.spell(word) for word in language_model.words),
-        states=np.ascontiguousarray(units[:, :3]),
-        exits=units[:, 3].copy(),
-        begins=units[:, 4].astype(bool),
-        ends=units[:, 5].copy(),
-        arcs=_arcs(builder.arcs),
-        backoffs=_arcs(builder.backoffs),
-        final=final,
-        start=start,
-    )
-    return _spread(network)
+    network = builder.build(tuple(map(lexicon.spell, language_model.words)))
+    return _trimmed(_split_fans(_spread(network, builder.between_words)))
 
 
-def _arcs(flat: "array.array[float]") -> Arcs:
-    sources, targets, scores = np.array(flat).reshape(-1, 3).T
-    return Arcs(sources.astype(np.int32), targets.astype(np.int32), scores)
+class _Tails(NamedTuple):
+    """The copies of last phones: one for each left neighbour and each set of right neighbours."""
 
-
-def _spread(network: Network) -> Network:
-    """Spreads the cost of starting a word over three phones, and sorts the arcs.
-
-    Paid at once, that cost throws good paths out of the beam. Each junction gets a potential, added
-    on the way in and taken off on the way out, so no complete path's score changes.
-    """
-    arcs, backoffs, exits = network.arcs, network.backoffs, network.exits
-    silent = (network.ends < 0) & np.isfinite(network.final[exits])
-    pauses, onward = silent[arcs.targets], exits[arcs.targets]
-    best = np.full(len(network.final), -np.inf)
-    np.maximum.at(best, backoffs.sources, backoffs.log_probabilities)
-    np.maximum.at(best, arcs.sources[~pauses], arcs.log_probabilities[~pauses])
-    np.maximum.at(best, arcs.sources[pauses], arcs.log_probabilities[pauses] + best[onward[pauses]])
-
-    # The constants were chosen on LibriSpeech's development speakers.
-    potential = np.zeros_like(best)
-    potential[exits[network.begins]] = potential[backoffs.targets] = 1.0
-    between_words = exits[silent | (network.ends >= 0)]
-    potential[between_words] = 0.5 * best[between_words] - 1.0
-
-    def reweighted(old: Arcs, junctions: np.ndarray) -> Arcs:
-        scores = old.log_probabilities + potential[junctions] - potential[old.sources]
-        order = np.lexsort((-scores, old.sources))
-        return Arcs(old.sources[order], old.targets[order], scores[order].astype(np.float32))
-
-    return network._replace(
-        arcs=reweighted(arcs, onward),
-        backoffs=reweighted(backoffs, backoffs.targets),
-        final=(network.final - potential).astype(np.float32),
-    )
-
-
-class _Entry(NamedTuple):
-    """One pronunciation of a word."""
-
-    word: int
-    phones: Pronunciation
-    keys: tuple[int, ...]
-    """A number for each phone but the last. Entries can share units as far as their keys agree."""
-    handicap: float
-    """Settles exact ties between homophones for the earlier one, whatever the search's order."""
-
-
-_Scored = list[tuple[float, int]]
-"""Log probabilities and the entries that they belong to, best first."""
-
-
-class _Branch(NamedTuple):
-    """The words of a prefix tree that share their first unit."""
-
-    score: float
-    entry: int
-    """The best of them."""
-    junction: int
-    """What follows the first unit; -1 for a word of one phone."""
+    keys: Column
+    """`entry * len(lefts) + left`, with the first left for an entry of several phones."""
+    states: Int[np.ndarray, "rows 3"]
+    entries: Column
+    rights: Column
+    """A row of `sets`."""
+    sets: Bool[np.ndarray, "sets phones"]
+    """The last has every phone."""
 
 
 class _Builder:
-    """Makes each unit and junction once, when it is first asked for."""
+    """Adds units and arcs a table at a time. Junction `n` follows the trees' node `n`."""
 
     def __init__(
         self, words: dict[int, list[Pronunciation]], model: LanguageModel, tree: ContextTree
     ) -> None:
-        self.tree = tree
-        self.unigram, self.backoff, bigram = (
-            np.maximum(scores, _FLOOR).tolist()
-            for scores in (model.unigram, model.backoff, model.bigram)
+        self.tree, self.model = tree, model
+        spoken = list(itertools.chain(*words.values()))
+        self.phones = np.fromiter(itertools.chain(*spoken), int)
+        bounds = np.cumsum([0, *map(len, spoken)])
+        self.firsts, self.lasts = bounds[:-1], bounds[1:] - 1
+        self.entry_of = np.repeat(np.arange(len(spoken)), np.diff(bounds))
+        self.is_last = np.arange(len(self.phones)) == self.lasts[self.entry_of]
+        self.words = np.repeat(list(words), list(map(len, words.values())))
+        # What the neighbouring words see of an entry. Codas are numbered by their place in `lefts`.
+        onsets, codas = (self.phones[end] * tree.cross_word for end in (self.firsts, self.lasts))
+        self.lefts, self.rights = np.union1d(0, codas), np.union1d(0, onsets)
+        self.codas = np.searchsorted(self.lefts, codas)
+
+        before, after = np.roll(self.phones, 1), np.roll(self.phones, -1)
+        self.inner = self.triphones(before, self.phones, after, WordPosition.INTERNAL)
+        rows, self.head_of = distinct(self.phones[self.firsts], after[self.firsts])
+        first, second = (each[self.firsts[rows], None] for each in (self.phones, after))
+        self.heads = self.triphones(self.lefts, first, second, WordPosition.BEGIN)
+        keys = distinct(*self.inner.T)[1]
+        keys[self.firsts] = distinct(*self.heads.reshape(len(rows), -1).T)[1][self.head_of]
+        keys[self.lasts] = len(keys) + np.arange(len(spoken))
+        heard: dict[Pronunciation, itertools.count] = collections.defaultdict(itertools.count)
+        handicaps = _TIE_BREAK * np.array([next(heard[phones]) for phones in spoken])
+        self.trees = prefix_trees(Spellings(self.words, handicaps, onsets, bounds, keys), model)
+
+        self.units: list[np.ndarray] = []
+        self.arcs: list[Edges] = []
+        self.jumps: list[Edges] = []
+        self.num_junctions = len(self.trees.slots)
+
+    def build(self, names: tuple[str, ...]) -> Network:
+        tails, unigram = self.tails(), len(names)
+        words, codas = self.words[tails.entries], self.codas[tails.entries]
+        rows, kinds = distinct(words, codas, tails.rights)
+        # A history without listed successors backs off as it pauses, so such pauses are one.
+        listed = np.unique(self.model.bigram_pairs[:, 0])
+        paused = np.append(listed, unigram)
+        # The junctions between words are those after words, the start, and those after pauses.
+        histories = np.concatenate([words[rows], [_START], paused])
+        lefts = np.pad(codas[rows], (0, len(paused) + 1))
+        rights = tails.sets[np.pad(tails.rights[rows], (0, len(paused) + 1), constant_values=-1)]
+        self.between_words = between = self.add_junctions(len(histories))
+
+        single = (self.firsts == self.lasts)[tails.entries]
+        tail_units = self.add_units(tails.states, between[kinds], single, words)
+        self.connect_inside_words(tails.keys[~single], tail_units[~single])
+        backoff = np.append(possible(self.model.backoff), -np.inf)
+        self.connect_words(histories, lefts, rights, backoff, tails.keys, tail_units)
+
+        silence = np.tile(self.tree.triphone(0, 0, 0, WordPosition.SINGLE), (len(paused), 1))
+        pauses = self.add_units(silence, between[-len(paused) :], False, -1)
+        pause_of = np.full(unigram, pauses[-1])
+        pause_of[listed], tolls = pauses[:-1], backoff.copy()
+        tolls[listed] = 0.0
+        may = np.flatnonzero(rights[: -len(paused), 0])
+        self.arcs.append(Edges(between[may], pause_of[histories[may]], tolls[histories[may]]))
+
+        final, endings = np.full(self.num_junctions, -np.inf), self.endings()
+        final[between] = np.where(rights[:, 0], endings[histories], -np.inf)
+        units = np.concatenate(self.units)
+        states, (exits, begins, ends) = units[:, :STATES_PER_PHONE], units[:, STATES_PER_PHONE:].T
+        arcs, jumps = _joined(*self.arcs), _joined(*self.jumps)
+        start, closed = int(between[len(rows)]), bool(np.isinf(endings[self.words]).any())
+        return Network(names, states, exits, begins > 0, ends, arcs, jumps, final, start, closed)
+
+    def triphones(
+        self, left: np.ndarray, phone: np.ndarray, right: np.ndarray, position: np.ndarray | int
+    ) -> Int[np.ndarray, "... 3"]:
+        left, phone, right, at = (np.expand_dims(x, -1) for x in (left, phone, right, position))
+        return self.tree.lookup(left, phone, right, at, np.arange(STATES_PER_PHONE))
+
+    def add_junctions(self, count: int) -> Column:
+        self.num_junctions += count
+        return np.arange(self.num_junctions - count, self.num_junctions)
+
+    def add_units(
+        self, states: np.ndarray, exits: Column, begins: np.ndarray | bool, ends: Column | int
+    ) -> Column:
+        """The number of each unit. Those with the same states and exit are one."""
+        rows, kinds = distinct(exits, *states.T, np.broadcast_to(begins, len(exits)))
+        made = sum(map(len, self.units))
+        self.units.append(
+            np.column_stack([states, *np.broadcast_arrays(exits, begins, ends)])[rows]
         )
-        self.listed: dict[int, dict[int, float]] = {}
-        for (history, word), score in zip(model.bigram_pairs.tolist(), bigram, strict=True):
-            self.listed.setdefault(history, {})[word] = score
+        return made + kinds
 
-        # Flat tables of six numbers a unit and three an arc: tuples would take far more memory.
-        self.units, self.arcs, self.backoffs = array.array("i"), array.array("d"), array.array("d")
-        self.final: dict[int, float] = {}
-        self.junctions = 0
-        self.unfinished: list[tuple[int, int, int, tuple[int, ...]]] = []
-        for name in ("unit", "heads", "rest", "tails", "after", "pause", "branches", "hub"):
-            setattr(self, name, functools.cache(getattr(self, name)))
-        self.groups = functools.cache(functools.partial(context_groups, tree))
+    def tails(self) -> _Tails:
+        single = self.firsts == self.lasts
+        entries, lefts = ranges(np.zeros_like(self.lasts), np.where(single, len(self.lefts), 1))
+        lasts = self.lasts[entries]
+        before = np.where(single[entries], self.lefts[lefts], self.phones[lasts - 1])
+        positions = np.where(single[entries], WordPosition.SINGLE, WordPosition.END)
+        rows, contexts = distinct(before, self.phones[lasts], positions)
+        left, phone, position = (x[rows, None] for x in (before, self.phones[lasts], positions))
+        states = self.triphones(left, phone, self.rights, position).reshape(-1, STATES_PER_PHONE)
+        context_of, right_of = np.divmod(np.arange(len(states)), len(self.rights))
+        copies, copy_of = distinct(context_of, *states.T)
+        sets = np.zeros((len(copies), len(self.tree.phones)), bool)
+        sets[copy_of, self.rights[right_of]] = True
+        examples, set_of = distinct(*np.packbits(sets, axis=1).T)
+        sets = np.vstack([sets[examples], np.ones_like(sets[0])])
+        rows, found = join(contexts, context_of[copies])
+        keys = entries[rows] * len(self.lefts) + lefts[rows]
+        return _Tails(keys, states[copies[found]], entries[rows], set_of[found], sets)
 
-        spoken = [phones for choices in words.values() for phones in choices]
-        self.lefts = sorted({0, *(self.seen(phones[-1]) for phones in spoken)})
-        self.rights = tuple(sorted({0, *(self.seen(phones[0]) for phones in spoken)}))
-        self.entries: list[_Entry] = []
-        self.entries_of: dict[int, range] = {}
-        numbers: dict[object, int] = {}
-        heard: collections.Counter[Pronunciation] = collections.Counter()
-        for word, choices in words.items():
-            self.entries_of[word] = range(len(self.entries), len(self.entries) + len(choices))
-            for phones in choices:
-                keys = [self.heads(*phones[:2])] if len(phones) > 1 else []
-                keys += [(self.internal(phones, at),) for at in range(1, len(phones) - 1)]
-                numbered = tuple(numbers.setdefault(key, len(numbers)) for key in keys)
-                self.entries.append(_Entry(word, phones, numbered, _TIE_BREAK * heard[phones]))
-                heard[phones] += 1
+    def connect_inside_words(self, tail_keys: Column, tail_units: Column) -> None:
+        sources, targets, scores = self.trees.edges
+        slots = self.trees.slots[targets]
+        last = self.is_last[slots]
+        units = self.add_units(self.inner[slots[~last]], targets[~last], False, -1)
+        self.arcs.append(Edges(sources[~last], units, scores[~last]))
+        # No unit leads to the junction of a last phone's node, so it serves as the fan before it.
+        self.jumps.append(Edges(sources[last], targets[last], scores[last]))
+        fans = self.lasts[tail_keys // len(self.lefts)]
+        self.arcs.append(Edges(fans, tail_units, np.zeros(len(fans))))
 
-    def build(self) -> int:
-        """Builds all that the start of a sentence can reach, and returns that junction."""
-        start = self.after(_START, 0, self.rights)
-        while self.unfinished:
-            junction, history, left, rights = self.unfinished.pop()
-            self.leave(junction, history, left, rights)
-            if 0 in rights:
-                self.final[junction] = self.ending(history)
-                # Histories without listed successors differ only in their back-off weight.
-                shared = history not in self.listed
-                cost = self.backoff[history] if shared else 0.0
-                self.arcs.extend((junction, self.pause(None if shared else history), cost))
-        return start
-
-    def seen(self, phone: int) -> int:
-        """What a neighbouring word sees of `phone`."""
-        return phone if self.tree.cross_word else 0
-
-    def heads(self, first: int, second: int) -> tuple[object, ...]:
-        """All that tells the first phones of two words apart."""
-        states = (self.tree.triphone(n, first, second, WordPosition.BEGIN) for n in self.lefts)
-        return self.seen(first), *states
-
-    def internal(self, phones: Pronunciation, at: int) -> tuple[int, ...]:
-        return self.tree.triphone(phones[at - 1], phones[at], phones[at + 1], WordPosition.INTERNAL)
-
-    def junction(self) -> int:
-        self.junctions += 1
-        return self.junctions - 1
-
-    def unit(self, states: tuple[int, ...], junction: int, begins: bool, ends: int) -> int:
-        self.units.extend((*states, junction, begins, ends))
-        return len(self.units) // 6 - 1
-
-    def after(self, word: int, left: int, rights: tuple[int, ...]) -> int:
-        """The junction after `word`, said with the last phone `left` before one of `rights`."""
-        junction = self.junction()
-        self.unfinished.append((junction, word, left, rights))
-        return junction
-
-    def pause(self, history: int | None) -> int:
-        """The silence that remembers `history`, or that has already backed off."""
-        junction = self.junction()
-        self.leave(junction, history, 0, self.rights)
-        self.final[junction] = self.ending(history)
-        return self.unit(self.tree.triphone(0, 0, 0, WordPosition.SINGLE), junction, False, -1)
-
-    def ending(self, history: int | None) -> float:
-        if history is None:
-            return self.unigram[_END]
-        listed = self.listed.get(history, {}).get(_END, -np.inf)
-        return max(listed, self.backoff[history] + self.unigram[_END])
-
-    def leave(self, junction: int, history: int | None, left: int, rights: tuple[int, ...]) -> None:
-        """Leads `junction` to every word that begins with one of `rights`."""
-        if history in self.listed:
-            self.enter(junction, history, left, rights, 0.0)
-        backoff = 0.0 if history is None else self.backoff[history]
-        for group in [rights] if rights == self.rights else [(right,) for right in rights]:
-            if hub := self.hub(left, group):
-                self.backoffs.extend((junction, hub[0], backoff + hub[1]))
-
-    def hub(self, left: int, rights: tuple[int, ...]) -> tuple[int, float] | None:
-        """Where paths that back off meet, with the best unigram that follows."""
-        branches = self.branches(None)
-        scores = [branches[right][0].score for right in rights if right in branches]
-        if not scores:
-            return None
-        junction = self.junction()
-        self.enter(junction, None, left, rights, max(scores))
-        return junction, max(scores)
-
-    def enter(
-        self, junction: int, history: int | None, left: int, rights: Sequence[int], paid: float
+    def connect_words(
+        self,
+        histories: Column,
+        lefts: Column,
+        rights: Bool[np.ndarray, "rows phones"],
+        backoff: Float[np.ndarray, " histories"],
+        tail_keys: Column,
+        tail_units: Column,
     ) -> None:
-        branches = self.branches(history)
-        for right in rights:
-            for score, entry, following in branches.get(right, ()):
-                if following < 0:
-                    for unit in self.tails(entry, left):
-                        self.arcs.extend((junction, unit, score - paid))
-                else:
-                    first, second = self.entries[entry].phones[:2]
-                    states = self.tree.triphone(left, first, second, WordPosition.BEGIN)
-                    self.arcs.extend(
-                        (junction, self.unit(states, following, True, -1), score - paid)
-                    )
+        """Leads the junctions between words to the roots of their own trees and the unigram's."""
+        trees = self.trees
+        root_of = np.full((len(backoff), rights.shape[1]), -1)
+        root_of[trees.histories, trees.onsets] = np.arange(len(trees.histories))
+        rows, onsets = np.nonzero(rights)
+        own = root_of[histories[rows], onsets]
+        tolls = np.where((own >= 0) & trees.complete[own], -np.inf, backoff[histories[rows]])
+        rows, roots = np.tile(rows, 2), np.append(own, root_of[-1, onsets])
+        tolls = np.append(np.zeros(len(own)), tolls)
+        used = (roots >= 0) & np.isfinite(tolls)
+        rows, roots, tolls = rows[used], roots[used], tolls[used]
+        examples, kinds = distinct(roots, lefts[rows])
+        fans = self.add_junctions(len(examples))
+        self.jumps.append(Edges(self.between_words[rows], fans[kinds], tolls))
 
-    def branches(self, history: int | None) -> dict[int, list[_Branch]]:
-        """The prefix tree of the words listed after `history`, or of all words, by first phone."""
-        scores = enumerate(self.unigram) if history is None else self.listed[history].items()
-        scored = [
-            (score - self.entries[entry].handicap, entry)
-            for word, score in scores
-            for entry in self.entries_of.get(word, ())
-        ]
-        branches: dict[int, list[_Branch]] = {}
-        for group in self.split(sorted(scored, reverse=True), 0):
-            score, entry = group[0]
-            phones = self.entries[entry].phones
-            following = self.subtree(group, 1) if len(phones) > 1 else -1
-            branches.setdefault(self.seen(phones[0]), []).append(_Branch(score, entry, following))
-        return branches
+        at, branches = join(roots[examples], trees.branches.sources)
+        nodes, scores = trees.branches.targets[branches], trees.branches.scores[branches]
+        fans, lefts = fans[at], lefts[rows[examples]][at]
+        entries, whole = self.entry_of[trees.slots[nodes]], self.is_last[trees.slots[nodes]]
+        states = self.heads[self.head_of[entries], lefts][~whole]
+        units = self.add_units(states, nodes[~whole], True, -1)
+        self.arcs.append(Edges(fans[~whole], units, scores[~whole]))
+        at, found = join((entries * len(self.lefts) + lefts)[whole], tail_keys)
+        self.arcs.append(Edges(fans[whole][at], tail_units[found], scores[whole][at]))
 
-    def split(self, scored: _Scored, depth: int) -> list[_Scored]:
-        """Groups entries by their unit at `depth`. A last phone is never shared."""
-        groups: dict[int, _Scored] = {}
-        for item in scored:
-            keys = self.entries[item[1]].keys
-            groups.setdefault(keys[depth] if depth < len(keys) else ~item[1], []).append(item)
-        return list(groups.values())
+    def endings(self) -> Float[np.ndarray, " histories"]:
+        """The score of `</s>` after each history. If it can follow no word, it is free."""
+        model = self.model
+        scores = np.append(possible(model.backoff), 0.0) + possible(model.unigram[_END])
+        listed = model.bigram_pairs[:, 1] == _END
+        scores[model.bigram_pairs[listed, 0]] = possible(model.bigram[listed])
+        return scores if np.isfinite(scores[self.words]).any() else np.zeros_like(scores)
 
-    def subtree(self, scored: _Scored, depth: int) -> int:
-        """The junction before phone `depth` of entries that agree so far. The best is paid for."""
-        paid, best = scored[0]
-        if len(scored) == 1:
-            return self.rest(best, depth)
-        junction = self.junction()
-        for group in self.split(scored, depth):
-            for unit in self.units_at(group, depth):
-                self.arcs.extend((junction, unit, group[0][0] - paid))
-        return junction
 
-    def rest(self, entry: int, depth: int) -> int:
-        """The junction before the remaining phones of one entry, which all trees share."""
-        junction = self.junction()
-        for unit in self.units_at([(0.0, entry)], depth):
-            self.arcs.extend((junction, unit, 0.0))
-        return junction
+def _joined(*tables: Edges) -> Edges:
+    """The edges of all `tables` that can be taken."""
+    edges = Edges(*map(np.concatenate, zip(*tables, strict=True)))
+    return _selected(edges, np.isfinite(edges.scores))
 
-    def units_at(self, group: _Scored, depth: int) -> list[int]:
-        entry = group[0][1]
-        phones = self.entries[entry].phones
-        if depth == len(phones) - 1:
-            return self.tails(entry, phones[-2])
-        return [self.unit(self.internal(phones, depth), self.subtree(group, depth + 1), False, -1)]
 
-    def tails(self, entry: int, left: int) -> list[int]:
-        """The copies of an entry's last phone, one for each set of phones that may follow."""
-        word, phones, *_ = self.entries[entry]
-        single = len(phones) == 1
-        position = WordPosition.SINGLE if single else WordPosition.END
-        return [
-            self.unit(states, self.after(word, self.seen(phones[-1]), rights), single, word)
-            for states, _, rights in self.groups((left,), phones[-1], self.rights, position)
-        ]
+def _selected(edges: Edges, rows: np.ndarray) -> Edges:
+    return Edges(*(column[rows] for column in edges))
+
+
+def _spread(network: Network, between_words: Column) -> Network:
+    """Spreads the cost of starting a word over three phones, from the last of the word before.
+
+    Paid at once, that cost throws good paths out of the beam. Each junction gets a potential, added
+    on the way in and taken off on the way out, so no complete path's score changes.
+    """
+    arcs, jumps, size = network.arcs, network.jumps, len(network.final)
+    onward = network.exits[arcs.targets]
+    best = maxima(arcs.scores, arcs.sources, size)
+    best = maxima(jumps.scores + best[jumps.targets], jumps.sources, size)
+    # What is left between words is the arc to a pause.
+    best = np.maximum(best, maxima(arcs.scores + best[onward], arcs.sources, size))[between_words]
+
+    # The constants were chosen on LibriSpeech's development speakers.
+    potential = np.zeros(size)
+    potential[network.exits[network.begins]] = 1.0
+    potential[between_words] = 0.5 * np.where(np.isfinite(best), best, 0.0) - 1.0
+    potential[network.start] = 0.0
+    return network._replace(
+        arcs=arcs._replace(scores=arcs.scores + potential[onward] - potential[arcs.sources]),
+        jumps=jumps._replace(scores=jumps.scores - potential[jumps.sources]),
+        final=network.final - potential,
+    )
+
+
+def _split_fans(network: Network) -> Network:
+    """Gives each fan a single first state and a best arc of zero. A fan of one arc becomes it."""
+    arcs, jumps, size = network.arcs, network.jumps, len(network.final)
+    alive, is_fan = np.isfinite(network.final), np.zeros(size, bool)
+    alive[arcs.sources] = alive[jumps.sources] = is_fan[jumps.targets] = True
+    # A grammar has no use for most copies of a last phone.
+    arcs = _selected(arcs, alive[network.exits[arcs.targets]])
+    plain, fanned = (_selected(arcs, is_fan[arcs.sources] == fan) for fan in (False, True))
+    rows, parts = distinct(fanned.sources, network.states[fanned.targets, 0])
+    best, several = maxima(fanned.scores, parts, len(rows)), np.bincount(parts) > 1
+    fans = Edges(size + parts, fanned.targets, fanned.scores - best[parts])
+    at, part = join(jumps.targets, fanned.sources[rows])
+    jumps = Edges(jumps.sources[at], size + part, jumps.scores[at] + best[part])
+    direct = _selected(jumps._replace(targets=fanned.targets[rows[part]]), ~several[part])
+    return network._replace(
+        arcs=_joined(plain, direct, _selected(fans, several[parts])),
+        jumps=_selected(jumps, several[part]),
+        final=np.append(network.final, np.full(len(rows), -np.inf)),
+    )
+
+
+def _trimmed(network: Network) -> Network:
+    """What can be reached from the start, numbered anew and in 32 bits."""
+    arcs, jumps = network.arcs, network.jumps
+    sources = np.append(arcs.sources, jumps.sources)
+    onward = np.append(network.exits[arcs.targets], jumps.targets)[np.argsort(sources)]
+    bounds = np.append(0, np.cumsum(np.bincount(sources, minlength=len(network.final))))
+    reached, frontier = np.zeros(len(network.final), bool), np.array([network.start])
+    while len(frontier):
+        reached[frontier] = True
+        found = onward[ranges(bounds[frontier], bounds[frontier + 1])[1]]
+        frontier = np.sort(found[~reached[found]])
+        frontier = frontier[np.diff(frontier, prepend=-1) > 0]
+    entered = np.zeros(len(network.exits), bool)
+    entered[arcs.targets[reached[arcs.sources]]] = True
+    junctions, units = (np.cumsum(kept, dtype=np.int32) - 1 for kept in (reached, entered))
+
+    def renumbered(edges: Edges, numbers: Column) -> Edges:
+        sources, targets, scores = _selected(edges, reached[edges.sources])
+        return Edges(junctions[sources], numbers[targets], scores.astype(np.float32))
+
+    return network._replace(
+        states=network.states[entered].astype(np.int32),
+        exits=junctions[network.exits[entered]],
+        begins=network.begins[entered],
+        ends=network.ends[entered].astype(np.int32),
+        arcs=renumbered(arcs, units),
+        jumps=renumbered(jumps, junctions),
+        final=network.final[reached].astype(np.float32),
+        start=int(junctions[network.start]),
+    )

@@ -3,39 +3,34 @@
 // Only the units in the beam are held. A path's words are a chain of records, which are collected
 // when no path needs them, so memory does not grow with frames times units.
 
-#include <algorithm>
-#include <cstdint>
-#include <limits>
 #include <new>
-#include <vector>
+
+#include "look_ahead.cc"
 
 namespace {
 
-constexpr float kImpossible = -std::numeric_limits<float>::infinity();
 constexpr int kBins = 256;
 
-// These four mirror the layouts in beam_search.py.
+// These three mirror the layouts in beam_search.py.
 struct Unit {
-  int32_t states[3], exit, ends;
+  int32_t states[3], ends;
+  int32_t first_arc, last_arc;  // Those of its junction, best first. The last is one past the end.
+  float best_arc, final;
 };
 
+// An arc to a unit, or a jump to a fan. The jump pays the word penalty for its fan's arcs.
 struct Arc {
-  int32_t target;
-  int32_t state;  // The target's first, so that an arc can be pruned without fetching its target.
-  float log_probability, begins;
-};
-
-struct Junction {
-  int32_t first_arc, first_backoff;
+  int32_t target;  // A unit, or the complement of a fan's number.
+  int32_t state;   // The target's first, so that an arc can be pruned without fetching its target.
+  float score, begins;
 };
 
 struct Network {
   const Unit* units;
   const Arc* arcs;
-  const Arc* backoffs;
-  const Junction* junctions;
-  const float* final;
-  int32_t num_units, num_junctions, start;
+  const int32_t* fans;  // Fan f has the arcs from fans[f] to fans[f + 1], best first.
+  int32_t num_units, num_fans, first_start, last_start;
+  Successors successors;
 };
 
 struct Path {
@@ -59,9 +54,17 @@ struct Record {
   int32_t word, previous;
 };
 
+// A path that leaves a unit.
 struct Exit {
   Path path;
-  int32_t junction, word;
+  float promise;  // No arc can take it higher than this, look-ahead included.
+  int32_t word, first_arc, last_arc;
+};
+
+// A path that reaches a fan or a unit, with the frame's emission already counted.
+struct Arrival {
+  Path path;
+  int32_t target;
 };
 
 inline Path better(Path a, Path b) {
@@ -84,55 +87,45 @@ inline Vector rotated(Vector lanes) {
 #endif
 }
 
-float maximum(const float* values, int count) {
-  constexpr int kLanes = 16;  // Independent running maxima, which the compiler can vectorise.
-  float best[kLanes];
-  std::fill_n(best, kLanes, kImpossible);
-  int i = 0;
-  for (; i + kLanes <= count; i += kLanes)
-    for (int lane = 0; lane < kLanes; ++lane) best[lane] = std::max(best[lane], values[i + lane]);
-  for (; i < count; ++i) best[0] = std::max(best[0], values[i]);
-  return *std::max_element(best, best + kLanes);
-}
+// Mirrors a row of the table in beam_search.py.
+struct Settings {
+  float language_weight, word_penalty, beam;
+};
 
 class Search {
  public:
-  Search(const Network& network, const float* stay, const float* leave, int num_states,
-         float language_weight, float word_penalty, float beam, int max_active)
-      : network_(network), stay_(stay), leave_(leave), num_states_(num_states),
-        language_weight_(language_weight), word_penalty_(word_penalty), beam_(beam),
-        max_active_(max_active), slots_(network.num_units, -1),
-        hub_slots_(network.num_junctions, -1) {
+  Search(const Network& network, const float* stay, const float* leave, Settings settings,
+         int max_active)
+      : network_(network), stay_(stay), leave_(leave), language_weight_(settings.language_weight),
+        word_penalty_(settings.word_penalty), beam_(settings.beam), max_active_(max_active),
+        slots_(network.num_units, -1), fan_slots_(network.num_fans, -1) {
     reset();
   }
 
-  void advance(const float* log_likelihoods, int frames) {
-    for (int t = 0; t < frames; ++t, log_likelihoods += num_states_) {
-      const float best = step(log_likelihoods);
-      cutoff_ = best - width(best);
-      prune();
-      expand(log_likelihoods);
-      // Scores are kept near zero, where float32 is finest.
-      shift_ = best > kImpossible ? best : 0;
-      offset_ += shift_;
-      if (records_.size() > collect_at_) collect();
-    }
+  void advance(const Frame& frame) {
+    const float best = step(frame);
+    cutoff_ = best - width(best);
+    prune();
+    expand(frame);
+    // Scores are kept near zero, where float32 is finest.
+    shift_ = best > kImpossible ? best : 0;
+    offset_ += shift_;
+    if (records_.size() > collect_at_) collect();
   }
 
   // Writes the best path's words, last first, and starts a new utterance.
   int finish(int32_t* words, double* score) {
-    Exit best{{kImpossible, -1}, 0, -1};
-    Path partial{kImpossible, -1};
+    Path best{kImpossible, -1}, partial = best;
+    int32_t last_word = -1;
     for (const Token& token : tokens_) {
       for (int i = 0; i < 3; ++i) partial = better(partial, {token.scores[i], token.records[i]});
-      const float final = network_.final[token.unit.exit];
-      if (final == kImpossible) continue;
-      const float total = token.scores[2] + token.leave[2] + language_weight_ * final;
-      if (total > best.path.score) best = {{total, token.records[2]}, 0, token.unit.ends};
+      if (token.unit.final == kImpossible) continue;
+      const float total = token.scores[2] + token.leave[2] + language_weight_ * token.unit.final;
+      if (total > best.score) best = {total, token.records[2]}, last_word = token.unit.ends;
     }
-    *score = best.path.score - shift_ + offset_;
+    *score = best.score - shift_ + offset_;
     // If every complete path was pruned, the best path so far gives its finished words.
-    int32_t record = best.path.score > kImpossible ? recorded(best).record : partial.record;
+    int32_t record = best.score > kImpossible ? recorded(best, last_word).record : partial.record;
     int count = 0;
     for (; record >= 0; record = records_[record].previous) words[count++] = records_[record].word;
     reset();
@@ -144,7 +137,7 @@ class Search {
     for (const Token& token : tokens_) slots_[token.index] = -1;
     tokens_.clear();
     records_.clear();
-    exits_.assign(1, {{0, -1}, network_.start, -1});
+    exits_.assign(1, {{0, -1}, -kImpossible, -1, network_.first_start, network_.last_start});
     num_exits_ = 1;
     cutoff_ = kImpossible;
     offset_ = shift_ = 0;
@@ -152,25 +145,26 @@ class Search {
   }
 
   // Moves every token on by a frame within its unit, and notes the paths that leave it.
-  float step(const float* emitted) {
+  float step(const Frame& frame) {
     if (exits_.size() < num_exits_ + tokens_.size()) exits_.resize(num_exits_ + 2 * tokens_.size());
     peaks_.resize(tokens_.size());
-    const float shift = shift_, cutoff = cutoff_ - shift;
+    const float shift = shift_, weight = language_weight_, bonus = std::max(0.f, -word_penalty_);
+    const float *emitted = frame.emitted, *ahead = frame.ahead, *onward = frame.onward;
     float* peak = peaks_.data();
     Exit* exit = exits_.data() + num_exits_;
     for (Token& token : tokens_) {
-      const int32_t* states = token.unit.states;
+      const Unit& unit = token.unit;
+      const int32_t a = unit.states[0], b = unit.states[1], c = unit.states[2];
       const Floats old = token.scores - shift;
       const Floats stayed = old + token.stay, moved = rotated(old + token.leave);
       const Ints moves = moved > stayed;
-      *exit = {{moved[3], token.records[2]}, token.unit.exit, token.unit.ends};
-      exit += moved[3] > cutoff;
+      const float promise = moved[3] + weight * unit.best_arc + bonus + onward[c];
+      *exit++ = {{moved[3], token.records[2]}, promise, unit.ends, unit.first_arc, unit.last_arc};
       const Floats scores =
-          select(moves, moved, stayed) +
-          Floats{emitted[states[0]], emitted[states[1]], emitted[states[2]], kImpossible};
+          select(moves, moved, stayed) + Floats{emitted[a], emitted[b], emitted[c], kImpossible};
       token.records = select(moves, rotated(token.records), token.records);
       token.scores = scores;
-      *peak++ = std::max(scores[0], std::max(scores[1], scores[2]));
+      *peak++ = std::max(scores[0] + ahead[a], std::max(scores[1] + ahead[b], scores[2] + ahead[c]));
     }
     num_exits_ = exit - exits_.data();
     return maximum(peaks_.data(), peaks_.size());
@@ -201,66 +195,79 @@ class Search {
   }
 
   // Takes the paths that left a unit through their junctions, into the first states of others.
-  void expand(const float* emitted) {
-    const float ceiling = maximum(emitted, num_states_);
-    // No path below this can end the frame inside the beam.
-    const float floor = cutoff_ - ceiling - std::max(0.f, -word_penalty_);
+  void expand(const Frame& frame) {
+    const float cutoff = cutoff_, weight = language_weight_, penalty = word_penalty_;
+    size_t count = 0;
     for (size_t i = 0; i < num_exits_; ++i) {
-      const Path path = recorded(exits_[i]);
-      const Junction* junction = network_.junctions + exits_[i].junction;
-      enter(junction, path, floor, emitted);
-      for (int32_t a = junction[0].first_backoff; a < junction[1].first_backoff; ++a) {
-        const Arc& arc = network_.backoffs[a];
-        const Path backed{path.score + language_weight_ * arc.log_probability, path.record};
-        if (!(backed.score > floor)) break;
-        int32_t& slot = hub_slots_[arc.target];
-        if (slot < 0) {
-          slot = hubs_.size();
-          hubs_.push_back({backed, arc.target, -1});
-        }
-        hubs_[slot].path = better(hubs_[slot].path, backed);
-      }
+      const Exit exit = exits_[count] = exits_[i];
+      count += exit.promise > cutoff;
     }
-    for (const Exit& hub : hubs_) {
-      enter(network_.junctions + hub.junction, hub.path, floor, emitted);
-      hub_slots_[hub.junction] = -1;
-    }
-    hubs_.clear();
     num_exits_ = 0;
+    for (size_t i = 0; i < count; ++i) __builtin_prefetch(network_.arcs + exits_[i].first_arc);
+    for (size_t i = 0; i < count; ++i) {
+      const Exit& exit = exits_[i];
+      const Path path = recorded(exit.path, exit.word);
+      for (int32_t a = exit.first_arc; a < exit.last_arc; ++a) {
+        const Arc& arc = network_.arcs[a];
+        const float score = path.score + weight * arc.score - penalty * arc.begins;
+        const float entered = score + frame.emitted[arc.state];
+        if (!(entered + frame.ahead[arc.state] > cutoff)) continue;
+        if (arc.target >= 0) note(arc.target, {entered, path.record});
+        else meet(~arc.target, {entered, path.record});
+      }
+    }
+    for (const auto& [path, fan] : meetings_) {
+      fan_slots_[fan] = -1;
+      const Arc *arc = network_.arcs + network_.fans[fan], *end = network_.arcs + network_.fans[fan + 1];
+      const float floor = cutoff - frame.ahead[arc->state];
+      for (float score; arc < end && (score = path.score + weight * arc->score) > floor; ++arc)
+        note(arc->target, {score, path.record});
+    }
+    meetings_.clear();
+    for (const auto& [path, unit] : arrivals_) enter(unit, path);
+    arrivals_.clear();
   }
 
-  void enter(const Junction* junction, Path path, float floor, const float* emitted) {
-    const Arc* end = network_.arcs + junction[1].first_arc;
-    for (const Arc* arc = network_.arcs + junction[0].first_arc; arc < end; ++arc) {
-      float score = path.score + language_weight_ * arc->log_probability;
-      if (!(score > floor)) break;  // The arcs are sorted.
-      score += emitted[arc->state] - word_penalty_ * arc->begins;
-      if (!(score > cutoff_)) continue;
-      int32_t& slot = slots_[arc->target];
-      if (slot < 0) {
-        slot = tokens_.size();
-        const Unit& unit = network_.units[arc->target];
-        const auto lanes = [&](const float* values) {
-          return Floats{values[unit.states[0]], values[unit.states[1]], values[unit.states[2]], 0};
-        };
-        tokens_.push_back({Floats{score, kImpossible, kImpossible, kImpossible},
-                           Ints{path.record, -1, -1, -1}, lanes(stay_), lanes(leave_), unit,
-                           arc->target});
-      } else {
-        // Which path wins is a coin toss to the branch predictor, so this does without a branch.
-        Token& token = tokens_[slot];
-        const Floats scores{score, kImpossible, kImpossible, kImpossible};
-        const Ints wins = scores > token.scores;
-        token.scores = select(wins, scores, token.scores);
-        token.records = select(wins, Ints{} + path.record, token.records);
-      }
+  void meet(int32_t fan, Path path) {
+    int32_t& slot = fan_slots_[fan];
+    if (slot < 0) {
+      slot = meetings_.size();
+      meetings_.push_back({path, fan});
+      __builtin_prefetch(network_.arcs + network_.fans[fan]);
+    }
+    meetings_[slot].path = better(meetings_[slot].path, path);
+  }
+
+  // Units lie all over memory, so they are asked for well before they are entered.
+  void note(int32_t unit, Path path) {
+    __builtin_prefetch(&slots_[unit]), __builtin_prefetch(network_.units + unit);
+    arrivals_.push_back({path, unit});
+  }
+
+  void enter(int32_t index, Path path) {
+    const Floats scores{path.score, kImpossible, kImpossible, kImpossible};
+    int32_t& slot = slots_[index];
+    if (slot < 0) {
+      slot = tokens_.size();
+      const Unit& unit = network_.units[index];
+      const auto lanes = [&](const float* values) {
+        return Floats{values[unit.states[0]], values[unit.states[1]], values[unit.states[2]], 0};
+      };
+      tokens_.push_back(
+          {scores, Ints{path.record, -1, -1, -1}, lanes(stay_), lanes(leave_), unit, index});
+    } else {
+      // Which path wins is a coin toss to the branch predictor, so this does without a branch.
+      Token& token = tokens_[slot];
+      const Ints wins = scores > token.scores;
+      token.scores = select(wins, scores, token.scores);
+      token.records = select(wins, Ints{} + path.record, token.records);
     }
   }
 
-  Path recorded(const Exit& exit) {
-    if (exit.word < 0) return exit.path;
-    records_.emplace_back() = {exit.word, exit.path.record};
-    return {exit.path.score, int32_t(records_.size() - 1)};
+  Path recorded(Path path, int32_t word) {
+    if (word < 0) return path;
+    records_.emplace_back() = {word, path.record};
+    return {path.score, int32_t(records_.size() - 1)};
   }
 
   // Drops the records that no path leads back to. A record always comes after its predecessor.
@@ -285,18 +292,29 @@ class Search {
 
   const Network network_;
   const float *const stay_, *const leave_;
-  const int num_states_;
   const float language_weight_, word_penalty_, beam_;
   const size_t max_active_;
 
   std::vector<Token> tokens_;
-  std::vector<float> peaks_;                // Each token's best score.
-  std::vector<int32_t> slots_, hub_slots_;  // Places in `tokens_` and `hubs_`, or -1.
-  std::vector<Exit> exits_, hubs_;
+  std::vector<float> peaks_;                // Each token's best score, look-ahead included.
+  std::vector<int32_t> slots_, fan_slots_;  // Places in `tokens_` and `meetings_`, or -1.
+  std::vector<Exit> exits_;
+  std::vector<Arrival> meetings_, arrivals_;
   std::vector<Record> records_;
   size_t num_exits_, collect_at_;
   float cutoff_, shift_;
   double offset_;
+};
+
+// Searches with different settings, which share the look-ahead.
+struct Searches {
+  void consume(int frames) {
+    for (Search& search : each)
+      for (int t = 0; t < frames; ++t) search.advance(look_ahead.frame(t));
+  }
+
+  LookAhead look_ahead;
+  std::vector<Search> each;
 };
 
 }  // namespace
@@ -304,26 +322,32 @@ class Search {
 // Running out of memory gives a null pointer or -1: an exception must not cross into Python.
 extern "C" {
 
-void* search_new(const Network* network, const float* stay, const float* leave, int num_states,
-                 float language_weight, float word_penalty, float beam, int max_active) try {
-  return new Search(*network, stay, leave, num_states, language_weight, word_penalty, beam,
-                    max_active);
+Searches* search_new(const Network* network, const float* stay, const float* leave,
+                     const Settings* settings, int count, int max_active) try {
+  std::vector<Search> each;
+  float mean_weight = 0;
+  for (int i = 0; i < count; ++i) {
+    each.emplace_back(*network, stay, leave, settings[i], max_active);
+    mean_weight += settings[i].language_weight / count;
+  }
+  return new Searches{LookAhead(network->successors, stay, leave, mean_weight), std::move(each)};
 } catch (const std::bad_alloc&) {
   return nullptr;
 }
 
-int search_advance(Search* search, const float* log_likelihoods, int frames) try {
-  search->advance(log_likelihoods, frames);
+int search_advance(Searches* searches, const float* log_likelihoods, int frames) try {
+  searches->look_ahead.add(log_likelihoods, frames, [&](int ready) { searches->consume(ready); });
   return 0;
 } catch (const std::bad_alloc&) {
   return -1;
 }
 
-int search_finish(Search* search, int32_t* words, double* score) try {
-  return search->finish(words, score);
+int search_finish(Searches* searches, int index, int32_t* words, double* score) try {
+  searches->look_ahead.flush([&](int ready) { searches->consume(ready); });
+  return searches->each[index].finish(words, score);
 } catch (const std::bad_alloc&) {
   return -1;
 }
 
-void search_delete(Search* search) { delete search; }
+void search_delete(Searches* searches) { delete searches; }
 }

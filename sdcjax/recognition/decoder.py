@@ -1,20 +1,21 @@
 """Continuous word recognition: scores frames a block at a time and feeds them to a search."""
 
 import collections
+import functools
 import hashlib
 import logging
 import math
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from sdcjax.emissions.model import Emissions
+from sdcjax.emissions.model import Scorer
 from sdcjax.emissions.scoring import state_log_likelihoods
 from sdcjax.errors import InputError
 from sdcjax.language.network import Network, build_network
@@ -26,8 +27,8 @@ from sdcjax.recognition.recognizer import Recognizer
 
 logger = logging.getLogger(__name__)
 
-DEFAULT_BEAM = 170.0
-DEFAULT_MAX_ACTIVE = 6000
+DEFAULT_BEAM = 160.0
+DEFAULT_MAX_ACTIVE = 1500
 
 BLOCK_FRAMES = 256
 """Frames are scored in blocks of one size, so jit compiles once for each shape of model."""
@@ -35,8 +36,13 @@ _TASK_FRAMES = 8 * BLOCK_FRAMES
 """A thread takes utterances until it has this many frames, and pads only its last block."""
 _MAX_THREADS = 8
 _CACHED_NETWORKS = 4
+_RETRIES = 3, math.inf
+"""How much wider the beam is in each further search for a grammar's complete sentence."""
 
 Words = tuple[str, ...]
+_Score = Callable[[np.ndarray], Iterator[Float[np.ndarray, "block states"]]]
+_T = TypeVar("_T")
+_U = TypeVar("_U")
 
 
 class Weights(NamedTuple):
@@ -59,54 +65,102 @@ def decode(
     is never pruned. An utterance of no frames, or of digital silence, has no words.
     """
     weights = Weights(recognizer.language_weight, recognizer.word_penalty)
-    return [each[0] for each in decode_each(recognizer, features, [weights], beam, max_active)]
+    decoder = Decoder(recognizer, [weights], beam, max_active)
+    score = functools.partial(score_blocks, jax.device_put(recognizer.model.emissions))
+    tasks = _tasks(_audible(recognizer, features))
+    return [words for (words,) in _in_threads(lambda task: decoder.run(task, score), tasks)]
 
 
-def decode_each(
-    recognizer: Recognizer,
-    features: Iterable[ArrayLike],
-    weights: Sequence[Weights],
-    beam: float = DEFAULT_BEAM,
-    max_active: int = DEFAULT_MAX_ACTIVE,
-) -> Iterator[list[Words]]:
-    """Each utterance's words under each of `weights`. The acoustics are scored only once."""
-    _check(recognizer, weights, beam, max_active)
-    prepared = _prepare(recognizer)
+def state_scores(recognizer: Recognizer, features: Iterable[ArrayLike]) -> list[np.ndarray]:
+    """Each utterance's scores for `decode_scores`, in float16, less each frame's best."""
     emissions = jax.device_put(recognizer.model.emissions)
-    self_loop = np.asarray(recognizer.model.self_loop, np.float32)
-    names, local, pruned = prepared.network.words, threading.local(), beam_search.available()
 
-    def make_search(language_weight: float, word_penalty: float) -> BeamSearch | ExactSearch:
-        settings = self_loop, language_weight, word_penalty
-        if pruned:
-            return BeamSearch(prepared.packed, *settings, beam, max_active)
-        return ExactSearch(prepared.network, *settings)
-
-    def run(utterances: list[np.ndarray]) -> list[list[Words]]:
-        if not hasattr(local, "searches"):
-            local.searches = [make_search(*pair) for pair in weights]
+    def run(utterances: list[np.ndarray]) -> list[np.ndarray]:
         blocks = score_blocks(emissions, np.concatenate(utterances))
-        scores, results = np.zeros((0, 0), np.float32), []
-        for remaining in map(len, utterances):
+        empty = np.zeros((0, len(recognizer.model.self_loop)), np.float16)
+        table = np.concatenate([_relative(block) for block in blocks] or [empty])
+        return np.split(table, np.cumsum(list(map(len, utterances[:-1])), dtype=int))
+
+    return list(_in_threads(run, _tasks(_audible(recognizer, features))))
+
+
+def decode_scores(
+    recognizer: Recognizer,
+    scores: Iterable[Float[np.ndarray, "frames states"]],
+    weights: Sequence[Weights],
+    beam: float,
+    max_active: int,
+) -> Iterator[list[Words]]:
+    """Each utterance's words under each of `weights`."""
+    decoder = Decoder(recognizer, weights, beam, max_active)
+    return _in_threads(lambda task: decoder.run(task, _widened), _tasks(scores))
+
+
+class Decoder:
+    """Searches under several weights at once. Any number of threads can share it."""
+
+    def __init__(
+        self, recognizer: Recognizer, weights: Sequence[Weights], beam: float, max_active: int
+    ) -> None:
+        _check(recognizer, weights, beam, max_active)
+        self.network, self.packed = _prepare(recognizer)
+        self.self_loop = np.asarray(recognizer.model.self_loop, np.float32)
+        self.weights, self.beam, self.max_active = weights, beam, max_active
+        self.pruned, self.local = beam_search.available(), threading.local()
+
+    def run(self, utterances: list[np.ndarray], score: _Score) -> list[list[Words]]:
+        """Scores `utterances` end to end, and gives the words of each under each of the weights."""
+        if not hasattr(self.local, "search"):
+            self.local.search = self._search(self.weights, 1)
+        blocks, results = score(np.concatenate(utterances)), []
+        scores = np.zeros((0, 0), np.float32)
+        for utterance in utterances:
+            remaining, valid = len(utterance), True
             while remaining:
                 scores = scores if len(scores) else next(blocks)
                 piece, scores = scores[:remaining], scores[remaining:]
                 remaining -= len(piece)
-                if piece.shape[1:] != self_loop.shape:
+                if piece.shape[1:] != self.self_loop.shape:
                     raise InputError(
                         f"the emissions score {piece.shape[1]} states, "
-                        f"but self_loop has {len(self_loop)}"
+                        f"but self_loop has {len(self.self_loop)}"
                     )
-                for search in local.searches:
-                    search.advance(piece)
-            results.append([tuple(names[w] for w in s.finish()[0]) for s in local.searches])
+                if valid := valid and piece.max() < math.inf:
+                    self.local.search.advance(piece)
+            paths = zip(self.weights, self.local.search.finish(), strict=True)
+            if not valid:
+                logger.warning("An utterance gets no words: the emissions score it NaN or +inf.")
+            results.append([self._words(*p, utterance, score) if valid else () for p in paths])
         return results
 
+    def _words(
+        self, weights: Weights, path: tuple[list[int], float], utterance: np.ndarray, score: _Score
+    ) -> Words:
+        """Part of a path may be no sentence of a grammar, so there a lost end is sought again."""
+        for widening in _RETRIES if self.network.closed and self.pruned else ():
+            if path[1] == -math.inf:
+                search = self._search([weights], widening)
+                for block in score(utterance):
+                    search.advance(block)
+                (path,) = search.finish()
+        if self.network.closed and path[1] == -math.inf:
+            return ()
+        return tuple(self.network.words[word] for word in path[0])
+
+    def _search(self, weights: Sequence[Weights], widening: float) -> BeamSearch | ExactSearch:
+        if not self.pruned:
+            return ExactSearch(self.network, self.self_loop, weights)
+        limits = self.beam * widening, self.max_active * widening**2
+        return BeamSearch(self.packed, self.self_loop, weights, *limits)
+
+
+def _in_threads(run: Callable[[_T], list[_U]], tasks: Iterable[_T]) -> Iterator[_U]:
+    """The results of all tasks, end to end."""
     threads = min(usable_cores(), _MAX_THREADS)
-    pending: collections.deque[Future[list[list[Words]]]] = collections.deque()
+    pending: collections.deque[Future[list[_U]]] = collections.deque()
     pool = ThreadPoolExecutor(threads)
     try:
-        for task in _tasks(_audible(recognizer, features)):
+        for task in tasks:
             pending.append(pool.submit(run, task))
             # Reading only a little ahead keeps a long corpus out of memory.
             if len(pending) > 3 * threads:
@@ -117,8 +171,19 @@ def decode_each(
         pool.shutdown(cancel_futures=True)
 
 
+def _relative(scores: np.ndarray) -> np.ndarray:
+    best = scores.max(axis=1, keepdims=True)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return (scores - np.where(best == -np.inf, 0, best)).astype(np.float16)
+
+
+def _widened(scores: np.ndarray) -> Iterator[np.ndarray]:
+    for start in range(0, len(scores), BLOCK_FRAMES):
+        yield scores[start : start + BLOCK_FRAMES].astype(np.float32)
+
+
 def score_blocks(
-    emissions: Emissions, frames: Float[np.ndarray, "frames features"]
+    emissions: Scorer, frames: Float[np.ndarray, "frames features"]
 ) -> Iterator[Float[np.ndarray, "block states"]]:
     """The log-likelihoods of `frames`, at most `BLOCK_FRAMES` at a time."""
     for start in range(0, len(frames), BLOCK_FRAMES):
@@ -140,6 +205,9 @@ def _check(recognizer: Recognizer, weights: Sequence[Weights], beam: float, acti
     sizes = len(recognizer.model.self_loop), recognizer.tree.num_states
     if sizes[0] != sizes[1]:
         raise InputError("self_loop has {} states and the context tree {}".format(*sizes))
+    self_loop = np.asarray(recognizer.model.self_loop)
+    if not np.all((self_loop >= 0) & (self_loop <= 1)):
+        raise InputError("self_loop must hold probabilities, from 0 to 1")
 
 
 def _audible(recognizer: Recognizer, features: Iterable[ArrayLike]) -> Iterator[np.ndarray]:
@@ -193,7 +261,7 @@ def _prepare(recognizer: Recognizer) -> _Prepared:
         prepared = _networks.pop(digest.digest(), None)
         if prepared is None:
             network = build_network(lexicon, model, tree)
-            prepared = _Prepared(network, PackedNetwork(network))
+            prepared = _Prepared(network, PackedNetwork(network, tree.num_states))
         _networks[digest.digest()] = prepared
         if len(_networks) > _CACHED_NETWORKS:
             del _networks[next(iter(_networks))]

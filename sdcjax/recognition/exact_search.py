@@ -1,5 +1,6 @@
 """Viterbi search without pruning, in plain JAX: the definition of what the decoder looks for."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -29,7 +30,7 @@ class _Trellis(NamedTuple):
     exits: Int[Array, " units"]
     word_ends: Int[Array, " ends"]
     arcs: tuple[Array, Array, Array]
-    backoffs: tuple[Array, Array, Array]
+    jumps: tuple[Array, Array, Array]
 
 
 def _better(first: _Paths, second: _Paths) -> _Paths:
@@ -67,7 +68,7 @@ def _advance(
 
     def step(paths: tuple[_Paths, _Paths], t: Array) -> tuple[tuple[_Paths, _Paths], tuple]:
         inside, between = paths
-        between = _better(between, _follow(between, trellis.backoffs, junctions))
+        between = _better(between, _follow(between, trellis.jumps, junctions))
         entering = _follow(between, trellis.arcs, units)
         moving = _Paths(inside.scores + trellis.leave, inside.records)
         arriving = jax.tree.map(lambda a, b: jnp.column_stack([a, b[:, :-1]]), entering, moving)
@@ -91,8 +92,30 @@ def _advance(
 
 
 class ExactSearch:
-    """Searches one utterance after another, each given in pieces. For use by one thread."""
+    """Searches one utterance after another, each given in pieces. For use by one thread.
 
+    There is a search for each language weight and word penalty in `weights`.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        self_loop: Float[np.ndarray, " states"],
+        weights: Sequence[tuple[float, float]],
+    ) -> None:
+        self._searches = [_Search(network, self_loop, *pair) for pair in weights]
+
+    def advance(self, log_likelihoods: Float[np.ndarray, "frames states"]) -> None:
+        """Consumes the utterance's next frames."""
+        for search in self._searches:
+            search.advance(log_likelihoods)
+
+    def finish(self) -> list[tuple[list[int], float]]:
+        """Each best path's words and score (-inf if there is none). Starts a new utterance."""
+        return [search.finish() for search in self._searches]
+
+
+class _Search:
     def __init__(
         self,
         network: Network,
@@ -101,7 +124,7 @@ class ExactSearch:
         word_penalty: float,
     ) -> None:
         weight, penalty = np.float32(language_weight), np.float32(word_penalty)
-        arcs, backoffs = network.arcs, network.backoffs
+        arcs, jumps = network.arcs, network.jumps
         costs = penalty * network.begins[arcs.targets]
         staying = jnp.asarray(self_loop, jnp.float32)[network.states]
         trellis = _Trellis(
@@ -110,8 +133,8 @@ class ExactSearch:
             leave=jnp.log1p(-staying),
             exits=jnp.asarray(network.exits),
             word_ends=jnp.asarray(np.flatnonzero(network.ends >= 0)),
-            arcs=jax.device_put((*arcs[:2], weight * arcs.log_probabilities - costs)),
-            backoffs=jax.device_put((*backoffs[:2], weight * backoffs.log_probabilities)),
+            arcs=jax.device_put((*arcs[:2], weight * arcs.scores - costs)),
+            jumps=jax.device_put((*jumps[:2], weight * jumps.scores)),
         )
         self._network, self._trellis = network, trellis
         self._end_words = network.ends[network.ends >= 0]
@@ -120,7 +143,6 @@ class ExactSearch:
         self._reset()
 
     def advance(self, log_likelihoods: Float[np.ndarray, "frames states"]) -> None:
-        """Consumes the utterance's next frames."""
         for start in range(0, len(log_likelihoods), _STEPS):
             piece = np.asarray(log_likelihoods[start : start + _STEPS], np.float32)
             padded = np.pad(piece, ((0, _STEPS - len(piece)), (0, 0)))
@@ -132,7 +154,6 @@ class ExactSearch:
             self._keep(paths, previous)
 
     def finish(self) -> tuple[list[int], float]:
-        """The best path's words and score (-inf if there is none). Starts a new utterance."""
         scores, records = jax.device_get(self._paths[1])
         best = np.argmax(scores + self._final)
         score = float(scores[best] + self._final[best]) + self._offset if self._frames else -np.inf

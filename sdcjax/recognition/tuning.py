@@ -8,15 +8,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from sdcjax.corpus import Example
+from sdcjax.corpus import Example, subsets
 from sdcjax.errors import InputError
 from sdcjax.progress import progress
 from sdcjax.recognition.decoder import (
     DEFAULT_BEAM,
     DEFAULT_MAX_ACTIVE,
     Weights,
-    decode_each,
+    decode_scores,
     search_network,
+    state_scores,
 )
 from sdcjax.recognition.evaluation import count_edits, reference
 from sdcjax.recognition.recognizer import Recognizer
@@ -39,20 +40,25 @@ _Point = tuple[int, int]
 def tune(
     recognizer: Recognizer,
     examples: Iterable[Example],
-    beam: float = 0.9 * DEFAULT_BEAM,
+    beam: float = 0.8 * DEFAULT_BEAM,
     max_active: int = DEFAULT_MAX_ACTIVE // 2,
+    minutes: float = 10.0,
 ) -> Recognizer:
     """`recognizer` with the weights that make the fewest errors on `examples`.
 
     Walks downhill on a grid from the present weights. A small set's error counts are noisy, so each
-    point is judged with its neighbours. A round decodes all its points from one scoring pass.
+    point is judged with its neighbours. At most `minutes` of the speech are used, from each speaker
+    in turn. They are scored once, and the scores held: two bytes for each frame and state.
     """
     examples = list(examples)
+    if subsets.minutes(examples) > minutes:
+        examples = subsets.take_minutes(examples, minutes)
     references = [reference(recognizer, example) for example in examples]
     if not any(references):
         raise InputError("tuning needs held-out utterances with words in them")
     # A small network is so quick to search that a wider look costs little.
     steps = _WIDE if len(search_network(recognizer).states) < max_active else _NEAR
+    scores = state_scores(recognizer, (each.features for each in progress(examples, "Scoring")))
     count = functools.cache(lambda *pair: sum(count_edits(*pair)))
 
     def weights(point: _Point) -> Weights:
@@ -65,8 +71,8 @@ def tune(
         points = [p for i, j in steps if (p := (best[0] + i, best[1] + j)) not in errors]
         if not points:
             break
-        features = (example.features for example in progress(examples, "Tuning"))
-        results = decode_each(recognizer, features, list(map(weights, points)), beam, max_active)
+        tried = list(map(weights, points))
+        results = decode_scores(recognizer, progress(scores, "Tuning"), tried, beam, max_active)
         table = [[count(r, h) for h in each] for r, each in zip(references, results, strict=True)]
         errors.update(zip(points, np.sum(table, axis=0).tolist(), strict=True))
         smoothed = _smoothed(errors)

@@ -1,6 +1,9 @@
 import dataclasses
 import math
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -111,3 +114,64 @@ def test_the_earlier_of_equally_likely_homophones_wins(toy, say, native, monkeyp
     model = estimate_bigram([], lexicon.pronunciations)
     recognizer = dataclasses.replace(toy(), lexicon=lexicon, language_model=model)
     assert decode(recognizer, [say(recognizer, ["two", "too"]).features]) == [("to", "to")]
+
+
+class Laplace(NamedTuple):
+    centres: jax.Array
+
+    def state_log_likelihoods(self, features):
+        return -3 * jnp.abs(features[:, None] - self.centres[None]).sum(-1)
+
+
+def with_model(recognizer, **changes):
+    return dataclasses.replace(recognizer, model=recognizer.model._replace(**changes))
+
+
+@pytest.fixture
+def strict():
+    """Set for the whole process, since the context managers do not reach the decoder's threads."""
+    settings = {"jax_enable_x64": True, "jax_numpy_rank_promotion": "raise"}
+    before = {name: jax.config.values[name] for name in settings}
+    list(map(jax.config.update, settings, settings.values()))
+    yield
+    list(map(jax.config.update, before, before.values()))
+
+
+@pytest.mark.parametrize("native", ["1", "0"])
+def test_own_emissions_in_float64_are_decoded_and_tuned(toy, say, native, monkeypatch, strict):
+    monkeypatch.setenv("SDCJAX_NATIVE", native)
+    gaussian = toy()
+    own = with_model(gaussian, emissions=Laplace(np.float64(gaussian.model.emissions.means[:, 0])))
+    examples = [say(gaussian, words) for words in [("abc", "ab"), ("abca",)]]
+    for recognizer in (gaussian, own, tune(own, examples)):
+        assert evaluate(recognizer, examples).errors == 0
+
+
+def test_faulty_emissions_are_named(toy, say, caplog):
+    features, centres = [say(toy(), ["abc"]).features], toy().model.emissions.means[:, 0]
+    with pytest.raises(InputError, match="score 59 states, but self_loop has 60"):
+        decode(with_model(toy(), emissions=Laplace(centres[1:])), features)
+    with pytest.raises(InputError, match="from 0 to 1"):
+        decode(with_model(toy(), self_loop=np.full(60, 1.5)), features)
+    centres[7] = np.nan
+    assert decode(with_model(toy(), emissions=Laplace(centres)), features) == [()]
+    assert "NaN" in caplog.text
+
+
+def test_a_state_that_cannot_be_left_does_not_take_the_beam(toy, say):
+    recognizer = toy("monophone")
+    loops = np.where(np.arange(12) == 9, 1, recognizer.model.self_loop)  # The first state of "c".
+    stuck = np.tile(recognizer.model.emissions.means[9], (60, 1))
+    features = [np.concatenate([stuck, say(recognizer, ["ab", "a"]).features])]
+    recognizer = with_model(recognizer, self_loop=loops)
+    assert decode(recognizer, features) == decode(recognizer, features, beam=math.inf) != [()]
+
+
+def test_the_beam_grows_with_the_weights(toy, say):
+    recognizer = dataclasses.replace(toy(), language_weight=150.0, word_penalty=100.0)
+    emissions = recognizer.model.emissions
+    recognizer = with_model(
+        recognizer, emissions=emissions._replace(variances=emissions.variances / 15)
+    )
+    features = [say(recognizer, words, noise=2).features for words in sentences(recognizer, 10)]
+    assert decode(recognizer, features) == decode(recognizer, features, beam=math.inf)

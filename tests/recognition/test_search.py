@@ -12,6 +12,7 @@ import pytest
 from sdcjax import hmm
 from sdcjax.language.graphs import path_contexts, transcript_graph, word_loop_graph
 from sdcjax.language.network import build_network
+from sdcjax.language.ngram import NEVER, LanguageModel
 from sdcjax.recognition import beam_search
 from sdcjax.recognition.beam_search import BeamSearch, PackedNetwork
 from sdcjax.recognition.exact_search import ExactSearch
@@ -46,6 +47,7 @@ def utterances(recognizer, room, words=(), pieces=()):
                 yield from utterances(recognizer, room - len(phones), *said)
 
 
+@np.errstate(divide="ignore")
 def chain_score(recognizer, contexts, scores, combine=np.maximum):
     states = recognizer.tree.lookup(*np.array(contexts).T)
     loop = recognizer.model.self_loop[states].astype(float)
@@ -60,18 +62,39 @@ def language_score(recognizer, words):
     model = recognizer.language_model
     listed = dict(zip(map(tuple, model.bigram_pairs.tolist()), model.bigram, strict=True))
     pairs = itertools.pairwise([0, *map(model.words.index, words), 1])
-    total = sum(listed.get((h, w), model.backoff[h] + model.unigram[w]) for h, w in pairs)
+    terms = [
+        [listed[h, w]] if (h, w) in listed else [model.backoff[h], model.unigram[w]]
+        for h, w in pairs
+    ]
+    if min(itertools.chain(*terms)) <= np.float32(NEVER):
+        return -np.inf
+    total = sum(itertools.chain(*terms))
     return recognizer.language_weight * total - recognizer.word_penalty * len(words)
 
 
-def make_search(route, recognizer, beam=math.inf):
+def make_search(route, recognizer, beam=math.inf, weights=None):
     network = build_network(recognizer.lexicon, recognizer.language_model, recognizer.tree)
-    settings = recognizer.model.self_loop, recognizer.language_weight, recognizer.word_penalty
+    weights = weights or [(recognizer.language_weight, recognizer.word_penalty)]
     if route == "exact":
-        return ExactSearch(network, *settings)
+        return ExactSearch(network, recognizer.model.self_loop, weights)
     if not beam_search.available():
         pytest.skip("needs a C++ compiler")
-    return BeamSearch(PackedNetwork(network), *settings, beam, max_active=5)
+    packed = PackedNetwork(network, recognizer.tree.num_states)
+    return BeamSearch(packed, recognizer.model.self_loop, weights, beam, max_active=5)
+
+
+def random_language(recognizer, rng):
+    """Bigrams on both sides of their back-off, forbidden ones, and words that never back off."""
+    words = recognizer.language_model.words
+
+    def scores(count, never):
+        values = np.where(rng.random(count) < never, NEVER, -rng.exponential(2, count))
+        return values.astype(np.float32)
+
+    pairs = np.argwhere(rng.random((len(words), len(words))) < 0.5).astype(np.int32)
+    pairs = pairs[(pairs[:, 0] != 1) & (pairs[:, 1] != 0)]
+    unigram, backoff = np.append(scores(2, 0), scores(len(words) - 2, 0.1)), scores(len(words), 0.2)
+    return LanguageModel(words, unigram, backoff, pairs, scores(len(pairs), 0.3))
 
 
 def random_scores(recognizer, seed, frames=FRAMES):
@@ -79,23 +102,56 @@ def random_scores(recognizer, seed, frames=FRAMES):
     return 4 * np.random.default_rng(seed).normal(size=shape).astype(np.float32)
 
 
-@pytest.mark.parametrize("route", ["exact", "beam"])
-@pytest.mark.parametrize("kind", KINDS)
-def test_search_finds_the_best_sentence(toy, kind, route):
-    for seed in range(6):
-        recognizer = dataclasses.replace(toy(kind), language_weight=seed, word_penalty=4 - 3 * seed)
-        scores, search = random_scores(recognizer, seed), make_search(route, recognizer)
-        totals = {}
-        for words, contexts in utterances(recognizer, FRAMES // 3):
-            total = chain_score(recognizer, contexts, scores) + language_score(recognizer, words)
-            totals[words] = max(total, totals.get(words, -np.inf))
-        for _ in range(2):  # A search starts afresh after `finish`.
-            search.advance(scores[:5])
-            search.advance(scores[5:])
-            found, score = search.finish()
-            words = tuple(recognizer.language_model.words[word] for word in found)
+def check_against_enumeration(recognizer, seed, routes):
+    scores, weights = random_scores(recognizer, seed), [(seed % 4, 4 - 3 * (seed % 5)), (1.5, 0)]
+    acoustic = {}
+    for words, contexts in utterances(recognizer, FRAMES // 3):
+        acoustic[words] = max(
+            chain_score(recognizer, contexts, scores), acoustic.get(words, -np.inf)
+        )
+    # The second time round, a search has started afresh after `finish`.
+    for search in 2 * [make_search(route, recognizer, weights=weights) for route in routes]:
+        search.advance(scores[:5])
+        search.advance(scores[5:])
+        for (weight, penalty), (found, score) in zip(weights, search.finish(), strict=True):
+            weighted = dataclasses.replace(recognizer, language_weight=weight, word_penalty=penalty)
+            totals = {said: x + language_score(weighted, said) for said, x in acoustic.items()}
             assert score == pytest.approx(max(totals.values()), abs=1e-3)
-            assert score == pytest.approx(totals[words], abs=1e-3)
+            words = tuple(recognizer.language_model.words[word] for word in found)
+            assert score == -np.inf or score == pytest.approx(totals[words], abs=1e-3)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_search_finds_the_best_sentence(toy, kind):
+    for seed in range(3):
+        check_against_enumeration(toy(kind), seed, ["exact", "beam"])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_listed_bigram_counts_even_below_its_back_off(toy, kind):
+    recognizer = toy(kind)
+    for seed in range(12):
+        model = random_language(recognizer, np.random.default_rng(seed))
+        changed = dataclasses.replace(recognizer, language_model=model)
+        check_against_enumeration(changed, seed, ["beam"] if seed else ["exact", "beam"])
+
+
+def test_self_loops_may_be_zero_or_one(toy):
+    recognizer = toy()
+    for seed in range(4):
+        loops = np.random.default_rng(seed).choice(np.float32([0, 1, 0.5]), 60, p=[0.4, 0.1, 0.5])
+        changed = dataclasses.replace(recognizer, model=recognizer.model._replace(self_loop=loops))
+        check_against_enumeration(changed, seed, ["exact", "beam"])
+
+
+def test_pruning_does_not_depend_on_the_pieces_in_which_frames_come(toy):
+    search, scores = make_search("beam", toy(), beam=12), random_scores(toy(), 0, frames=300)
+    results = []
+    for pieces in (1, 7, 300):
+        for piece in np.array_split(scores, pieces):
+            search.advance(piece)
+        results.append(search.finish())
+    assert len(results[0][0][0]) > 5 and results[0] == results[1] == results[2]
 
 
 def test_searches_agree_on_a_long_utterance_whose_records_are_collected(toy):
@@ -104,7 +160,7 @@ def test_searches_agree_on_a_long_utterance_whose_records_are_collected(toy):
     for route in ("exact", "beam"):
         search = make_search(route, recognizer)
         search.advance(scores)
-        results.append(search.finish())
+        results += search.finish()
     assert len(results[0][0]) > 200
     assert results[0][0] == results[1][0]
     assert results[0][1] == pytest.approx(results[1][1], rel=1e-5)
@@ -116,7 +172,7 @@ def test_no_path_gives_no_words(toy, route):
     search, scores = make_search(route, recognizer, beam=50), random_scores(recognizer, 0)
     for impossible in (scores[:0], scores[:2], np.full_like(scores, -np.inf)):
         search.advance(impossible)
-        assert search.finish() == ([], -np.inf)
+        assert search.finish() == [([], -np.inf)]
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -67,7 +67,7 @@ def test_the_commands_take_phrases_and_folders(toy, say, tmp_path, monkeypatch, 
     (tmp_path / "clips/deeper").mkdir(parents=True)
     (tmp_path / "empty").mkdir()
     np.save("clips/one.npy", say(recognizer, ["abc", "b"]).features)
-    np.save("clips/deeper/two.npy", say(recognizer, ["abca"]).features)
+    np.save("clips/deeper/two.npy", say(recognizer, ["abc"]).features)
     (tmp_path / "clips/notes.txt").write_text("abc b\nABC\n")
     (tmp_path / "m.csv").write_text("path,text\nclips/one.npy,abc b\nclips/deeper/two.npy,abca\n")
     flags = ["--model=m.npz", "--phrases=clips/notes.txt"]
