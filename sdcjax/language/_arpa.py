@@ -12,8 +12,8 @@ import zlib
 from collections.abc import Iterator
 
 from sdcjax.errors import InputError
-from sdcjax.files import PathLike
-from sdcjax.text import _INVISIBLE, _encoding
+from sdcjax.files import PathLike, expanded, note_input
+from sdcjax.text import detect_encoding, visible
 
 _log = logging.getLogger(__name__)
 
@@ -63,7 +63,7 @@ class Tables:
         text = line.strip()
         if self._order is not None and text[:1] == "-":
             return self._add_entry(self._order, number, line)
-        text = _INVISIBLE.sub("", text).strip(" \0")
+        text = visible(text).strip(" \0")
         if not text or text.startswith("#"):
             return
         if text.lower() == "\\end\\":
@@ -142,7 +142,7 @@ def parse(path: PathLike) -> Tables:
     """The model in a file. A preamble may quote the whole format, so the last one counts."""
     tables, problem, number = None, None, 0
     for number, line in _lines(path):
-        if "\\" in line and _INVISIBLE.sub("", line).strip().lower() == "\\data\\":
+        if "\\" in line and visible(line).strip().lower() == "\\data\\":
             tables, problem = Tables(path), None
         elif tables and not (tables.ended or problem):
             try:
@@ -164,7 +164,7 @@ def parse(path: PathLike) -> Tables:
 
 def normalised(word: str) -> str:
     """`word` in one Unicode form, without invisible characters, and a mark in lower case."""
-    word = unicodedata.normalize("NFC", _INVISIBLE.sub("", word)).strip()
+    word = unicodedata.normalize("NFC", visible(word)).strip()
     return word.lower() if word.lower() in _MARKS else word
 
 
@@ -182,20 +182,21 @@ def _float(field: str) -> float:
         return float(field)
     except ValueError:
         with contextlib.suppress(ValueError):
-            return float(_INVISIBLE.sub("", field).replace(",", ".").replace("−", "-"))
+            return float(visible(field).replace(",", ".").replace("−", "-"))
     return math.nan
 
 
 def _lines(path: PathLike) -> Iterator[tuple[int, str]]:
     """The lines that are not blank, with their numbers, of a file that may be gzipped or a pipe."""
     try:
-        with open(path, "rb") as file:
+        with open(expanded(path), "rb") as file:
+            note_input(file.name)
             data = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
             head = data.peek(4096)
             for magic, what in _OTHER_FORMATS.items():
                 if re.match(magic, head, re.DOTALL):
                     raise InputError(f"{path}: not an ARPA file, but {what}")
-            encoding = _encoding(head)
+            encoding = detect_encoding(head)
             errors = "surrogateescape" if encoding == "utf-8" else "strict"
             with io.TextIOWrapper(data, encoding, errors) as text:
                 for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
