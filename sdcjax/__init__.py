@@ -6,4 +6,4 @@ from sdcjax import _modules
 
 # A command imports only what it uses, and can catch Ctrl-C before JAX starts to load.
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
-__all__ = [name for name in _names if name not in _modules.submodules(__path__)]
+__all__ = sorted(set(_names) - _modules.submodules(__path__))

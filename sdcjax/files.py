@@ -17,6 +17,8 @@ _inputs: list[set[tuple[int, ...]]] = []
 
 def expanded(path: PathLike) -> Path:
     """`path` with a leading `~` as the home folder. Unlike `Path.expanduser`, it never raises."""
+    if isinstance(path, Path) and not str(path).startswith("~"):
+        return path
     return Path(os.path.expanduser(path))
 
 

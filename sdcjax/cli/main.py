@@ -52,6 +52,8 @@ def _dispatch(arguments: list[str]) -> None:
         return print("sdcjax", metadata.version("sdcjax"))
     with process.starting("sdcjax"):
         command = _command(name)
+        if name == "study" and rest:
+            importlib.import_module("sdcjax.cli.common")  # JAX, which every study will need.
     if name == "study":  # Its flags depend on the study.
         return command.main(rest)
     values = flags.FlagValues()

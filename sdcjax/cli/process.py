@@ -3,7 +3,9 @@
 JAX is imported only inside `set_up`, so that `guard` can be entered before anything slow.
 """
 
+import atexit
 import contextlib
+import gc
 import io
 import logging
 import os
@@ -85,6 +87,21 @@ def guard(program: str, job: Callable[[], object]) -> int:
 
 
 @contextlib.contextmanager
+def _loading_jax() -> Iterator[None]:
+    """Keeps the garbage collector off JAX's modules, which it would walk again and again."""
+    if "jax" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)  # The last collection frees only what exiting would.
+
+
+@contextlib.contextmanager
 def starting(program: str) -> Iterator[None]:
     """Ctrl-C in this block ends the process at once. For imports, which have nothing to clean up.
 
@@ -101,7 +118,8 @@ def starting(program: str) -> Iterator[None]:
         return
     signal.signal(signal.SIGINT, leave)
     try:
-        yield
+        with _loading_jax():
+            yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -3,8 +3,7 @@
 import functools
 
 import numpy as np
-import scipy.fft
-import scipy.sparse
+import scipy  # Its parts load on first use, which features from the cache never come to.
 from jaxtyping import Bool, Float
 
 from sdcjax.features._settings import FrontEnd
@@ -18,22 +17,32 @@ def kaldi_cepstra(
     samples: Float[np.ndarray, " samples"], front_end: FrontEnd
 ) -> tuple[Float[np.ndarray, "frames cepstra"], Bool[np.ndarray, " frames"]]:
     """Cepstra with the log energy in place of c0, and which frames are not digital silence."""
-    window = (np.hanning(front_end.window_length) ** 0.85).astype(np.float32)
-    dither = np.random.default_rng(0)
-    energies, spectra, audible = [], [], []
-    for block in _blocks(_frames(samples, front_end)):
+    window = _povey_window(front_end.window_length)
+    every = _frames(samples, front_end)
+    # Constant frames would be far outliers of zero variance, so they alone are dithered.
+    silent = (every[:, 0] == every[:, -1]) & (every[:, 0] == every[:, len(window) // 2])
+    dither = np.random.default_rng(0) if silent.any() else None
+    padded = np.zeros((min(len(every), _BLOCK), front_end.fft_length), np.float32)
+    energies, spectra = [], []
+    for block, quiet in zip(_blocks(every), _blocks(silent), strict=True):
         frames = block - block.mean(axis=1, keepdims=True)
-        # Constant frames would be far outliers of zero variance, so they alone are dithered.
-        silent = np.ptp(block, axis=1) == 0
-        frames[silent] = dither.standard_normal((silent.sum(), len(window)))
-        audible.append(~silent)
+        if dither and quiet.any():
+            quiet[quiet] = np.ptp(block[quiet], axis=1) == 0
+            frames[quiet] = dither.standard_normal((quiet.sum(), len(window)))
         energies.append(np.einsum("ft,ft->f", frames, frames))
-        # The first sample needs no pre-emphasis: the window is zero there.
-        frames[:, 1:] -= front_end.preemphasis * frames[:, :-1]
-        spectra.append(_mel_spectra(frames * window, front_end))
+        # A frame's first sample gets the wrong neighbour, but the window is zero there.
+        run = frames.reshape(-1)
+        run[1:] -= front_end.preemphasis * run[:-1]
+        np.multiply(run.reshape(frames.shape), window, out=padded[: len(frames), : len(window)])
+        spectra.append(_mel_spectra(padded[: len(frames)], front_end))
     cepstra = _cosine_transform(np.log(np.maximum(np.concatenate(spectra), _EPSILON)), front_end)
     cepstra[:, 0] = np.log(np.maximum(np.concatenate(energies), _EPSILON))
-    return cepstra, np.concatenate(audible)
+    return cepstra, ~silent
+
+
+@functools.cache
+def _povey_window(length: int) -> Float[np.ndarray, " window"]:
+    return (np.hanning(length) ** 0.85).astype(np.float32)
 
 
 def sphinx_cepstra(
@@ -92,12 +101,13 @@ def _mel_spectra(
     frames: Float[np.ndarray, "frames window"], front_end: FrontEnd
 ) -> Float[np.ndarray, "frames filters"]:
     size = front_end.fft_length
-    spectrum = scipy.fft.rfft(frames, size)
-    return (_mel_filters(front_end, size) @ (spectrum.real**2 + spectrum.imag**2).T).T
+    parts = scipy.fft.rfft(frames, size).view(frames.dtype)  # Real and imaginary, in turn.
+    parts *= parts
+    return (_mel_filters(front_end, size) @ (parts[:, ::2] + parts[:, 1::2]).T).T
 
 
 @functools.cache
-def _mel_filters(front_end: FrontEnd, size: int) -> scipy.sparse.csr_array:
+def _mel_filters(front_end: FrontEnd, size: int) -> "scipy.sparse.csr_array":
     """Triangles over the FFT's bins. Sparse, which also keeps BLAS's threads asleep."""
     spacing = front_end.sample_rate / size
     bins = np.arange(size // 2 + 1) * spacing

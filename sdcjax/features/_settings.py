@@ -88,7 +88,7 @@ class FrontEnd:
 
         The usual `fft_size` is left out, so that stored keys and checkpoints stay valid.
         """
-        return {k: v for k, v in dataclasses.asdict(self).items() if v or k != "fft_size"}
+        return {k: v for k, v in vars(self).items() if v or k != "fft_size"}
 
     @property
     def window_length(self) -> int:

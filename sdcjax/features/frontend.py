@@ -33,7 +33,7 @@ def compute_features(
         )
     full_scale = np.iinfo(samples.dtype).max + 1 if samples.dtype.kind == "i" else 1
     # Both toolkits set their floors for 16-bit samples.
-    samples = samples.astype(np.float32) * np.float32(32768 / full_scale)
+    samples = samples.astype(np.float32, copy=False) * np.float32(32768 / full_scale)
     if len(samples) < front_end.window_length:
         return np.zeros((0, front_end.dimension), np.float32)
     if front_end.kind == "sphinx":
@@ -72,5 +72,6 @@ def _filter_frames(
     cepstra: Float[np.ndarray, "frames cepstra"], taps: Float[np.ndarray, " taps"]
 ) -> Float[np.ndarray, "frames cepstra"]:
     """A weighted sum over neighbouring frames, with the first and last repeated."""
-    padded = np.pad(cepstra, ((len(taps) // 2,) * 2, (0, 0)), mode="edge")
+    reach = len(taps) // 2
+    padded = cepstra.take(np.arange(-reach, len(cepstra) + reach), axis=0, mode="clip")
     return np.lib.stride_tricks.sliding_window_view(padded, len(taps), axis=0) @ taps

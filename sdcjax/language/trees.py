@@ -5,9 +5,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int
-from scipy.cluster import hierarchy
-from scipy.spatial import distance
 
 from sdcjax.emissions.stats import TINY, Stats
 from sdcjax.errors import InputError
@@ -136,7 +135,8 @@ def _questions(
     views = [*points.swapaxes(0, 1), points.reshape(len(points), -1)] if len(points) > 1 else []
     for view in views:
         clusters = list(singles)
-        for first, second in hierarchy.ward(distance.pdist(view))[:-1, :2].astype(int):
+        merges = scipy.cluster.hierarchy.ward(scipy.spatial.distance.pdist(view))
+        for first, second in merges[:-1, :2].astype(int):
             clusters.append(clusters[first] | clusters[second])
         phone_sets += clusters[len(singles) :]
     position = np.eye(len(WordPosition), width, dtype=bool)
