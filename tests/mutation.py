@@ -48,13 +48,13 @@ def mutations(draw, content):
     return content
 
 
-def survives_mutation(path, read, examples=EXAMPLES):
+def survives_mutation(path, read, share=1.0):
     """Calls `read()` with the valid file at `path`, and then with mutations of it in its place."""
     original = path.read_bytes()
     read()
 
     @settings(
-        max_examples=examples,
+        max_examples=round(share * EXAMPLES),
         derandomize=True,
         database=None,
         deadline=None,

@@ -57,8 +57,12 @@ def read_labelled(root: Path, pairs: Pairs) -> Listing:
                 listing.add(part, utterance, transcript)
         except InputError as error:
             listing.skipped.append(str(error))
+    # Text in the top folder, or at another level than the transcripts, is about the corpus.
+    levels = {
+        len(path.parts) for path in pairs.transcripts.values() if path and path.parent != root
+    }
     for path in pairs.left_over:
-        if path.suffix.lower() != ".txt" or path.parent != root:
+        if path.suffix.lower() != ".txt" or len(path.parts) in levels:
             listing.skipped.append(f"{path}: has no audio beside it")
     return listing
 

@@ -1,5 +1,6 @@
 """Manifests: a row for each utterance, as in Common Voice's, NeMo's and LJSpeech's."""
 
+import contextlib
 import functools
 import os
 import re
@@ -14,14 +15,16 @@ from sdcjax.corpus._listing import (
     channel_numbers,
     short_ids,
 )
-from sdcjax.corpus._tables import named, read_rows
-from sdcjax.corpus._times import span, time_columns
-from sdcjax.corpus.audio import read_sample_rate
+from sdcjax.corpus._tables import Row, named, read_rows
+from sdcjax.corpus._times import Column, span, time_columns
+from sdcjax.corpus.audio import read_sample_rate, read_seconds
 from sdcjax.corpus.utterance import Utterance
 from sdcjax.errors import InputError
 from sdcjax.text import clean_word, fold_word, split_words
 
 _AUDIO_FOLDERS = "clips", "wavs", "wav", "audio"
+# Rows whose duration is compared with their file's, and by how much the two may differ.
+_SAMPLED, _ROUNDING_SECONDS = 64, 1.0
 
 
 def read_manifests(tables: Mapping[str, Path]) -> Listing:
@@ -44,11 +47,14 @@ def _read_manifest(path: Path, part: str, listing: Listing) -> None:
     columns = functools.cache(lambda names: named(list(names)))
     fields = [{c: row[name] for c, name in columns(tuple(row)).items()} for _, row in rows]
     locate = functools.cache(functools.partial(_locate, folder=path.parent))
-    ids = short_ids(locate(field["path"]) for field in fields)
+    files = [locate(field["path"]) for field in fields]
+    if times.keys() == {"duration"} and not _cuts(rows, files, times, listing):
+        times = {}
+    ids = short_ids(files)
     channels = channel_numbers([field.get("channel", "") for field in fields], path, listing)
     sample_rate = functools.cache(read_sample_rate)
-    for (where, row), field in zip(rows, fields, strict=True):
-        file, channel = locate(field["path"]), channels.get(field.get("channel", ""))
+    for (where, row), field, file in zip(rows, fields, files, strict=True):
+        channel = channels.get(field.get("channel", ""))
         try:
             start, end = span(row, times, functools.partial(sample_rate, file))
         except InputError as error:
@@ -70,6 +76,20 @@ def _read_manifest(path: Path, part: str, listing: Listing) -> None:
             recording=None if start is None and end is None else ids[file],
         )
         listing.add(part if split is None else fold_word(clean_word(split)), utterance, where)
+
+
+def _cuts(rows: list[Row], files: list[Path], times: dict[str, Column], listing: Listing) -> bool:
+    """A duration alone mostly describes its file, roughly. In NeMo it may also cut it short."""
+    for (where, row), file in list(zip(rows, files, strict=True))[:: len(rows) // _SAMPLED + 1]:
+        with contextlib.suppress(InputError):
+            _, duration = span(row, times, functools.partial(read_sample_rate, file))
+            if duration and (whole := read_seconds(file)) > duration + _ROUNDING_SECONDS:
+                listing.notices.append(
+                    f"{where}: the duration is {duration:g} s of a file of {whole:.1f} s, so only "
+                    "that much of each file is used"
+                )
+                return True
+    return False
 
 
 def _locate(name: str, folder: Path) -> Path:

@@ -112,7 +112,7 @@ def _json_rows(path: Path, lines: list[str], listing: Listing) -> Iterator[Row]:
             if isinstance(value, str):
                 row[_plain([key])[0]] = value.strip().encode(errors="replace").decode()
         columns = named(list(row))
-        if "text" in columns and row.get(columns.get("path", "")):
+        if {"path", "text"} <= columns.keys() and row[columns["path"]]:
             yield where, row
         else:
             listing.skipped.append(f"{where}: needs an 'audio_filepath' and a 'text'")

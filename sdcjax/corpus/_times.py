@@ -66,8 +66,7 @@ def time_columns(
     if "onset" in found and "offset" in found:  # As phoneticians use the word.
         found.setdefault("end", found.pop("offset"))
     columns = {r: found[w] for r, words in _WORDS.items() for w in reversed(words) if w in found}
-    # A duration alone only describes the file.
-    return ({}, unused) if columns.keys() <= {"duration"} else (columns, [])
+    return columns, unused if columns.keys() <= {"duration"} else []
 
 
 def span(

@@ -226,15 +226,17 @@ def _without_annotations(path: PathLike, rows: list[Entry]) -> list[Entry]:
 
     before, after = (numbers | outputs) - doubtful, numbers - doubtful
     if doubtful:
-        cores = [trimmed(row.phones, numbers | outputs, numbers) for row in rows]
-        inside = any(doubtful.intersection(core) for core in cores)
-        firsts, lasts = ({row.phones[k] for row in rows if row.phones} for k in (0, -1))
-        if lasts <= numbers and not lasts <= doubtful:
-            after = numbers
-        elif lasts <= doubtful and not inside:
-            _log.warning("%s: every line ends in a number, which is read as a tone", path)
-        if firsts <= numbers and all(cores):
-            before = numbers | outputs
-        elif not (inside or (lasts & doubtful) - after):
-            before |= {"0", "1"}  # A bare 1 is a probability, unless the phone set uses digits.
+        # A number on every line is a column, though the same digit may be a phone beside it.
+        while all(len(row.phones) > 1 and row.phones[0] in numbers for row in rows):
+            rows = [row._replace(phones=row.phones[1:]) for row in rows]
+        while (
+            lasts := {p for row in rows for p in row.phones[-1:]}
+        ) <= numbers and lasts - doubtful:
+            rows = [row._replace(phones=row.phones[:-1]) for row in rows]
+        cores = (trimmed(row.phones, numbers | outputs, numbers) for row in rows)
+        if not any(doubtful.intersection(core) for core in cores):
+            if lasts <= doubtful:
+                _log.warning("%s: every line ends in a number, which is read as a tone", path)
+            elif not lasts & doubtful:
+                before |= {"0", "1"}  # A bare 1 is a probability, unless the phone set uses digits.
     return [row._replace(phones=trimmed(row.phones, before, after)) for row in rows]

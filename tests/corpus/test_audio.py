@@ -1,3 +1,5 @@
+import struct
+
 import numpy as np
 import pytest
 
@@ -47,6 +49,43 @@ def test_a_wav_written_to_a_pipe_is_not_cut_short(write, length):
     whole = write("a.wav", chord()).read_bytes()
     piped = whole[:4] + length + whole[8:40] + length + whole[44:]
     np.testing.assert_allclose(read_audio(write("b.wav", piped), 16000), chord(), atol=1e-4)
+
+
+@pytest.mark.parametrize("declared", [0, 1001, 8000])
+@pytest.mark.parametrize("tail", [b"", b"LIST\x10\0\0\0INFOISFT\4\0\0\0abc\0"], ids=len)
+@pytest.mark.parametrize(
+    "format, mark, order", [("WAV", b"data", "<"), ("AIFF", b"SSND", ">"), ("AU", b"\x18", ">")]
+)
+def test_samples_past_the_declared_length_are_read(write, format, mark, order, declared, tail):
+    head, _, rest = write("a", chord(), format=format).read_bytes().partition(mark)
+    content = head + mark + struct.pack(f"{order}I", declared) + rest[4:] + tail * (order == "<")
+    np.testing.assert_allclose(read_audio(write("b", content), 16000), chord(), atol=1e-4)
+
+
+def test_metadata_after_the_samples_is_not_audio(write):
+    content = write("a.wav", chord()).read_bytes() + b"id3 \x20\0\0\0" + b"x" * 32
+    assert len(read_audio(write("b.wav", content), 16000)) == 16000
+
+
+@pytest.mark.parametrize("length", [100, 4096, 15000])
+def test_a_flac_written_to_a_pipe_has_no_length(write, length):
+    whole = write("a.flac", chord()[:length]).read_bytes()
+    piped = write("b.flac", whole[:22] + bytes(20) + whole[42:])
+    np.testing.assert_allclose(read_audio(piped, 16000), chord()[:length], atol=1e-4)
+
+
+@pytest.mark.parametrize("rate", [16000, 44100])
+@pytest.mark.parametrize("silent", [0, 1], ids=["starts in silence", "ends in silence"])
+def test_an_mp3_without_a_length_header_is_read_whole(write, rate, silent):
+    """The first frame's bit rate suggests a length that is far too long, or too short."""
+    halves = np.random.default_rng(0).normal(0, 0.1, (2, 2 * rate))
+    halves[silent] = 0
+    whole = write("a.mp3", halves.ravel(), rate, bitrate_mode="VARIABLE", compression_level=0.3)
+    content = whole.read_bytes()
+    bare = content[content.index(content[:2], content.index(b"LAME") + 36) :]
+    assert b"Xing" in content and b"Xing" not in bare
+    for path in whole, write("b.mp3", bare), write("c.mp3", b"ID3\3\0\0\0\0\0\2ab" + bare):
+        assert len(read_audio(path, rate)) / rate == pytest.approx(4, abs=0.15)
 
 
 @pytest.mark.parametrize("gains", [(1, 1), (1, 0), (0, 1), (1, -1)])

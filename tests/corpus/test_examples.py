@@ -65,6 +65,16 @@ def test_the_cache_is_reused_and_a_damaged_entry_made_anew(write, cache):
     np.testing.assert_array_equal(load_examples(utterances, FrontEnd())[0].features, expected)
 
 
+@pytest.mark.parametrize("damage", [lambda b: b[:-9] + b"junk" + b[-5:], lambda b: b""])
+def test_an_entry_that_is_damaged_while_in_use_is_computed_again(write, cache, damage):
+    (example,) = load_examples([utterance(write("a.wav"))], FrontEnd())
+    expected, (entry,) = example.features, cache.rglob("*.npy")
+    whole = entry.read_bytes()
+    entry.write_bytes(damage(whole))
+    np.testing.assert_array_equal(example.features, expected)
+    assert entry.read_bytes() == whole
+
+
 def test_threads_read_the_cache_without_pythons_parser(write, cache, monkeypatch):
     utterances = [utterance(write("a.wav"))]
     load_examples(utterances, FrontEnd())

@@ -1,12 +1,14 @@
 import shutil
+import struct
 
 import kaldiio
 import numpy as np
 import pytest
 
-from sdcjax.corpus import PhoneLabel, check_corpus, load_corpus, load_examples
+from sdcjax.corpus import PhoneLabel, check_corpus, load_corpus, load_examples, read_features
 from sdcjax.errors import InputError
 from sdcjax.features import FrontEnd
+from tests.corpus.samples import LAYOUTS, textgrid
 
 VALUES = np.random.default_rng(0).normal(size=(30, 7)).astype(np.float32)
 
@@ -35,6 +37,124 @@ def test_real_corpora(data, name, sizes, test_words, speakers, rate, vocabulary)
     assert corpus.front_end == FrontEnd(sample_rate=rate)
     assert len(corpus.language_model.words) == vocabulary + 2
     assert all(word in corpus.lexicon for word in corpus.language_model.words[2:])
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_layout_gives_the_same_speech(write, tmp_path, caplog, layout):
+    for name, content in LAYOUTS[layout].items():
+        write(name, content)
+    examples = loaded(load_corpus(tmp_path, write("mine", "YES Y\nNO N\nGO G")), "test")
+    assert [(e.words, e.num_frames) for e in examples] == [(("YES", "NO"), 48), (("GO",), 48)]
+    assert [e.speaker for e in examples] == ["ann", "bob"] or layout == "ljspeech"
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    "name, content",
+    [
+        ("a.txt", "0 8000 Yes, no."),
+        ("a.wrd", "1600 4000 yes\n4000 8000 no"),
+        ("a.txt", "0,100000\t0,200000\tyes\n0,200000\t0,500000\tno"),
+        ("a.txt", "0.1\t0.1\tyes\n0.3\t0.3\tno"),
+        ("a.txt", "0\t200\tyes\n200\t500\tno"),
+        ("a.txt", "start,end,label\n0.0,0.2,yes\n0.2,0.5,no"),
+        ("a.txt", "[00:00.000 --> 00:00.500] Yes, no."),
+        ("a.lab", "0.3 0.5 no\n0 0.3 yes"),
+        ("a.lab", "separator ;\n#\n0.1 125 pau\n0.3 125 yes\n0.5 125 no"),
+        ("a.lab", '#!MLF!#\n"*/a.lab"\n0 2000000 yes\n2000000 5000000 no\n.'),
+    ],
+)
+def test_the_times_of_labels_are_not_words(write, name, content):
+    write(name, content), write("lexicon.txt", "YES Y\nNO N")
+    (utterance,) = load_corpus(write("a.wav")).split("test")
+    assert (utterance.words, utterance.start, utterance.end) == (("YES", "NO"), 0, None)
+
+
+@pytest.mark.parametrize("text", ["1 2 3", "1990 2000 were good", "10 20\n30 40", "3.5 percent"])
+def test_spoken_numbers_are_not_times(write, text):
+    write("a.txt", text)
+    assert load_corpus(write("a.wav")).split("test")[0].words == tuple(text.split())
+
+
+@pytest.mark.parametrize(
+    "text", ["yes 0.1 0.2\nno 0.2 0.4", "a 1 0.1 0.1 yes", "1\n00:00:00,100 --> 00:00:00,400\nyes"]
+)
+def test_times_in_an_unknown_form_are_refused(write, text):
+    write("a.txt", text)
+    with pytest.raises(InputError, match=r"a\.txt:1: .*START END LABEL"):
+        load_corpus(write("a.wav"))
+
+
+def test_a_textgrids_tiers_are_speakers_and_its_phrases_utterances(write):
+    tiers = {"ann": [(0, 1, "yes no"), (2, 3, "no no")], "bob": [(0.9, 2, "go on")]}
+    write("a.TextGrid", textgrid(tiers, 4))
+    utterances = load_corpus(path := write("a.wav", np.zeros(64000))).split("test")
+    spans = [(u.speaker, u.start, u.end, u.recording) for u in utterances]
+    assert spans == [("ann", 0, 1, "a"), ("bob", 0.9, 2, "a"), ("ann", 2, 3, "a")]
+    write("a.TextGrid", textgrid({"english": tiers["ann"], "french": tiers["ann"]}, 4))
+    with pytest.raises(InputError, match="cover the same time"):
+        load_corpus(path)
+
+
+def kaldi(write, part, *ids, text="YES"):
+    write(f"{part}/wav.scp", "".join(f"{id} {id}.wav\n" for id in ids))
+    write(f"{part}/text", "".join(f"{id} {text}\n" for id in ids))
+    for id in ids:
+        write(f"{id}.wav")
+
+
+def test_kaldis_development_sets_join_no_other_split(write, tmp_path):
+    parts = {"train": "abc", "train_dev": "c", "train_1k": "a", "test_dev93": "d", "eval92": "e"}
+    for part, ids in parts.items():
+        kaldi(write, part, *ids)
+    corpus = load_corpus(tmp_path)
+    ids = {name: "".join(u.id for u in corpus.split(name)) for name in corpus.splits}
+    assert ids == {"train": "ab", "dev": "dc", "test": "e"}
+
+
+def test_an_id_names_one_utterance_of_a_split(write, tmp_path, caplog):
+    kaldi(write, "train_a", "u", "v"), kaldi(write, "train_b", "u", text="NO")
+    assert [u.id for u in load_corpus(tmp_path).split("train")] == ["train_a_u", "v", "train_b_u"]
+    assert "joins train_a, train_b" in caplog.text and "such as u," in caplog.text
+
+
+@pytest.mark.parametrize("channels", ["01", "AB", "12"])
+def test_the_channel_of_a_kaldi_segment_is_heard_alone(write, tmp_path, channels):
+    sides = np.random.default_rng(0).normal(0, 0.1, (2, 8000))
+    write("both.wav", sides.T), write("wav.scp", "r both.wav"), write("text", "a YES\nb NO")
+    write("segments", f"a r 0 0.5 {channels[0]}\nb r 0 0.5 {channels[1]}")
+    if channels == "12":  # Kaldi counts from 0.
+        with pytest.raises(InputError, match="no channel 2"):
+            loaded(load_corpus(tmp_path))
+        return
+    for example, side in zip(loaded(load_corpus(tmp_path)), sides, strict=True):
+        alone = read_features(write("side.wav", side), FrontEnd())
+        np.testing.assert_array_equal(example.features, alone)
+
+
+def test_transcripts_are_guessed_from_names_only_with_a_notice(write, tmp_path, caplog):
+    write("7_theo_0.wav")
+    assert listed(load_corpus(tmp_path), "test") == [("7_theo_0", "theo", "SEVEN")]
+    assert not caplog.text
+    write("1_kitchen_2.wav"), load_corpus(tmp_path)
+    assert "guessed from file names" in caplog.text
+    write("1_kitchen_2.txt", "KETTLE")
+    assert listed(load_corpus(tmp_path), "test") == [("1_kitchen_2", "unknown", "KETTLE")]
+
+
+@pytest.mark.parametrize("template", [False, True])
+def test_cepstra_are_described_by_their_feat_params(write, tmp_path, caplog, template):
+    write("feat/a.mfc", struct.pack("<i", 210) + VALUES.astype("<f4").tobytes())
+    write("etc/x_train.fileids", "a"), write("etc/x_train.transcription", "YES (a)")
+    given = "-nfilt __CFG_NUM_FILT__" if template else "-nfilt 31 -samprate 8000 -ncep 7"
+    write("etc/feat.params", f"{given}\n-upperf 3500\n-feat s2_4x")
+    settings = "$CFG_NUM_FILT = 31;\n$CFG_WAVFILE_SRATE = 8000.0;\n$CFG_VECTOR_LENGTH = 7;"
+    write("etc/sphinx_train.cfg", settings)
+    corpus = load_corpus(tmp_path)
+    assert (corpus.front_end.sample_rate, corpus.front_end.num_filters) == (8000, 31)
+    assert loaded(corpus)[0].features.shape == (30, 21) and not caplog.text
+    read_features(tmp_path / "feat/a.mfc", FrontEnd("sphinx", dimension=21))
+    assert "differ from the model's in high_hz" in caplog.text
 
 
 def test_sphinx_lines_pair_up_by_id(write, tmp_path, caplog):

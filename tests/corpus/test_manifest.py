@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from sdcjax.corpus import load_corpus
@@ -58,6 +59,42 @@ def test_splits_segments_and_equal_file_names(write):
 def test_an_ambiguous_manifest_is_refused(write, content, message):
     with pytest.raises(InputError, match=message):
         load_corpus(write("list.csv", content))
+
+
+@pytest.mark.parametrize(
+    "columns, cells",
+    [
+        ("start_time,end_time", "1.5,2"),
+        ("offset,duration", "1.5,0.5"),
+        ("Start (s),Stop (s)", "1.5,2"),
+        ("beginTime,endTime,duration", "1.5,2,0.5"),
+        ("tbeg,tdur", "1.5,.5"),
+        ("onset,offset", "1.5,2"),
+        ("from,to", '"1,5",2'),
+        ("segment_start,segment_end", "00:00:01.500,0:02"),
+        ("start_ms,duration_ms", "1500,500"),
+        ("start,end", "1500 ms,2s"),
+        ("start_sample,end_sample", "24000,32000"),
+        ("duration,start,stop", "0.5,24000,32000"),
+    ],
+)
+def test_time_columns_in_their_usual_spellings(write, columns, cells):
+    write("a.wav")
+    (u,) = load_corpus(write("m.csv", f"path,text,{columns}\na.wav,YES,{cells}")).split("test")
+    assert (u.start, u.end, u.recording) == (1.5, 2, "a")
+
+
+@pytest.mark.parametrize("duration, end", [(3, None), (2.6, None), (3000, None), (1.25, 1.25)])
+def test_a_duration_alone_cuts_only_a_clearly_longer_file(write, caplog, duration, end):
+    write("a.wav", np.zeros(48000))
+    row = f'{{"audio_filepath": "a.wav", "duration": {duration}, "text": "YES"}}'
+    assert load_corpus(write("m.json", row)).split("test")[0].end == end
+    assert ("only that much" in caplog.text) == (end is not None)
+
+
+def test_an_unused_column_that_sounds_like_times_is_pointed_out(write, caplog):
+    load_corpus(write("m.csv", "path,text,start_of_turn\na.wav,YES,1"))
+    assert "'start_of_turn' is not used" in caplog.text
 
 
 def test_letters_and_the_bigram_come_from_the_training_text_alone(write, caplog):

@@ -18,6 +18,16 @@ DIALECTS = {
     "quoted": '"A"\t"AH"\n"A"\t"EY"\n"YES"\t"Y EH S"',
     "timit": "; TIMIT\nA~det  /AH0/\nA~n  /EY1/\nYES  /Y EH1 S/",
     "commas": "A,AH\nA,EY\nYES,Y EH S",
+    "counts": "A 1200 AH\nA 3 EY\nYES 7 Y EH S",
+    "counts first": "1200 A AH\n3 A EY\n7 YES Y EH S",
+    "counts last": "A\tAH\t1200\nA\tEY\t1\nYES\tY EH S\t7",
+    "probabilities last": "A AH 0.8\nA EY 0,2\nYES Y EH S 1",
+    "log probabilities": "A -0.22 AH\nA -1.6 EY\nYES 0 Y EH S",
+    "word last": "AH\tA\nEY\tA\nY EH S\tYES",
+    "word last, spaces": "AH A\nEY A\nY EH S YES",
+    "word last, counts": "AH;A;12\nEY;A;1\nY EH S;YES;7",
+    "named columns": "freq,phones,word,pos\n12,AH,A,det\n1,EY,A,n\n7,Y EH S,YES,int",
+    "timit's tags": "A~n~adj  /AH0/\nA~v_past  /EY1/\nYES  /Y EH1 S/",
 }
 
 
@@ -31,6 +41,34 @@ def test_every_dialect_gives_the_same_lexicon(tmp_path, dialect):
     lexicon = read(tmp_path, DIALECTS[dialect])
     assert lexicon.pronunciations == EXPECTED
     assert lexicon.phones == ("AH", "EH", "EY", "S", "Y")
+
+
+@pytest.mark.parametrize(
+    "line", ["{w} 12 {p}", "{w}\t{p}\t0.5", "{p}\t{w}", "{p} {w}", "3 {w} {p}"]
+)
+def test_columns_are_told_apart_in_other_phone_sets(tmp_path, line):
+    entries = {"deux": "d 2", "chaque": "S a k", "neuf": "n 9 f", "jeudi": "Z 2 d i"}
+    entries |= {"cinq": "s e~ k", "fini": "f i n i", "dakar": "d a k a R"}
+    lexicon = read(tmp_path, "\n".join(line.format(w=w, p=p) for w, p in entries.items()))
+    assert lexicon.pronunciations == {w: (tuple(p.split()),) for w, p in entries.items()}
+
+
+def test_latin_1_is_read_only_where_english_phones_make_the_guess_safe(tmp_path):
+    path = tmp_path / "cmudict-0.7b"
+    text = ';;; # CMUdict\n"QUOTE  K W OW1 T\n;SEMI-COLON  S EH1 M IY0\nDÉJÀ  D EY2 JH AA1\n'
+    path.write_bytes(text.encode("latin-1"))
+    assert list(read_lexicon(path).pronunciations) == ['"QUOTE', ";SEMI-COLON", "DÉJÀ"]
+    path.write_bytes("ДА D AA\nНЕТ N Y EH T\n".encode("cp1251"))
+    with pytest.raises(InputError, match="code page"):
+        read_lexicon(path)
+
+
+def test_a_hyphenated_word_is_spelled_from_its_parts_unless_it_is_listed():
+    lexicon = Lexicon({"FORTY": [["F"]], "TWO": [["T"], ["U"]], "TWO-TWO": [["X"]]})
+    spelled = lexicon.spell_all(["Forty‑two,", "two-two", "forty-six"])
+    assert spelled == ("FORTY", "TWO", "TWO-TWO", "forty-six")
+    assert lexicon.pronounce("forty-two") == (("F", "T"), ("F", "U"))
+    assert not lexicon.pronounce("forty-six")
 
 
 def test_a_title_that_reads_as_an_entry_is_pointed_out(tmp_path, caplog):
