@@ -1,6 +1,8 @@
 import re
 from pathlib import Path
 
+import pytest
+
 from sdcjax import tying
 
 
@@ -9,5 +11,9 @@ def test_the_examples_run():
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
     assert tying.model_size(names["sdchmm"])[:3] == (48, 3, 8)
-    assert names["other_info"].used.tolist() == [8, 8, 8]
+    assert names["infos"].used.tolist() == [[8, 8, 8]] * 4
+    assert tying.model_size(names["best"])[:3] == (48, 3, 8)
+    assert names["doubled_info"].used.tolist() == [8, 8, 8]
+    assert names["doubled_info"].loss == pytest.approx(float(sum(names["stream_loss"])), abs=1e-4)
+    assert names["doubled_info"].loss < 1.3 * names["info"].loss
     assert tying.tied_bytes(48, names["streams"], names["counts"]) <= 500
