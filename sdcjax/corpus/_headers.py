@@ -18,6 +18,7 @@ from sdcjax.errors import InputError
 _Bytes = bytes | mmap.mmap
 _CHUNK_NAME = re.compile(rb"[A-Za-z_(][\w ()]{3}")
 _METADATA = re.compile(rb"LIST|id3 |ID3 |cue |bext|iXML")
+_MP3_IN_WAV = b"\x55\0"
 _CONVERT = "convert it with `ffmpeg -i IN OUT.flac`"
 
 # Kilobits a second, for layers I to III of MPEG-1, and for layer I and the others of MPEG-2.
@@ -93,11 +94,15 @@ def _past_id3(data: _Bytes, at: int) -> int:
 def _mend_chunks(data: _Bytes) -> Mend | None:
     """WAV and AIFF. What follows the declared samples is more of them, unless it is metadata."""
     order, at = "<" if data[:4] in (b"RIFF", b"RF64") else ">", 12
+    is_mp3 = False
     while data[at : at + 4] not in (b"data", b"SSND"):
         (size,) = struct.unpack_from(f"{order}I", data, at + 4)
         if not _CHUNK_NAME.match(data, at):
             return None
+        is_mp3 |= data[at : at + 4] == b"fmt " and data[at + 8 : at + 10] == _MP3_IN_WAV
         at += 8 + size + size % 2
+    if is_mp3:
+        return _mend_mp3(data, at + 8)
     field, place, whole = ("<Q", 28, 20) if data[:4] == b"RF64" else (f"{order}I", at + 4, 4)
     first = at + 8
     end = first + struct.unpack_from(field, data, place)[0]

@@ -20,7 +20,7 @@ _TIMED = re.compile(rf"\[?({TIME})(?:\s*(?:-->|[-;])\s*|\s+|,\s*)({TIME})\]?(?:[
 _FRACTION = r"(?<![\w.])\d[\d:]{0,8}[.,]\d+"
 _TWO_TIMES = re.compile(rf"{_FRACTION}(\s*(-->|[,;])\s*|\s+){_FRACTION}")
 _NO_LABEL = re.compile(
-    r"\\\t.*|#!MLF!#|\".*\.(lab|rec)\"|\.|(start|begin)\w*\W.*(end|stop).*", re.I
+    r"\\\t.*|#!MLF!#|\".*\.(lab|rec)\"|\.|\"?(start|begin)\w*\W.*(end|stop).*", re.I
 )
 """Audacity's frequency range, the frame of HTK's master label file, or a header."""
 _SILENCES = {"", "sil", "sp", "h#", "pau", "epi"}
@@ -99,7 +99,8 @@ def _timed_labels(path: Path, lines: list[tuple[int, str]], speech: Path) -> lis
         if (marks := [(seconds(row[1]), row[2].strip()) for row in rows if row]) and all(rows):
             pairs = itertools.pairwise([(0.0, ""), *marks])
             return [Label(start, end, text) for (start, _), (end, text) in pairs]
-    lines = [(number, line) for number, line in lines if not _NO_LABEL.fullmatch(line)]
+    # A spreadsheet may have quoted every cell.
+    lines = [(n, line.replace('"', "")) for n, line in lines if not _NO_LABEL.fullmatch(line)]
     matches = [_TIMED.fullmatch(line) for _, line in lines]
     timed = [match for match in matches if match]
     labels = [Label(seconds(m[1]), seconds(m[2]), (m[3] or "").strip()) for m in timed]

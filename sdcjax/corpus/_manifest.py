@@ -60,6 +60,8 @@ def _read_manifest(path: Path, part: str, listing: Listing) -> None:
         except InputError as error:
             listing.errors.append(f"{where}: {error}")
             continue
+        if start is None and end is not None and {"start", "end"} <= times.keys():
+            listing.notices.append(f"{where}: has an end but no start, so it starts at 0")
         split = field.get("split", "" if "split" in header else None)
         if split is not None and not clean_word(split):
             listing.skipped.append(f"{where}: {field['path']} has no split")

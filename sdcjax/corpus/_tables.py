@@ -143,7 +143,8 @@ def _bare_rows(path: Path, lines: list[str], listing: Listing) -> list[Row]:
     """LJSpeech's `name|as written|as spoken`, or its imitators' `name|text` with a speaker."""
     rows = {}
     for number, line in enumerate(lines, 1):
-        cells = [cell.strip() for cell in line.split("|")]
+        cells = [cell.strip() for cell in line.rstrip("| \t").split("|")]
+        cells = [*map(_unquote, cells)] if cells[0].startswith('"') else cells
         if cells[0] and 2 <= len(cells) <= 3:
             rows[f"{path}:{number}"] = [*cells, ""][:3]
         elif any(cells):

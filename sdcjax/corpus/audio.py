@@ -135,7 +135,7 @@ def _open(path: PathLike) -> Iterator["soundfile.SoundFile"]:
     except soundfile.LibsndfileError as error:
         raise InputError(
             f"{path}: not audio in a known format (WAV, FLAC, Ogg, MP3, SPHERE), or damaged or "
-            f"cut short: {error.error_string}"
+            f"cut short: {error.error_string} `ffmpeg -i IN OUT.flac` converts other formats."
         ) from error
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error

@@ -27,7 +27,7 @@ _PART_OF_SPEECH = re.compile(r"(?<=.)(~[A-Za-z_]+)+$")  # TIMIT's `present~n~adj
 _SLASHED = re.compile(r"(?<=\s)/([^/]+)/$")
 _WORD_COLUMN = re.compile(r"words?|orth\w*|spellings?|graphemes?", re.IGNORECASE)
 _PHONES_COLUMN = re.compile(r"pron\w*|phone\w*|transcriptions?|ipa|arpabet", re.IGNORECASE)
-_NUMBER = re.compile(r"[-+]?(\d++[.,]?\d*+|\.\d++)(e[-+]?\d+)?%?", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?(\d++[.,．]?\d*+|\.\d++)(e[-+]?\d+)?%?", re.IGNORECASE)
 _TONE = re.compile(r"\d|[1-5]{2,3}")
 _COMMENT = re.compile(r"^(;;|##|//|[#;](\s|$)).*|\s(#|;;+|//)(\s.*|$)")
 

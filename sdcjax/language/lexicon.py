@@ -130,7 +130,7 @@ def read_lexicon(path: PathLike) -> Lexicon:
         raise InputError(f"{path}: holds no pronunciations")
 
     # A title or a remark reads as phones that are long and occur once, among short ones.
-    odd = {phone for phone in lexicon.phones if len(phone) > 3 and uses[phone] == 1}
+    odd = {phone for phone in lexicon.phones if len(phone) > 2 and uses[phone] == 1}
     if odd and 2 * len(odd) < len(lexicon.phones):
         number, phone = next((row.number, p) for row in rows for p in row.phones if p in odd)
         _log.warning(

@@ -40,7 +40,7 @@ LAYOUTS = {
     "nemo": {"test_manifest.json": "".join(json.dumps(row) + "\n" for row in ROWS), **BOTH},
     "json list": {"manifest.json": json.dumps(ROWS, indent=2), **BOTH},
     "ljspeech": {
-        "metadata.csv": 'a|"Y, N"|"Yes, no"\nb|Go.|Go.\n',
+        "metadata.csv": 'a|"Y, N"|"Yes, no"\n"b"|"Go."|"Go."|\n',
         "README": "About it",
         "wavs/a.wav": None,
         "wavs/b.wav": None,

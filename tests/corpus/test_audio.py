@@ -13,6 +13,7 @@ def chord(rate=16000, seconds=1):
     return np.hanning(len(time)) * sum(0.2 * np.sin(2 * np.pi * f * time) for f in (220, 990, 2500))
 
 
+ID3 = b"ID3\3\0\0\0\0\0\2ab"
 FORMATS = [
     ("WAV", "PCM_U8", 0.01),
     ("WAV", "PCM_16", 1e-4),
@@ -84,7 +85,9 @@ def test_an_mp3_without_a_length_header_is_read_whole(write, rate, silent):
     content = whole.read_bytes()
     bare = content[content.index(content[:2], content.index(b"LAME") + 36) :]
     assert b"Xing" in content and b"Xing" not in bare
-    for path in whole, write("b.mp3", bare), write("c.mp3", b"ID3\3\0\0\0\0\0\2ab" + bare):
+    fields = b"WAVEfmt ", 16, 0x55, 1, rate, 0, 1, 0, b"data", len(bare)
+    wav = struct.pack("<4sI8sIHHIIHH4sI", b"RIFF", len(bare) + 36, *fields)
+    for path in whole, write("b.mp3", bare), write("c", ID3 + bare), write("d.wav", wav + bare):
         assert len(read_audio(path, rate)) / rate == pytest.approx(4, abs=0.15)
 
 

@@ -57,6 +57,7 @@ def test_every_layout_gives_the_same_speech(write, tmp_path, caplog, layout):
         ("a.txt", "0,100000\t0,200000\tyes\n0,200000\t0,500000\tno"),
         ("a.txt", "0.1\t0.1\tyes\n0.3\t0.3\tno"),
         ("a.txt", "0\t200\tyes\n200\t500\tno"),
+        ("a.txt", '"0.0"\t"0.2"\t"yes"\n"0.2"\t"0.5"\t"no"'),
         ("a.txt", "start,end,label\n0.0,0.2,yes\n0.2,0.5,no"),
         ("a.txt", "[00:00.000 --> 00:00.500] Yes, no."),
         ("a.lab", "0.3 0.5 no\n0 0.3 yes"),

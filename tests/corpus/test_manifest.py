@@ -95,6 +95,8 @@ def test_a_duration_alone_cuts_only_a_clearly_longer_file(write, caplog, duratio
 def test_an_unused_column_that_sounds_like_times_is_pointed_out(write, caplog):
     load_corpus(write("m.csv", "path,text,start_of_turn\na.wav,YES,1"))
     assert "'start_of_turn' is not used" in caplog.text
+    load_corpus(write("m.csv", "path,text,start,end\na.wav,YES,NaN,1"))
+    assert "m.csv:2: has an end but no start" in caplog.text
 
 
 def test_letters_and_the_bigram_come_from_the_training_text_alone(write, caplog):

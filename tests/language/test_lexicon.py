@@ -74,6 +74,8 @@ def test_a_hyphenated_word_is_spelled_from_its_parts_unless_it_is_listed():
 def test_a_title_that_reads_as_an_entry_is_pointed_out(tmp_path, caplog):
     read(tmp_path, "My lexicon\n" + DIALECTS["kaldi"])
     assert "lexicon.txt:1: 'lexicon' is read as a phone" in caplog.text
+    read(tmp_path, "A NaN AH\n" + DIALECTS["probabilities"])
+    assert "lexicon.txt:1: 'NaN' is read as a phone" in caplog.text
 
 
 def test_tones_digit_phones_and_punctuation_words_are_kept(tmp_path):
