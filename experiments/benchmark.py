@@ -69,7 +69,7 @@ def _define() -> flags.FlagValues:
     add.text("model", None, "A model file for --corpus, in place of the store's.")
     add.text("librispeech", None, "The corpus of the large task, which is skipped without it.")
     add.text("librispeech_model", None, "A model file for it, in place of the store's.")
-    add.number("minutes", None, "How much of its test speech to decode. 2, or 0.5 if quick.")
+    add.number("minutes", None, "How much of its test speech to decode. 16, or 0.5 if quick.")
     add.switch("recipe", "Also time SphinxTrain's whole recipe, which takes minutes.")
     add.switch("quick", "Small sizes, to see that it runs. No target is judged.")
     add.switch("prepare", "Only put the models in the store.")
@@ -145,7 +145,7 @@ def _sections(values: flags.FlagValues, names: list[str]) -> dict[str, Callable[
     def librispeech(folder: Path) -> list[Row]:
         if large is None:
             return [skipped("Decoding LibriSpeech", "", "--librispeech names the corpus")]
-        return decoding.large_task(large, folder, values.minutes or (0.5 if quick else 2))
+        return decoding.large_task(large, folder, values.minutes or (0.5 if quick else 16))
 
     return {
         "scoring": lambda _: scoring.run(quick),

@@ -1,14 +1,15 @@
 """Decoding from features: the SDCHMM against its CDHMM, and both against PocketSphinx.
 
-PocketSphinx is given the same CDHMM, features, lexicon and language model.
+PocketSphinx is given the same CDHMM, features, lexicon and language model, and its own defaults.
 """
 
-import dataclasses
+import collections
+import functools
 import json
+import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,119 +17,163 @@ import sdcjax
 from sdcjax import Example, Recognizer
 from sdcjax.corpus import minutes
 from sdcjax.formats.sphinx import write_sphinx
-from sdcjax.recognition.decoder import score_blocks, search_network
+from sdcjax.language.network import build_network
+from sdcjax.recognition.decoder import score_blocks
 
 from .processes import SDCJAX, run_process
 from .rows import Row, figure, installed, skipped, speed_up, timed
 from .subject import Subject, saved
-from .timing import Timing, measure
+from .timing import Timing, measure_once, take_turns
 
-_SCORING_DOMINATES = 2 / 3
-"""From this share of the CDHMM's CPU time on, the SDCHMM's target applies."""
-
-
-class _Result(NamedTuple):
-    timing: Timing
-    wer: float
+_PEER = "PocketSphinx"
+_ENOUGH_WORDS = 2500
+"""Fewer cannot rank two systems' errors, so no target applies."""
+_PARTS = 5
+"""PocketSphinx is too slow to repeat a large task, so each round takes another part of it."""
 
 
 def small_task(subject: Subject, folder: Path, quick: bool) -> list[Row]:
     examples = subject.parent.task.test[:: 10 if quick else 1]
     work = f"Decoding {subject.name}, {minutes(examples):.1f} min, {subject.size}"
-    ours, rows = _both_kinds(work, subject.cdhmm, subject.sdchmm, examples, repeats=3)
-
+    rivals, rounds = _Rivals(subject, folder), 1 if quick else 3
     paths = [folder / f"{index}.npy" for index in range(len(examples))]
     for path, example in zip(paths, examples, strict=True):
         np.save(path, example.features)
     command = [*SDCJAX, "decode", f"--model={saved(folder, subject.sdchmm)}", *paths]
-    run_process(command)  # Fills the cache of compiled programs.
-    output, process = run_process(command)
+    output, _ = run_process(command)  # Fills the cache of compiled programs.
     wer = _wer(examples, [line.partition("\t")[2].split() for line in output.splitlines()])
-    rows.append(timed(work, "SDCHMM, whole process", process, wer=wer, note="compiled before"))
-    if not installed("pocketsphinx"):
-        return [*rows, skipped(work, "PocketSphinx")]
-    theirs, whole = _pocketsphinx(folder, subject.cdhmm, examples, {})
-    return [
-        *rows,
-        timed(work, "PocketSphinx", theirs.timing, wer=theirs.wer, note=_described({})),
-        timed(work, "PocketSphinx, whole process", whole, wer=theirs.wer),
-        speed_up(work, "CDHMM against PocketSphinx", ours["CDHMM"].timing, theirs.timing, "≥ 20"),
-        speed_up(work, "SDCHMM against PocketSphinx", ours["SDCHMM"].timing, theirs.timing, "≥ 20"),
-        speed_up(work, "the same, as whole processes", process, whole, "≥ 2"),
-    ]
+
+    turns = [(*rivals.turn(examples), run_process(command)[1]) for _ in range(rounds)]
+    *_, ours = timings = [_median(column) for column in zip(*turns, strict=True)]
+    rows = rivals.rows(work, timings, total=False)
+    rows.append(timed(work, "SDCHMM, whole process", ours, wer=wer, note="compiled before"))
+    if rivals.has_peer:
+        theirs = _median(rivals.peer_processes)
+        rows.append(timed(work, f"{_PEER}, whole process", theirs))
+        rows.append(speed_up(work, f"Against {_PEER}, as whole processes", ours, theirs, "≥ 4"))
+    return rows
 
 
 def large_task(subject: Subject, folder: Path, wanted_minutes: float) -> list[Row]:
-    test, cdhmm, sdchmm = subject.parent.task.test, subject.cdhmm, subject.sdchmm
+    test = subject.parent.task.test
     examples = sdcjax.take_minutes(test, min(wanted_minutes, minutes(test)))
-    words = [word for example in examples for word in example.words]
-    speech = f"Decoding {subject.name}, {minutes(examples):.1f} min ({len(words)} words)"
-    work = f"{speech}, {subject.size}, vocabulary {len(cdhmm.language_model.words) - 2:,}"
-    ours, rows = _both_kinds(work, cdhmm, sdchmm, examples, repeats=1)
-    if installed("pocketsphinx"):
-        # Our weight was tuned on held-out speech, so each of its passes gets that too.
-        settings = dict.fromkeys(("lw", "fwdflatlw", "bestpathlw"), cdhmm.language_weight)
-        for name, given in (("defaults", {}), ("our weight", settings)):
-            peer = f"PocketSphinx, {name}"
-            theirs, _ = _pocketsphinx(folder, cdhmm, examples, given)
-            rows.append(timed(work, peer, theirs.timing, wer=theirs.wer, note=_described(given)))
-            for kind, (timing, wer) in ours.items():
-                rows.append(speed_up(work, f"{kind} against {peer}", timing, theirs.timing, "> 1"))
-                rows.append(figure(work, "its WER less theirs", wer - theirs.wer, "points", "≤ 0"))
-    else:
-        rows.append(skipped(work, "PocketSphinx"))
-
-    # With only the words that were said, the search is small beside the scoring.
-    ngram = sdcjax.estimate_bigram([], words)
-    cdhmm, sdchmm = (dataclasses.replace(r, language_model=ngram) for r in (cdhmm, sdchmm))
-    work = f"{speech}, {subject.size}, a loop of its {len(set(words))} distinct words"
-    return rows + _both_kinds(work, cdhmm, sdchmm, examples, repeats=1)[1]
+    rivals, enough = _Rivals(subject, folder), _count_words(examples) >= _ENOUGH_WORDS
+    parts = filter(None, (examples[start::_PARTS] for start in range(_PARTS)))
+    timings = [_median(column) for column in zip(*map(rivals.turn, parts), strict=True)]
+    work = _describe(subject, examples)
+    rows = rivals.rows(work, timings, total=True, target="≥ 12" * enough)
+    rows += _profile(work, rivals.ours, examples, timings)
+    return rows + (_whole_test_set(subject, folder) if enough else [])
 
 
-def _both_kinds(
-    work: str, cdhmm: Recognizer, sdchmm: Recognizer, examples: Sequence[Example], repeats: int
-) -> tuple[dict[str, _Result], list[Row]]:
-    features = [example.features for example in examples]
-    search_network(cdhmm)  # Built once for both, and not to be taken for compiling.
+class _Rivals:
+    """The systems, which take turns, and all that they have recognised."""
 
-    def result(recognizer: Recognizer) -> _Result:
-        found = []
-        timing = measure(lambda: found.append(sdcjax.decode(recognizer, features)), repeats)
-        return _Result(timing, _wer(examples, found[0]))
+    def __init__(self, subject: Subject, folder: Path) -> None:
+        self.ours = {"CDHMM": subject.cdhmm, "SDCHMM": subject.sdchmm}
+        self.folder, self.has_peer = folder, installed("pocketsphinx")
+        self.heard: dict[str, dict[Example, Sequence[str]]] = collections.defaultdict(dict)
+        self.peer_processes: list[Timing] = []
+        for recognizer in self.ours.values():  # Compiles, and builds the network.
+            sdcjax.decode(recognizer, [subject.parent.task.test[0].features])
+        if self.has_peer:
+            write_sphinx(folder / "sphinx", subject.cdhmm, ready_made=True)
 
-    dense, tied = result(cdhmm), result(sdchmm)
-    frames = np.concatenate([cdhmm.observe(utterance) for utterance in features])
-    scoring = measure(lambda: sum(1 for _ in score_blocks(cdhmm.model.emissions, frames)), 1)
-    share = min(scoring.cpu_seconds / dense.timing.cpu_seconds, 1)
-    wall, cpu, _ = (
-        a / b if b else 0 for a, b in zip(tied.timing[:3], dense.timing[:3], strict=True)
-    )
-    note = f"{cpu:.2f} in CPU time; scoring is about {share:.0%} of the CDHMM's"
-    target = "≤ 0.4" if share >= _SCORING_DOMINATES else ""
-    results = {"CDHMM": dense, "SDCHMM": tied}
-    rows = [timed(work, kind, timing, wer=wer) for kind, (timing, wer) in results.items()]
-    rows.append(figure(work, "SDCHMM against CDHMM", wall, "of the time", target, note=note))
-    return results, rows
+    def turn(self, examples: Sequence[Example]) -> list[Timing]:
+        features = [example.features for example in examples]
 
+        def decode(name: str) -> None:
+            found = sdcjax.decode(self.ours[name], features)
+            self.heard[name].update(zip(examples, found, strict=True))
 
-def _pocketsphinx(
-    folder: Path, recognizer: Recognizer, examples: Sequence[Example], settings: dict
-) -> tuple[_Result, Timing]:
-    """Its decoding alone, and its whole process."""
-    model, paths = folder / "sphinx", [folder / f"{index}.raw" for index in range(len(examples))]
-    if not model.exists():
-        write_sphinx(model, recognizer, ready_made=True)
+        calls = {name: functools.partial(decode, name) for name in self.ours}
+        timings = list(take_turns(calls, rounds=1, warm_up=False).values())
+        return [*timings, self._pocketsphinx(examples)] if self.has_peer else timings
+
+    def rows(self, work: str, timings: list[Timing], total: bool, target: str = "") -> list[Row]:
+        """With `total`, the rounds were parts of the speech, and their times add up."""
+        times = dict(zip(self.heard, timings, strict=False))
+        wers = {name: _wer(heard, list(heard.values())) for name, heard in self.heard.items()}
+        rows = [timed(work, n, _total(t) if total else t, wer=wers[n]) for n, t in times.items()]
+        rows.append(_time_ratio(work, times))
+        if not self.has_peer:
+            return [*rows, skipped(work, _PEER)]
+        for name, goal in (("CDHMM", target), ("SDCHMM", "")):
+            rows.append(speed_up(work, f"{name} against {_PEER}", times[name], times[_PEER], goal))
+        gap = wers["CDHMM"] - wers[_PEER]
+        return [*rows, figure(work, "The CDHMM's WER less theirs", gap, "points", target and "≤ 0")]
+
+    def _pocketsphinx(self, examples: Sequence[Example]) -> Timing:
+        """Its decoding alone, without loading the model."""
+        paths = [self.folder / f"{index}.raw" for index in range(len(examples))]
         for path, example in zip(paths, examples, strict=True):
-            path.write_bytes(recognizer.observe(example.features).tobytes())
-    script = Path(__file__).with_name("pocketsphinx_process.py")
-    output, whole = run_process([sys.executable, "-P", script, model, json.dumps(settings), *paths])
-    hypotheses, seconds, cpu_seconds = json.loads(output)
-    return _Result(Timing(seconds, cpu_seconds, 0), _wer(examples, hypotheses)), whole
+            path.write_bytes(self.ours["CDHMM"].observe(example.features).tobytes())
+        script = Path(__file__).with_name("pocketsphinx_process.py")
+        output, whole = run_process([sys.executable, "-P", script, self.folder / "sphinx", *paths])
+        hypotheses, seconds, cpu_seconds = json.loads(output)
+        self.heard[_PEER].update(zip(examples, hypotheses, strict=True))
+        self.peer_processes.append(whole)
+        return Timing(seconds, cpu_seconds)
 
 
-def _described(settings: dict) -> str:
-    return " ".join(["the same CDHMM, one process", *(f"-{k} {v:g}" for k, v in settings.items())])
+def _whole_test_set(subject: Subject, folder: Path) -> list[Row]:
+    wers = {}
+
+    def score(name: str, recognizer: Recognizer) -> Timing:
+        flags = f"--model={saved(folder, recognizer)}", f"--corpus={subject.source}", "--json"
+        output, timing = run_process([*SDCJAX, "score", *flags])
+        wers[name] = json.loads(output)["wer"]
+        return timing
+
+    models = {"CDHMM": subject.cdhmm, "SDCHMM": subject.sdchmm}
+    calls = {name: functools.partial(score, name, model) for name, model in models.items()}
+    times = take_turns(calls, rounds=3, warm_up=False)
+    work = f"{_describe(subject, subject.parent.task.test)}, as whole processes"
+    rows = [timed(work, name, timing, wer=wers[name]) for name, timing in times.items()]
+    return [*rows, _time_ratio(work, times, "≤ 0.45")]
 
 
-def _wer(examples: Sequence[Example], hypotheses: Sequence[Sequence[str]]) -> float:
+def _profile(
+    work: str, ours: dict[str, Recognizer], examples: Sequence[Example], timings: list[Timing]
+) -> list[Row]:
+    """How much of each decoding is scoring, and what the network costs before the first."""
+    rows = []
+    for (name, recognizer), timing in zip(ours.items(), timings, strict=False):
+        frames = np.concatenate([recognizer.observe(example.features) for example in examples])
+        blocks = score_blocks(recognizer.model.emissions, frames)
+        _, scoring = measure_once(functools.partial(collections.deque, blocks, 0))
+        share = 100 * scoring.cpu_seconds / _total(timing).cpu_seconds
+        rows.append(figure(work, f"Scoring alone, of the {name}'s CPU time", share, "%"))
+    language = recognizer.lexicon, recognizer.language_model, recognizer.tree
+    _, building = measure_once(lambda: build_network(*language))
+    return [*rows, timed(work, "Building the network, once in a process", building)]
+
+
+def _time_ratio(work: str, times: dict[str, Timing], target: str = "") -> Row:
+    pair = times["CDHMM"], times["SDCHMM"]
+    return speed_up(work, "SDCHMM against CDHMM", *pair, target, unit="of the time")
+
+
+def _median(timings: Sequence[Timing]) -> Timing:
+    turns = tuple((each.seconds, each.cpu_seconds) for each in timings)
+    seconds, cpu_seconds = np.median(turns, axis=0).tolist()
+    return Timing(seconds, cpu_seconds, turns=turns)
+
+
+def _total(timing: Timing) -> Timing:
+    seconds, cpu_seconds = map(math.fsum, zip(*timing.turns, strict=True))
+    return Timing(seconds, cpu_seconds)
+
+
+def _describe(subject: Subject, examples: Sequence[Example]) -> str:
+    speech = f"{minutes(examples):.1f} min ({_count_words(examples):,} words)"
+    vocabulary = len(subject.cdhmm.language_model.words) - 2
+    return f"Decoding {subject.name}, {speech}, {subject.size}, vocabulary {vocabulary:,}"
+
+
+def _count_words(examples: Sequence[Example]) -> int:
+    return sum(len(example.words) for example in examples)
+
+
+def _wer(examples: Iterable[Example], hypotheses: Sequence[Sequence[str]]) -> float:
     return sdcjax.word_errors([example.words for example in examples], hypotheses).wer

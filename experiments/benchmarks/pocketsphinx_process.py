@@ -1,4 +1,4 @@
-"""PocketSphinx in a process that imports nothing else: MODEL SETTINGS_AS_JSON FEATURE_FILE...
+"""PocketSphinx in a process that imports nothing else: MODEL FEATURE_FILE...
 
 Prints the hypotheses, and the wall and CPU time of the decoding alone.
 """
@@ -11,9 +11,9 @@ from pathlib import Path
 from pocketsphinx import Decoder
 
 
-def main(model: str, settings: str, *paths: str) -> None:
+def main(model: str, *paths: str) -> None:
     language = {"dict": f"{model}/model.dict", "lm": f"{model}/model.arpa"}
-    decoder = Decoder(hmm=model, loglevel="FATAL", **language, **json.loads(settings))
+    decoder = Decoder(hmm=model, loglevel="FATAL", **language)
     utterances, hypotheses = [Path(path).read_bytes() for path in paths], []
     start, cpu_start = time.perf_counter(), time.process_time()
     for features in utterances:

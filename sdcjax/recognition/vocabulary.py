@@ -41,7 +41,7 @@ def with_phrases(
         rest = {word: said for word, said in own.items() if lexicon.spell(word) not in lexicon}
         recognizer = dataclasses.replace(recognizer, lexicon=Lexicon(lexicon.pronunciations | rest))
     lexicon = recognizer.lexicon
-    model = phrase_model([list(map(lexicon.spell, phrase)) for phrase in split])
+    model = phrase_model(map(lexicon.spell_all, split))
     words = dict.fromkeys(model.words[2:])
     if missing := [word for word in words if word not in lexicon]:
         raise InputError(
