@@ -110,7 +110,7 @@ def audio_settings(recognizer: Recognizer) -> tuple[dict[str, Any], Transform | 
         logger.warning(
             "PocketSphinx only approximates this model's front end: it has c0 for the log energy, "
             "and another window and filter shape. Expect somewhat more errors; --ready_made is "
-            "exact. docs/interop.md has the figures."
+            "exact."
         )
     matrix = np.kron(taps, np.diag(scale))
     offset = np.zeros(len(matrix))

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import sys
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -79,7 +80,7 @@ def _read_arrays(path: PathLike, kind: str) -> Arrays:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise InputError(f"{path}: cut short, damaged or not an sdcjax {kind} ({error})") from error
-    except ValueError as error:
+    except Exception as error:  # A damaged array's header raises whatever Python's parser does.
         raise InputError(f"{path}: cannot be loaded as an sdcjax {kind}: {error}") from error
 
 
@@ -91,4 +92,8 @@ def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray
         size = math.prod(shape) * max(dtype.itemsize, 1)
         require(size <= member.file_size, f"{member.filename} is shorter than its shape {shape}")
         file.seek(0)
-        return np.lib.format.read_array(file, allow_pickle=False)
+        array = np.lib.format.read_array(file, allow_pickle=False)
+    if dtype.kind == "U":  # Python fails with a SystemError on a character past Unicode's last.
+        codes = np.frombuffer(array.tobytes(), f"{dtype.byteorder}u4")
+        require((codes <= sys.maxunicode).all(), f"{member.filename} is not valid text")
+    return array

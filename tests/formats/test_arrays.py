@@ -39,6 +39,7 @@ def test_counts_become_weights_and_zero_masks(arrays):
         ("self_loop", np.full(6, 1.01), "self_loop must"),
         ("phones", ["A", "B"], "silence"),
         ("phones", ["SIL"], "3 states"),
+        ("phones", np.uint32([65, 2**30]).view("U1"), "not valid text"),
         ("front_end", "{}", "39 features"),
     ],
 )

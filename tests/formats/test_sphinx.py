@@ -250,6 +250,7 @@ def test_pocketsphinx_decodes_the_imported_and_the_compressed_model(data, an4, t
     for model in (plain, tied):
         assert sdcjax_command("export_model", format="sphinx", model=model, out=tmp_path / "o") == 0
         results.append(pocketsphinx_decodes(tmp_path / "o", *an4))
+    print(f"WER: Sphinx's {original.wer:.1f}, tied {results[1].wer:.1f}")
     assert results[0].hypotheses == original.hypotheses
     assert results[1].wer <= min(original.wer, 15.3) + 1.5
 

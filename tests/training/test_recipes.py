@@ -108,12 +108,12 @@ def test_direct_training_reads_only_the_tying_structure(task, trained, flat):
     assert sdcjax.evaluate(dataclasses.replace(parent, model=direct), test).wer < 15
 
 
-def train_command(corpus, out, *flags):
+def train_command(corpus, out, *flags, **variables):
     common = [f"--corpus={corpus}/all.csv", f"--lexicon={corpus}/words.dict", "--mixtures=1"]
     command = [sys.executable, "-m", "sdcjax", "train", *common, f"--out={out}", *flags]
     # The processes talk over loopback only, never through a proxy.
     direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-    return subprocess.Popen(command, env=direct, stderr=subprocess.PIPE, text=True)
+    return subprocess.Popen(command, env=direct | variables, stderr=subprocess.PIPE, text=True)
 
 
 def finish(*processes):
@@ -139,10 +139,12 @@ def test_three_devices_give_the_model_of_one(corpus, alone, tmp_path):
 
 def test_two_processes_give_the_model_of_one(corpus, alone, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
-        flags = f"--coordinator=127.0.0.1:{server.getsockname()[1]}", "--num_processes=2"
-    finish(
-        *(train_command(corpus, tmp_path / "m.npz", *flags, f"--process_id={i}") for i in (0, 1))
-    )
+        port = str(server.getsockname()[1])
+    flags = f"--coordinator=127.0.0.1:{port}", "--num_processes=2", "--process_id=1"
+    srun = {"SLURM_NTASKS": "2", "SLURM_PROCID": "0", "SLURM_LOCALID": "0", "SLURM_JOB_ID": "1"}
+    srun |= {"SLURM_STEP_NODELIST": "127.0.0.[1-2]", "JAX_COORDINATOR_PORT": port}
+    out = tmp_path / "m.npz"
+    finish(train_command(corpus, out, **srun), train_command(corpus, out, *flags))
     assert_same_model(sdcjax.load_model(tmp_path / "m.npz").model, alone, atol=2e-3)
 
 
