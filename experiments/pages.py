@@ -24,7 +24,7 @@ from sdcjax.cli import common, process
 from sdcjax.files import write_text
 
 from . import find
-from .common import flags, record
+from .common import diagram, flags, record
 from .common.report import CLAIMS, escaped, markdown_table, tested_on
 from .common.runner import make_report
 from .common.study import Study
@@ -138,6 +138,8 @@ def main(arguments: Sequence[str]) -> None:
         raise InputError(f"{docs}: no such folder; run this in a checkout")
     if bool(values.keep) != bool(values.tag):
         raise InputError("--keep and --tag go together")
+    if not values.keep:
+        diagram.draw(docs / "figures" / "sdchmm")
     for page in redraw(docs, keep(Path(values.keep), values.tag, docs) if values.keep else None):
         print("Rewrote", os.path.relpath(page))
 

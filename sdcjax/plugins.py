@@ -1,6 +1,7 @@
 """Finds a user's own function from its name on a command line."""
 
 import contextlib
+import contextvars
 import importlib
 import inspect
 import os
@@ -12,6 +13,9 @@ from types import ModuleType
 from typing import Any
 
 from sdcjax.errors import InputError
+
+study_code = contextvars.ContextVar("study_code", default="")
+"""The hash of the running study's code. In a checkout the studies have two names, and share it."""
 
 
 def load_function(name: str, arguments: int | None = None) -> Callable[..., Any]:

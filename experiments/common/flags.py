@@ -103,6 +103,7 @@ def define_all(module: ModuleType, name: str) -> Flags:
     shared.switch("quick", "Smaller defaults, to see that the study runs.")
     shared.integer("seeds", 3, "Repeat whatever is random with this many seeds, from 0 up.")
     shared.integer("folds", 1, "Cross-validate over training speakers. 1 uses the test split.")
+    shared.number("test_minutes", None, "Test each fold on only this much, from every speaker.")
     shared.text("shard", None, "i/n: run every nth cell. i counts from 0 or from 1, as you like.")
     shared.switch("report_only", "Write the report from the finished cells, and compute nothing.")
     shared.choice("context", "mono", CONTEXTS, "The parent's units.")

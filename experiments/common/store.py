@@ -5,7 +5,6 @@ too for those of its own.
 """
 
 import contextlib
-import contextvars
 import dataclasses
 import fcntl
 import hashlib
@@ -21,6 +20,7 @@ from sdcjax import HMM, Example, InputError, Lexicon, Recognizer, cache, load_mo
 from sdcjax.files import cache_dir
 from sdcjax.formats import acoustic
 from sdcjax.formats.archive import Arrays, read_archive, write_archive
+from sdcjax.plugins import study_code
 
 from . import code
 
@@ -28,9 +28,6 @@ logger = logging.getLogger("sdcjax.experiments")
 
 RECIPE = 1
 """Part of every hash: raising it has everything computed again."""
-
-study_code = contextvars.ContextVar("study_code", default="")
-"""The hash of the running study's code."""
 
 _FORMAT = 1
 _OF_PARENTS = {"parent", "stats", "errors"}

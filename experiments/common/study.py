@@ -10,7 +10,7 @@ from absl import flags
 
 from sdcjax import Corpus, FrontEnd, InputError, Lexicon, TrainingOptions, load_corpus, tying
 from sdcjax.cli.common import open_corpus
-from sdcjax.corpus import minutes
+from sdcjax.corpus import minutes, take_minutes
 from sdcjax.language.context import STATES_PER_PHONE
 
 from . import store
@@ -67,6 +67,9 @@ class Study:
         """The tasks of a further corpus. Call it in `cells`, so that they are keyed by it."""
         corpus = load_corpus(corpus) if isinstance(corpus, str) else corpus
         tasks = make_tasks(corpus, folds, front_end)
+        for task in tasks:
+            if (most := self.flags.test_minutes) and most < minutes(task.test):
+                task.test = take_minutes(task.test, most)
         self.depends_on([(task.key, task.test) for task in tasks])
         for task in tasks:
             speech = *task.material.train, *task.material.held_out, *task.test

@@ -1,0 +1,53 @@
+"""The tutorial runs as printed, and the pages show the results that are kept."""
+
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+
+import sdcjax
+from experiments import pages
+from sdcjax.cli.main import main
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def test_the_tutorial(tmp_path, monkeypatch, capsys, run_study, undrawn):
+    monkeypatch.chdir(tmp_path)
+    text, names = (DOCS / "tutorial.md").read_text(encoding="utf-8"), {}
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "sh":
+            assert main(shlex.split(block.replace("\\\n", ""))[1:]) == 0
+        elif "def neighbours" in block:
+            Path("idea.py").write_text(block)
+        else:
+            exec(block, names)
+    del sys.modules["idea"]
+
+    cdhmm, small, large = names["rows"]
+    assert small["acoustic_bytes"] < large["acoustic_bytes"] < cdhmm["acoustic_bytes"] / 5
+    assert small["wer"] > large["wer"]
+    assert all(Path(name).exists() for name in re.findall(r"`(first/[\w.]+)`", text))
+    printed = capsys.readouterr()
+    assert "0 cells to run, 3 already finished" in printed.err
+    claim = r"idea:neighbours beats correlated.* (\S+) \((\S+) to (\S+)\) points"
+    gap, low, high = map(float, re.search(claim, printed.out).groups())
+    rows = sdcjax.experiments.run("sweep", out="second", report_only=True)
+    wers = [row["wer"] for row in rows[1:]]
+    assert low < gap < high and gap == pytest.approx((sum(wers[2:]) - sum(wers[:2])) / 2, abs=0.06)
+
+
+def test_a_kept_result_gives_the_same_claims_as_its_cells(tmp_path, undrawn):
+    flags = {"quick": True, "streams": 20, "prototypes": [8, 16], "timing_minutes": 0.1, "seeds": 2}
+    sdcjax.experiments.run("sweep", out=tmp_path / "out", quiet=True, **flags)
+    (docs := tmp_path / "docs").mkdir()
+    (docs / "a.md").write_text("A\n<!-- claims, figure of sweep-x -->\nstale\n<!-- end -->\nB\n")
+    pages.main([f"--keep={tmp_path / 'out'}", "--tag=x", f"--docs={docs}"])
+    claims = (tmp_path / "out/report.md").read_text(encoding="utf-8").split("\n\n")[3]
+    page = (docs / "a.md").read_text(encoding="utf-8")
+    assert claims.startswith("| Claim") and claims in page and "stale" not in page
+    assert (
+        page.startswith("A\n") and page.endswith("B\n") and (docs / "figures/sweep-x.pdf").exists()
+    )
