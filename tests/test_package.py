@@ -1,10 +1,15 @@
 import ast
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+from sdcjax.emissions import kernel
+from sdcjax.estimation import pruned
+from sdcjax.recognition import beam_search
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
@@ -57,3 +62,9 @@ def test_links_between_the_docs_lead_somewhere():
             if not target.exists() or (anchor and anchor not in anchors):
                 broken.append(f"{page.name}: {link}")
     assert not broken
+
+
+@pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
+def test_all_native_code_builds():
+    """Other tests skip what is not available, and would hide a source that fails to compile."""
+    assert kernel.available() and pruned.available() and beam_search.available()

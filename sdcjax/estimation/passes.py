@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from sdcjax.compiling import jit_quickly
 from sdcjax.emissions.collect import collect_labelled
 from sdcjax.emissions.model import HMM, Emissions, check_gaussian
 from sdcjax.emissions.stats import Moments, Stats, central_moments, from_moments, recentre
@@ -22,6 +23,8 @@ _RUN_FRAMES = 2**15, 2**18
 """The fewest and most frames that one thread sums in float32 before the host takes over."""
 _RUN_FRAMES_PER_GAUSSIAN = 8
 """A larger model's totals take longer to hand over, so its runs are longer."""
+
+_tabulate = jit_quickly(pruned.tabulate)
 
 
 def accumulate(
@@ -37,7 +40,7 @@ def accumulate(
     """
     if beam is None or not runs_natively(model.emissions, mesh):
         return _sharded_total(_e_step, (model, beam), model.emissions, batches, mesh)
-    table = pruned.tabulate(model.emissions)
+    table = _tabulate(model.emissions)
 
     def add_up(run: list[Batch]) -> Stats:
         totals, scores = pruned.no_totals(table), []
@@ -64,7 +67,7 @@ def accumulate_labelled(
     if not runs_natively(emissions, mesh):
         stats = _sharded_total(_labelled_step, (emissions, hard), emissions, frames, mesh)
         return stats._replace(stays=frames.stays)
-    table = pruned.tabulate(emissions)
+    table = _tabulate(emissions)
 
     def add_up(run: list[Window]) -> Stats:
         moments, total = pruned.no_totals(table).moments, np.float64(0)
@@ -108,7 +111,7 @@ def path_finder(
     if beam is None or not runs_natively(model.emissions, mesh):
         sharded = parallel.over_devices(_best_paths, mesh, add=False)
         return functools.partial(sharded, jax.device_put((model, beam)))
-    table = pruned.tabulate(model.emissions)
+    table = _tabulate(model.emissions)
 
     def search(batch: Batch) -> tuple[jax.Array, jax.Array]:
         check_batch(model, batch, beam)

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from sdcjax.corpus import Example
 from sdcjax.emissions.model import HMM
-from sdcjax.emissions.update import UpdateOptions, update
+from sdcjax.emissions.update import UpdateOptions
 from sdcjax.errors import InputError
 from sdcjax.estimation.labelled import LabelledFrames, Labels
 from sdcjax.progress import progress
@@ -196,7 +196,7 @@ def _baum_welch(state: Checkpoint, speech: _Speech, options: TrainingOptions) ->
     if state.held_out_fit == np.inf:
         return state
     old = state.recognizer.model
-    new, _ = update(old, speech.data(state, "train").accumulate(old), options.update)
+    new, _ = steps.maximise(old, speech.data(state, "train").accumulate(old), options.update)
     if not speech.parts["held out"]:
         return _with(state, new)
     held_out = speech.data(state, "held out")

@@ -3,10 +3,10 @@
 import dataclasses
 from collections.abc import Iterator, Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sdcjax.compiling import jit_quickly
 from sdcjax.corpus import Example
 from sdcjax.emissions.growth import tying_only
 from sdcjax.emissions.model import HMM
@@ -78,10 +78,10 @@ def train_direct(
     return model
 
 
-_tying_only = jax.jit(tying_only)
+_tying_only = jit_quickly(tying_only)
 
 
-@jax.jit
+@jit_quickly
 def _update(model: HMM, stats: Stats, options: UpdateOptions, narrowing: float) -> HMM:
     """`update` with priors that suit seconds of speech, where a state's spread is far too wide."""
     (emissions, self_loop), _ = update(model, stats, dataclasses.replace(options, variance_prior=0))

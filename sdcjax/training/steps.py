@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from sdcjax.compiling import jit_quickly
 from sdcjax.corpus import Example
 from sdcjax.emissions.growth import flat_start, split_mixtures
 from sdcjax.emissions.model import HMM, as_mixtures
@@ -27,6 +28,11 @@ UPDATE = UpdateOptions(weight_prior=1.0, variance_prior=10.0)
 _FRAMES_PER_GAUSSIAN = 15
 """A state grows no more components than it can give this many frames each."""
 
+maximise = jit_quickly(update)
+"""`update`, for a recipe's passes."""
+_split_mixtures = jit_quickly(split_mixtures, static_argnames="capacity")
+_flat_start = jit_quickly(flat_start, static_argnames="num_states")
+
 
 def untrained(
     examples: Sequence[Example],
@@ -46,7 +52,7 @@ def untrained(
         )
     tree = monophones(lexicon.phones, garbage=bool(words))
     width = examples[0].features.shape[1]
-    model = flat_start(np.zeros(width), np.ones(width), tree.num_states)
+    model = _flat_start(np.zeros(width), np.ones(width), tree.num_states)
     return Recognizer(model, front_end, lexicon, tree, language_model)
 
 
@@ -61,7 +67,7 @@ def single_gaussians(
     data: TrainingSet, frames: LabelledFrames, options: UpdateOptions | None = None
 ) -> HMM:
     """One Gaussian for each state. A state without frames gets the Gaussian of all frames."""
-    flat = flat_start(*feature_moments(data), len(frames.stays))
+    flat = _flat_start(*feature_moments(data), len(frames.stays))
     # Without the prior, a state that was only ever seen for single frames could never stay.
     return reestimate(flat, data, frames, options or UpdateOptions(weight_prior=1.0))
 
@@ -74,7 +80,7 @@ def reestimate(
     hard: bool = False,
 ) -> HMM:
     """One pass of EM within the states of a fixed alignment."""
-    model, info = update(model, data.accumulate_labelled(model, frames, hard), options)
+    model, info = maximise(model, data.accumulate_labelled(model, frames, hard), options)
     logger.debug("%.3f nats a frame, %d starved", info.log_likelihood, info.starved)
     return model
 
@@ -83,7 +89,7 @@ def grow(model: HMM, frames: LabelledFrames, size: int, capacity: int, seed: int
     """Doubles the mixtures towards `size` components, as far as each state's frames allow."""
     targets = np.minimum(size, frames.counts // _FRAMES_PER_GAUSSIAN)
     key = jax.random.key(seed * 1009 + size)
-    emissions = split_mixtures(key, as_mixtures(model.emissions), targets, capacity)
+    emissions = _split_mixtures(key, as_mixtures(model.emissions), targets, capacity)
     return model._replace(emissions=emissions)
 
 
