@@ -21,6 +21,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +52,8 @@ logger = logging.getLogger("sdcjax.experiments")
 
 _WITHOUT_CORPUS = "scoring", "plain_em", "mldc", "adaptation"
 _ON_CORPUS = "baum_welch", "decoding", "more_data", "long_utterance", "run"
-SECTIONS = (*_WITHOUT_CORPUS, *_ON_CORPUS, "librispeech")
+_LARGE = "librispeech_baum_welch", "librispeech", "librispeech_commands"
+SECTIONS = (*_WITHOUT_CORPUS, *_ON_CORPUS, *_LARGE)
 _BY_DEFAULT = (*_WITHOUT_CORPUS, "baum_welch", "decoding")
 _PACKAGES = "sdcjax", "jax", "pocketsphinx", "hmmlearn", "dynamax", "kaldi-hmm-gmm"
 
@@ -138,14 +140,16 @@ def _sections(values: flags.FlagValues, names: list[str]) -> dict[str, Callable[
     if "adaptation" in names:
         common.trained_parent(load_corpus("synthetic"), TrainingOptions(mixtures=mixtures))
     large = None
-    if values.librispeech and "librispeech" in names:
+    if values.librispeech and set(names) & set(_LARGE):
         large = Subject(values.librispeech, TrainingOptions("triphone"), values.librispeech_model)
         large.prepare()
 
-    def librispeech(folder: Path) -> list[Row]:
+    test_minutes = values.minutes or (0.5 if quick else 16)
+
+    def on_large(section: Callable[[Subject, Path], list[Row]]) -> Callable[[Path], list[Row]]:
         if large is None:
-            return [skipped("Decoding LibriSpeech", "", "--librispeech names the corpus")]
-        return decoding.large_task(large, folder, values.minutes or (0.5 if quick else 16))
+            return lambda _: [skipped("LibriSpeech", "", "--librispeech names the corpus")]
+        return partial(section, large)
 
     return {
         "scoring": lambda _: scoring.run(quick),
@@ -157,7 +161,9 @@ def _sections(values: flags.FlagValues, names: list[str]) -> dict[str, Callable[
         "more_data": lambda folder: scale.more_data(small, folder, quick),
         "long_utterance": lambda folder: scale.long_utterance(small, folder, quick),
         "run": lambda folder: training.whole_run(small, folder, quick, values.recipe),
-        "librispeech": librispeech,
+        "librispeech_baum_welch": on_large(partial(training.baum_welch, quick=quick)),
+        "librispeech": on_large(partial(decoding.large_task, wanted_minutes=test_minutes)),
+        "librispeech_commands": on_large(training.large_commands),
     }
 
 
@@ -192,7 +198,8 @@ def _page(report: dict[str, Any]) -> str:
         "load {load_at_start} at the start; {date}. {1}."
     ).format(", ".join(machine["vectors"]), versions, **machine)
     legend = (
-        "Times are wall times in the steady state. CPU time sums all threads. "
+        "Times are median wall times in the steady state, and rivals take turns. "
+        "CPU time sums all threads. "
         "Compile time is what a first call takes longer, with no compilation cache."
     )
     return f"    {report['command']}\n\n{hardware}\n\n{legend}\n\n{markdown(report['rows'])}\n"

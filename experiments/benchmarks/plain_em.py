@@ -1,7 +1,9 @@
 """One EM pass on a plain GMM-HMM, beside hmmlearn and dynamax, from the same parameters."""
 
+import contextlib
 import os
-import time
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import jax
 import numpy as np
@@ -10,9 +12,9 @@ import sdcjax
 from sdcjax.formats.arrays import from_arrays, to_arrays
 from sdcjax.formats.hmmlearn import to_hmmlearn
 
-from .processes import call_apart
+from .processes import waiting_apart
 from .rows import Row, installed, skipped, speed_up, timed
-from .timing import Timing, measure
+from .timing import Timing, measure_once, take_turns
 
 STATES, COMPONENTS, FEATURES, FRAMES = 16, 8, 39, 512
 
@@ -21,24 +23,34 @@ def run(quick: bool) -> list[Row]:
     sequences = 4 if quick else 64
     work = f"One EM pass, {STATES} connected states × {COMPONENTS}, {sequences * FRAMES:,} frames"
     model, graph, data = _problem(sequences)
-    batches = sdcjax.make_batches(list(data), [graph] * sequences)
+    batches = list(sdcjax.make_batches(list(data), [graph] * sequences))
+    fits: dict[str, float] = {}
 
-    def em_pass() -> tuple:
-        return sdcjax.update(model, sdcjax.accumulate(model, batches))
+    def em_pass() -> None:
+        fits["sdcjax"] = float(sdcjax.update(model, sdcjax.accumulate(model, batches))[1][0])
 
-    ours = measure(em_pass, repeats=3)
-    note = "log-likelihood {:.4f} a frame".format
-    rows = [timed(work, "sdcjax", ours, note=note(em_pass()[1].log_likelihood))]
+    def turn(peer: str, next_pass: Callable[[], list[float]]) -> Timing:
+        seconds, cpu_seconds, total = next_pass()
+        fits[peer] = total / (sequences * FRAMES)
+        return Timing(seconds, cpu_seconds)
+
     # A peer runs without the XLA flag that our commands choose for themselves.
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-    for peer, function, target in (("hmmlearn", _hmmlearn, "≥ 10"), ("dynamax", _dynamax, "≥ 2")):
-        if not installed(peer):
-            rows.append(skipped(work, peer))
-            continue
-        (times, total), _ = call_apart(function, sequences, environment=environment)
-        rows.append(timed(work, peer, Timing(*times), note=note(total / (sequences * FRAMES))))
-        rows.append(speed_up(work, f"sdcjax against {peer}", ours, Timing(*times), target))
-    return rows
+    peers = {"hmmlearn": (_hmmlearn, "≥ 20"), "dynamax": (_dynamax, "≥ 5")}
+    with contextlib.ExitStack() as stack:
+        calls: dict[str, Callable[[], object]] = {"sdcjax": em_pass}
+        for peer in filter(installed, peers):
+            process = waiting_apart(peers[peer][0], sequences, environment=environment)
+            calls[peer] = partial(turn, peer, stack.enter_context(process))
+        times = take_turns(calls, 1 if quick else 5)
+    note = "log-likelihood {:.4f} a frame".format
+    rows = [timed(work, name, timing, note=note(fits[name])) for name, timing in times.items()]
+    return rows + [
+        speed_up(work, f"sdcjax against {peer}", times["sdcjax"], times[peer], target)
+        if peer in times
+        else skipped(work, peer)
+        for peer, (_, target) in peers.items()
+    ]
 
 
 def _problem(sequences: int) -> tuple[sdcjax.HMM, sdcjax.Graph, np.ndarray]:
@@ -56,24 +68,21 @@ def _transitions() -> np.ndarray:
     return 0.85 * np.eye(STATES) + 0.15 / STATES
 
 
-def _hmmlearn(sequences: int) -> tuple[Timing, float]:
+def _hmmlearn(sequences: int) -> Iterator[list[float]]:
+    """The wall time, CPU time and log-likelihood of one pass, again and again."""
     model, graph, data = _problem(sequences)
-    peer = to_hmmlearn(model, graph)
-    peer.implementation, peer.n_iter = "scaling", 2  # The faster one, by its documentation.
-    # `fit` always starts with k-means, so a pass is the time between two reports to its monitor.
-    reports, report = [], peer.monitor_.report
-
-    def stamp(log_likelihood: float) -> None:
-        reports.append((time.perf_counter(), time.process_time(), log_likelihood))
-        report(log_likelihood)
-
-    peer.monitor_.report = stamp
-    peer.fit(data.reshape(-1, FEATURES), [FRAMES] * sequences)
-    seconds, cpu_seconds, _ = np.subtract(reports[1], reports[0])
-    return Timing(seconds, cpu_seconds, 0), float(reports[0][2])
+    frames, lengths = data.reshape(-1, FEATURES), [FRAMES] * sequences
+    while True:
+        peer = to_hmmlearn(model, graph)
+        peer.implementation, peer.n_iter = "scaling", 1  # The faster one, by its documentation.
+        # `fit` runs k-means even when told to keep its start, and that is no part of a pass.
+        peer._init(frames[:FRAMES])
+        peer._init = lambda *_: None
+        _, timing = measure_once(partial(peer.fit, frames, lengths))
+        yield [*timing[:2], float(peer.monitor_.history[0])]
 
 
-def _dynamax(sequences: int) -> tuple[Timing, float]:
+def _dynamax(sequences: int) -> Iterator[list[float]]:
     from dynamax.hidden_markov_model import DiagonalGaussianMixtureHMM
 
     model, _, data = _problem(sequences)
@@ -88,5 +97,7 @@ def _dynamax(sequences: int) -> tuple[Timing, float]:
     )
     # Inside `jit`, or every call would compile again.
     step = jax.jit(lambda p, x: peer.fit_em(p, properties, x, num_iters=1, verbose=False))
-    timing = measure(lambda: step(parameters, frames), repeats=2)
-    return timing, float(step(parameters, frames)[1][0] - jax.jit(peer.log_prior)(parameters))
+    prior = jax.jit(peer.log_prior)(parameters)
+    while True:
+        (_, totals), timing = measure_once(lambda: step(parameters, frames))
+        yield [*timing[:2], float(totals[0] - prior)]

@@ -1,5 +1,6 @@
 """Whole processes: their wall time, their CPU time and their peak memory."""
 
+import contextlib
 import importlib
 import json
 import os
@@ -8,7 +9,7 @@ import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -39,13 +40,38 @@ def call_apart(
 
     Arguments and result travel as JSON.
     """
-    call = json.dumps([function.__module__, function.__name__, arguments], default=str)
-    variables = dict(environment or os.environ)
-    paths = str(Path(__file__).parents[2]), variables.get("PYTHONPATH")
-    variables["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
-    output, _ = run_process([sys.executable, "-m", __name__, call], variables)
+    output, _ = run_process(*_apart(function, arguments, environment))
     result, peak = json.loads(output.splitlines()[-1])
     return result, peak
+
+
+@contextlib.contextmanager
+def waiting_apart(
+    function: Callable[..., Iterator[Any]], *arguments: object, environment: Mapping[str, str]
+) -> Iterator[Callable[[], Any]]:
+    """Gives `next` of a generator that runs in a new process, and is idle between items."""
+    command, variables = _apart(function, arguments, environment)
+    with subprocess.Popen(
+        command, env=variables, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as process:
+
+        def next_item() -> Any:
+            print(file=process.stdin, flush=True)
+            if not (process.stdout and (line := process.stdout.readline())):
+                raise RuntimeError(f"{function.__name__} exited with {process.wait()}")
+            return json.loads(line)
+
+        yield next_item
+
+
+def _apart(
+    function: Callable[..., Any], arguments: Sequence[object], environment: Mapping[str, str] | None
+) -> tuple[list[str], dict[str, str]]:
+    call = json.dumps([function.__module__, function.__name__, arguments], default=str)
+    variables = dict(environment or os.environ)
+    paths = str(Path(__file__).parents[__name__.count(".")]), variables.get("PYTHONPATH")
+    variables["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+    return [sys.executable, "-m", __name__, call], variables
 
 
 def _cpu_of_children() -> float:
@@ -62,4 +88,9 @@ def _peak_megabytes() -> float:
 
 if __name__ == "__main__":
     module, name, given = json.loads(sys.argv[1])
-    print(json.dumps([getattr(importlib.import_module(module), name)(*given), _peak_megabytes()]))
+    found = getattr(importlib.import_module(module), name)(*given)
+    if isinstance(found, Iterator):
+        for _ in sys.stdin:
+            print(json.dumps(next(found)), flush=True)
+    else:
+        print(json.dumps([found, _peak_megabytes()]))

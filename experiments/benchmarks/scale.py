@@ -30,17 +30,18 @@ def more_data(subject: Subject, folder: Path, quick: bool) -> list[Row]:
     return [
         *rows,
         figure(work, "growth in time", rows[1]["value"] / rows[0]["value"], "×", note="about 10"),
-        figure(work, "growth in peak memory", peaks[1] / peaks[0], "×", "< 1.5"),
+        figure(work, "growth in peak memory", peaks[1] / peaks[0], "×", "≤ 1.2"),
     ]
 
 
 def long_utterance(subject: Subject, folder: Path, quick: bool) -> list[Row]:
-    length, model, rows = 1 if quick else 10, saved(folder, subject.cdhmm), []
-    work = f"One utterance of {length} min, joined from the test speech of {subject.name}"
-    for job in ("align", "decode"):
+    work, rows = f"One utterance, joined from the test speech of {subject.name}", []
+    model = saved(folder, subject.cdhmm)
+    for job, length in ("train", 10), ("align", 6), ("align", 60), ("decode", 10):
+        length //= 6 if quick else 1
         (times, more), peak = call_apart(_recognise, model, subject.source, length, job)
-        rows.append(timed(work, job, Timing(*times), **more))
-        rows.append(figure(work, f"{job}, peak memory", peak, "MB", "< 2000"))
+        more["note"] = f"a first call; peak memory {peak:,.0f} MB"
+        rows.append(timed(work, f"{job}, {length} min", Timing(*times), **more))
     return rows
 
 
@@ -71,9 +72,10 @@ def _recognise(model: str, source: str, length: float, job: str) -> tuple[Timing
         parts.append(example)
     words = [word for part in parts for word in part.words]
     long = Example.from_array("long", "", words, np.concatenate([p.features for p in parts]))
-    note = "a first call"
+    if job == "decode":
+        found, timing = measure_once(lambda: sdcjax.decode(recognizer, [long.features]))
+        return timing, {"wer": sdcjax.word_errors([words], found).wer}
     if job == "align":
-        alignment, timing = measure_once(lambda: sdcjax.align(recognizer, long))
-        return timing, {"note": f"{note}; {len(alignment.words):,} words"}
-    found, timing = measure_once(lambda: sdcjax.decode(recognizer, [long.features]))
-    return timing, {"note": note, "wer": sdcjax.word_errors([words], found).wer}
+        return measure_once(lambda: sdcjax.align(recognizer, long))[1], {}
+    hmm = recognizer.model
+    return measure_once(lambda: sdcjax.TrainingSet(recognizer, [long]).accumulate(hmm))[1], {}

@@ -20,7 +20,7 @@ from sdcjax.emissions.model import Mixtures, SubspaceMixtures, as_mixtures
 from sdcjax.emissions.scoring import state_log_likelihoods
 
 from .rows import figure, installed, skipped, speed_up
-from .timing import Timing, measure
+from .timing import Timing, measure, take_turns
 
 FEATURES, COMPONENTS, STREAMS, PROTOTYPES = 39, 16, 20, 64
 SIZES = 1632, 76800
@@ -32,7 +32,7 @@ def run(quick: bool) -> list[dict]:
     """Rows of wall time for each Gaussian and frame, log-sum-exp included, and their ratios."""
     rows = []
     for gaussians in SIZES:
-        rows += _compare(gaussians, frames=256 if quick else 2048, repeats=2 if quick else 7)
+        rows += _compare(gaussians, frames=256 if quick else 2048, repeats=2 if quick else 5)
     return rows
 
 
@@ -55,26 +55,27 @@ def _compare(gaussians: int, frames: int, repeats: int) -> list[dict]:
         )
         return timing
 
-    def timed(score: Callable, *arguments: object) -> Timing:
-        return measure(partial(jax.jit(score), *arguments), repeats)
+    def jitted(score: Callable, *arguments: object) -> Callable[[], object]:
+        return partial(jax.jit(score), *arguments)
 
-    rivals = {
-        "dense": timed(state_log_likelihoods, as_mixtures(emissions), features),
-        "bare matmul": timed(_bare_matmul, *_matmul_operands(gaussians, frames)),
+    calls = {
+        "dense": jitted(state_log_likelihoods, as_mixtures(emissions), features),
+        "bare matmul": jitted(_bare_matmul, *_matmul_operands(gaussians, frames)),
     }
     if installed("kaldi_hmm_gmm"):
-        rivals["kaldi-hmm-gmm"] = _time_kaldi(as_mixtures(emissions), features)
+        calls["kaldi-hmm-gmm"] = _kaldi(as_mixtures(emissions), features)
     else:
         rows.append(skipped(work, "kaldi-hmm-gmm"))
-    for system, timing in rivals.items():
-        report_time(system, timing)
+    if kernel.available():
+        calls["kernel"] = jitted(state_log_likelihoods, emissions, features)
+    rivals = {name: report_time(name, t) for name, t in take_turns(calls, repeats).items()}
     few = min(frames, (1 << 22) // gaussians)
-    report_time("vmap form", timed(subspace.state_log_likelihoods, emissions, features[:few]), few)
-    if not kernel.available():
+    vmap_form = jitted(subspace.state_log_likelihoods, emissions, features[:few])
+    report_time("vmap form", measure(vmap_form, repeats), few)
+    if not (ours := rivals.pop("kernel", None)):
         rows[-1]["note"] += "; the kernel is skipped, as it is turned off or cannot be built"
         return rows
 
-    ours = report_time("kernel", _time_kernel(gaussians, frames, repeats))
     for system, timing in rivals.items():
         target = _TARGETS.get(system, "")
         rows.append(speed_up(work, f"kernel against {system}", ours, timing, target))
@@ -84,7 +85,7 @@ def _compare(gaussians: int, frames: int, repeats: int) -> list[dict]:
     report("kernel's table loads", 100 * loaded / limit, "% of L1 load bandwidth", note=note)
 
     exact = partial(state_log_likelihoods, exact=True)
-    report_time("kernel, exact", timed(exact, emissions, features))
+    report_time("kernel, exact", measure(jitted(exact, emissions, features), repeats))
     if avx2 := _time_avx2_kernel(gaussians, frames, repeats):
         report_time("kernel, AVX2 only", avx2)
     for streams in (4, 13, 39):
@@ -120,7 +121,7 @@ def _bare_matmul(powers: Array, blocks: Array) -> Array:
     return jax.lax.map(lambda block: dense.map_tiles(partial(multiply, block), powers, 256), blocks)
 
 
-def _time_kaldi(mixtures: Mixtures, features: Array) -> Timing:
+def _kaldi(mixtures: Mixtures, features: Array) -> Callable[[], object]:
     """Kaldi's batched scorer, on large GMMs so that Python costs nothing, and spared the sums."""
     from kaldi_hmm_gmm import DiagGmm
 
@@ -137,7 +138,7 @@ def _time_kaldi(mixtures: Mixtures, features: Array) -> Timing:
             for start in range(0, len(frames), 256):
                 gmm.log_likelihoods_matrix(frames[start : start + 256])
 
-    return measure(score, repeats=1)._replace(compile_seconds=0)
+    return score
 
 
 def _time_kernel(gaussians: int, frames: int, repeats: int, streams: int = STREAMS) -> Timing:
@@ -149,7 +150,9 @@ def _time_avx2_kernel(gaussians: int, frames: int, repeats: int) -> Timing | Non
     processor = Path("/proc/cpuinfo")
     if not (processor.exists() and "avx2" in processor.read_text()):
         return None
-    script = f"from {__name__} import _time_kernel as t; print([*t{gaussians, frames, repeats}])"
+    script = (
+        f"from {__name__} import _time_kernel as t; print([*t{gaussians, frames, repeats}][:3])"
+    )
     output = subprocess.check_output(
         [sys.executable, "-c", script],
         env=os.environ | {"SDCJAX_ARCH": "haswell"},

@@ -2,7 +2,7 @@
 
 import re
 import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -37,8 +37,8 @@ def find(name: str) -> Path | None:
 
 def baum_welch(
     folder: Path, recognizer: Recognizer, examples: Sequence[Example]
-) -> tuple[Timing, int]:
-    """The time of `bw` on our model and features, and the frames that it accumulated."""
+) -> Callable[[], tuple[Timing, int]]:
+    """What runs `bw` on our model and features: it gives the time, and the frames accumulated."""
     write_sphinx(folder, recognizer, ready_made=True)
     features = (recognizer.observe(example.features) for example in examples)
     _write_corpus(folder, folder / "train", examples, features)
@@ -60,8 +60,12 @@ def baum_welch(
     settings = {"ts2cbfn": ".cont.", "topn": components, "abeam": 1e-90, "bbeam": 1e-10}
     settings |= {"feat": "1s_c", "ceplen": width, "cmn": "none", "agc": "none", "timing": "no"}
     arguments = [word for pair in (files | settings).items() for word in (f"-{pair[0]}", pair[1])]
-    output, timing = run_process([find("bw"), *arguments], cwd=folder)
-    return timing, int(re.findall(r"overall> \D*(\d+)", output)[-1])
+
+    def run() -> tuple[Timing, int]:
+        output, timing = run_process([find("bw"), *arguments], cwd=folder)
+        return timing, int(re.findall(r"overall> \D*(\d+)", output)[-1])
+
+    return run
 
 
 def recipe(folder: Path, recognizer: Recognizer, corpus: sdcjax.Corpus) -> Timing:
@@ -88,7 +92,7 @@ def recipe(folder: Path, recognizer: Recognizer, corpus: sdcjax.Corpus) -> Timin
     stages = [run_process(["perl", scripts / stage], cwd=folder)[1] for stage in _RECIPE]
     if not any(folder.glob("model_parameters/*.cd_cont_200/means")):
         raise RuntimeError("SphinxTrain's recipe ended without a model")
-    return Timing(*np.sum(stages, axis=0).tolist())
+    return Timing(*np.sum([stage[:2] for stage in stages], axis=0).tolist())
 
 
 def _write_corpus(
