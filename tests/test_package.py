@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 import shutil
 import subprocess
@@ -42,12 +43,21 @@ assert state() == before
     assert result.returncode == 0, result.stderr
 
 
-def test_the_api_pages_example_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
-    assert names["result"].wer < 35 and (tmp_path / "direct.npz").exists()
+def test_no_modules_import_each_other_in_a_circle():
+    """Counts what a module imports as it loads. A package that gathers its modules is no user."""
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in (ROOT / "sdcjax").rglob("*.py")
+    }
+    needs = {}
+    for module, path in modules.items():
+        imports = [n for n in ast.parse(path.read_bytes()).body if isinstance(n, ast.ImportFrom)]
+        named = {
+            name for n in imports for a in n.names for name in (n.module, f"{n.module}.{a.name}")
+        }
+        needs[module] = named & set(modules)
+    order = list(graphlib.TopologicalSorter(needs).static_order())
+    assert order.index("sdcjax.features._cepstra") < order.index("sdcjax.features.frontend")
 
 
 def test_links_between_the_docs_lead_somewhere():

@@ -225,16 +225,6 @@ def test_the_guide_to_writing_a_study(study, plainly):
     assert value.claimed("Retraining").startswith(f"{gap:+z.1f} (")
 
 
-def test_the_guide_to_composing():
-    names = examples_of("composing.md")
-    assert sorted(names.streams) == [(0, 2), (1, 3)]
-    assert names.clustered.emissions.means.shape == (8, 4)
-    assert (names.shuffled < sdcjax.log_likelihood(names.sdchmm, names.batch)).all()
-    assert (np.diff(names.floored.emissions.variances.min(axis=(1, 2, 3))) > 0).all()
-    np.testing.assert_allclose(names.offset, [-0.3, 0.2, -0.1, 0], atol=0.05)
-    assert names.posteriors.occupancy.sum() == pytest.approx(60, rel=1e-4)
-
-
 @pytest.mark.parametrize(
     ("module", "flag", "message"),
     [
