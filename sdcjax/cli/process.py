@@ -89,6 +89,10 @@ def guard(program: str, job: Callable[[], object]) -> int:
 @contextlib.contextmanager
 def _loading_jax() -> Iterator[None]:
     """Keeps the garbage collector off JAX's modules, which it would walk again and again."""
+    if "numpy" not in sys.modules:
+        # Our NumPy products are small, and on a busy machine its threads wait for each other
+        # by spinning: that made a correlation matrix forty times as slow.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if "jax" in sys.modules or not gc.isenabled():
         yield
         return
