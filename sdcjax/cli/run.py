@@ -11,6 +11,7 @@ import dataclasses
 import json
 import logging
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from absl import flags
@@ -92,21 +93,25 @@ def run(values: flags.FlagValues) -> None:
     )
     speech = training.TrainingSet(cdhmm, material.train + material.held_out)
     data = speech.subset(material.everything)
+    small, held_out = speech.subset(little), speech.subset(enough(material.held_out))
+    labels = small.align(cdhmm.model)
     record("cdhmm", cdhmm, data.examples)
 
     logger.info("Converting it to %d streams × %d prototypes", streams, values.prototypes)
-    partition = tying.correlated_streams(data.correlation(), streams)
-    tied, _ = tying.mldc(cdhmm.model, data.accumulate(cdhmm.model), partition, values.prototypes)
-    record("converted", dataclasses.replace(cdhmm, model=tied), data.examples)
-
     logger.info("Training an SDCHMM and a CDHMM on %.1f minutes", minutes(little))
-    small, held_out = speech.subset(little), speech.subset(enough(material.held_out))
-    labels = small.align(cdhmm.model)
-    direct = training.train_direct(tied, small, labels, held_out)
-    record("direct", dataclasses.replace(cdhmm, model=direct), small.examples)
+    # Tying mostly waits for the compiler, which leaves a core for the rival.
+    with ThreadPoolExecutor(1) as pool:
+        rival = pool.submit(
+            training.best_cdhmm, small, labels, held_out.examples, values.mixtures, values.seed
+        )
+        partition = tying.correlated_streams(data.correlation(), streams)
+        stats = data.accumulate(cdhmm.model)
+        tied, _ = tying.mldc(cdhmm.model, stats, partition, values.prototypes)
+        record("converted", dataclasses.replace(cdhmm, model=tied), data.examples)
+        direct = training.train_direct(tied, small, labels, held_out)
+        record("direct", dataclasses.replace(cdhmm, model=direct), small.examples)
     systems["direct"]["link_bytes"] = summary.link_bytes(direct)
-    rival = training.best_cdhmm(small, labels, held_out.examples, values.mixtures, values.seed)
-    record("cdhmm_same_data", rival, small.examples)
+    record("cdhmm_same_data", rival.result(), small.examples)
 
     if values.recipe == "best":
         best = recipe.best(values, cdhmm, material)
