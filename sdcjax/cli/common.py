@@ -47,7 +47,7 @@ class Flags:
     def text(self, name: str, default: str | None, about: str, required: bool = False) -> None:
         about += " Required." if required else ""
         parser = flags.ArgumentParser() if name in _NOT_PATHS else _PathParser(name not in _OUTPUTS)
-        serializer = flags.ArgumentSerializer()
+        serializer: flags.ArgumentSerializer[str] = flags.ArgumentSerializer()
         flags.DEFINE(parser, name, default, about, self.values, serializer, required=required)
         self._check(name, bool, "it is empty")
 

@@ -45,7 +45,10 @@ def read_sendump(path: Path, states: int, components: int, streams: int = 1) -> 
             levels, at = np.frombuffer(data, np.uint8, clusters, at), at + clusters
             rows, columns = components, states
         else:
-            levels, (rows, columns) = np.arange(256), struct.unpack_from(f"{order}II", data, at)
+            levels, (rows, columns) = (
+                np.arange(256, dtype=np.uint8),
+                struct.unpack_from(f"{order}II", data, at),
+            )
             at += 8
         codes = np.frombuffer(data, np.uint8, offset=at).reshape(streams, rows, -1)
         if given.get(b"cluster_bits") == 4:
