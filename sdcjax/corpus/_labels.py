@@ -16,13 +16,20 @@ from sdcjax.text import numbered_lines, split_words
 
 SUFFIXES = (".lab", ".txt", ".textgrid", ".wrd")
 
-_TIMED = re.compile(rf"\[?({TIME})(?:\s*(?:-->|[-;])\s*|\s+|,\s*)({TIME})\]?(?:[\s,;:]+(.*))?")
+_TIMED = re.compile(
+    rf"[\[(]?(-(?=0))?({TIME})s?(?:\s*(?:-*>|[-–;|])\s*|\s+|,\s*)({TIME})s?[\])]?(?:[\s,;:|]+(.*))?"
+)
+_STAMP = re.compile(r"(?<![\w.:,])(?:\d{1,9}:){0,2}\d{1,9}(?:\.\d+|:\d\d|,(?!\d{3}\b)\d+)(?!,\d)")
+"""A number that is more likely a time than `12` or `1,000` is."""
 _FRACTION = r"(?<![\w.])\d[\d:]{0,8}[.,]\d+"
 _TWO_TIMES = re.compile(rf"{_FRACTION}(\s*(-->|[,;])\s*|\s+){_FRACTION}")
+_SAMPLES_LAST = re.compile(r"(?<![^\s,;])(\d{1,18})[\s,;]\s*(\d{4,18})$")
 _NO_LABEL = re.compile(
-    r"\\\t.*|#!MLF!#|\".*\.(lab|rec)\"|\.|\"?(start|begin)\w*\W.*(end|stop).*", re.I
+    r"\\\t.*|#.*|\".*\.(lab|rec)\"|\.|\"?(start|begin|onset|[tx]min)\w*\W.*(end|stop|offset|max).*",
+    re.IGNORECASE,
 )
-"""Audacity's frequency range, the frame of HTK's master label file, or a header."""
+"""Audacity's frequency range, a comment, the frame of HTK's master label file, or a header."""
+_SCORED = re.compile(r"(.*?)(?:(?<![\s,;|])[\s,;|]++[-+]?\d+\.\d+(?!\S)\s*(.*))?")
 _SILENCES = {"", "sil", "sp", "h#", "pau", "epi"}
 _HTK_UNIT = 1e-7
 # Timed words further apart than this are separate utterances, which get a margin of silence.
@@ -40,13 +47,13 @@ class Passage(NamedTuple):
 
 def read_passages(path: Path, speech: Path) -> list[Passage]:
     """What `path` says of the recording `speech`."""
-    if path.suffix.lower() == ".textgrid":
+    lines = [] if (grid := path.suffix.lower() == ".textgrid") else numbered_lines(path)
+    if grid or any("ooTextFile" in line for _, line in lines[:1]):
         speakers = read_speakers(path)
     else:
-        lines = numbered_lines(path)
         labels = _timed_labels(path, lines, speech)
         if labels is None:
-            return [Passage(split_words(" ".join(line for _, line in lines)))]
+            return [Passage(_without_id(" ".join(line for _, line in lines), speech.stem))]
         speakers = {"": labels}
     duration = _duration(speech)
     passages = [
@@ -55,6 +62,13 @@ def read_passages(path: Path, speech: Path) -> list[Passage]:
         for passage in _passages(labels, duration)
     ]
     return sorted(passages, key=lambda passage: passage.start) or [Passage(())]
+
+
+def _without_id(text: str, id: str) -> tuple[str, ...]:
+    """A line cut from Sphinx's or Kaldi's table keeps its id. `yes.wav` may begin with "yes"."""
+    if re.search(r"\d", id) and not id.isdigit():
+        text = text.removeprefix(f"{id} ").removeprefix(f"{id}\t")
+    return split_words(text.removesuffix(f" ({id})"))
 
 
 def _passages(labels: list[Label], duration: float) -> list[Passage]:
@@ -103,16 +117,22 @@ def _timed_labels(path: Path, lines: list[tuple[int, str]], speech: Path) -> lis
     lines = [(n, line.replace('"', "")) for n, line in lines if not _NO_LABEL.fullmatch(line)]
     matches = [_TIMED.fullmatch(line) for _, line in lines]
     timed = [match for match in matches if match]
-    labels = [Label(seconds(m[1]), seconds(m[2]), (m[3] or "").strip()) for m in timed]
-    whole_numbers = all((match[1] + match[2]).isdigit() for match in timed)
+    labels = [Label(0 if m[1] else seconds(m[2]), seconds(m[3]), m[4] or "") for m in timed]
+    whole_numbers = all((match[2] + match[3]).isdigit() for match in timed)
     if len(timed) == len(lines) > 0 and all(a <= b < math.inf for a, b, _ in labels):
-        if not whole_numbers:
-            return labels
-        tabbed = all("\t" in match[0] for match in timed)
-        return _in_seconds(labels, speech) if tabbed or _are_times(labels) else None
-    suspects = [(number, line) for number, line in lines if _TWO_TIMES.search(line)]
-    if (suspects and 4 * len(suspects) >= len(lines)) or (
-        2 * len(timed) > len(lines) > 1 and max(label.end for label in labels) >= 10_000
+        if whole_numbers and not (all("\t" in match[0] for match in timed) or _are_times(labels)):
+            return None
+        labels = _without_scores(labels)
+        for (number, _), label in zip(lines, labels, strict=True):
+            if "\t" in label.text:
+                raise InputError(
+                    f"{path}:{number}: has more columns than 'START END LABEL'; keep only those, "
+                    "or name them in a manifest"
+                )
+        return _in_seconds(labels, speech) if whole_numbers else labels
+    if _hold_times([line for _, line in lines]) or (
+        2 * len(timed) > len(lines) > 1
+        and (not whole_numbers or max(label.end for label in labels) >= 10_000)
     ):
         odd = (n for (n, _), m in zip(lines, matches, strict=True) if not m)
         raise InputError(
@@ -120,6 +140,38 @@ def _timed_labels(path: Path, lines: list[tuple[int, str]], speech: Path) -> lis
             "are not all 'START END LABEL' with the end after the start"
         )
     return None
+
+
+def _hold_times(lines: list[str]) -> bool:
+    """Whether many lines have two times in a row, or rising times are strewn through the text."""
+    if 0 < 4 * sum(bool(_TWO_TIMES.search(line)) for line in lines) >= len(lines):
+        return True
+    samples = [int(n) for line in lines for pair in _SAMPLES_LAST.findall(line) for n in pair]
+    if len(samples) == 2 * len(lines) > 2 and samples == sorted(samples):
+        return True
+    text = " ".join(lines)
+    stamps = [seconds(stamp) for stamp in _STAMP.findall(text)]
+    ends = [(line.split() or [""])[k].strip("[]()<>|") for line in lines for k in (0, -1)]
+    at_ends = sum(bool(_STAMP.match(end)) for end in ends)
+    bracketed = len(re.findall(rf"[\[<]\|?{_STAMP.pattern}", text))
+    frequent = (len(lines) > 1 and 1 < at_ends >= len(lines) / 3) or bracketed > 1
+    frequent |= len(stamps) > max(2, len(text.split()) / 3)
+    return len(stamps) > 1 and stamps == sorted(stamps) and frequent
+
+
+def _without_scores(labels: list[Label]) -> list[Label]:
+    """Aligners put a score after every label, and HTK after that the word that a phone begins."""
+    parts = [match for label in labels if (match := _SCORED.fullmatch(label.text))]
+    spoken = [match for match in parts if match[1].lower() not in _SILENCES]
+    if not all(match[2] is not None and len(match[1].split()) == 1 for match in spoken):
+        return labels
+    # `up 3.5 percent` and a lone `version 2.0` have no score, but a log-likelihood is negative.
+    doubtful = (match for match in spoken if match[2] or len(labels) == 1)
+    if not all(re.search(r"\t|\s-\d", match[0]) for match in doubtful):
+        return labels
+    levels = [(match[2] or "").split()[:1] for match in parts]
+    texts = map("".join, levels) if any(levels) else (match[1] for match in parts)
+    return [label._replace(text=text) for label, text in zip(labels, texts, strict=True)]
 
 
 def _are_times(labels: list[Label]) -> bool:
@@ -137,13 +189,11 @@ def _in_seconds(labels: list[Label], speech: Path) -> list[Label]:
     last, longest = max(label.end for label in labels), _duration(speech) + 0.5
     if longest == math.inf or last <= 1000 * longest:
         # Seconds, frames or milliseconds cannot be told apart, so only the order counts.
-        unit, scored = 0.0, last >= 100_000
+        unit = 0.0
     else:
         rate = read_sample_rate(speech)
-        unit, scored = (1 / rate, False) if last <= rate * longest else (_HTK_UNIT, True)
-    # HTK may put a score and further levels after the label.
-    level = re.compile(r"\s+-?\d+\.\d+.*" if scored else r"$")
-    return [Label(start * unit, end * unit, level.sub("", text)) for start, end, text in labels]
+        unit = 1 / rate if last <= rate * longest else _HTK_UNIT
+    return [Label(start * unit, end * unit, text) for start, end, text in labels]
 
 
 def _duration(speech: Path) -> float:

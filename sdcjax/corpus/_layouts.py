@@ -28,7 +28,7 @@ _DIGITS = ("ZERO", "ONE", "TWO", "THREE", "FOUR", "FIVE", "SIX", "SEVEN", "EIGHT
 _FSDD_NAME = re.compile(r"([0-9])_([^_]+)_([0-9]{1,9})")
 _FSDD_TEST_TAKES = 5
 _FSDD_SPEAKERS = {"george", "jackson", "lucas", "nicolas", "theo", "yweweler"}
-_TABLES = (".csv", ".tsv", ".jsonl", ".json")
+_TABLE = re.compile(r"(.+)\.(?:csv|tsv|jsonl?)(?:\.gz)?|(metadata)\.txt", re.IGNORECASE)
 _WHOLE_TABLES = ("manifest", "metadata", "validated")
 _SPHINX_LINE = re.compile(r"(.*)\(([^()]+)\)")
 _TIMED_LABEL = re.compile(r"(\d{1,18})\s+(\d{1,18})\s+(\S.*)")
@@ -77,11 +77,17 @@ def _read_folder(root: Path) -> Listing:
         return _read_librispeech(root, chapters, speech)
     if phones := by_stem(files, (".phn",)):
         return _read_timit(root, phones, files, speech)
+    candidates = [path for path in files if _TABLE.fullmatch(path.name)]
     if pairs := find_transcripts(files, speech):
-        return read_labelled(root, pairs)
+        listing = read_labelled(root, pairs)
+        for table in [path for path in candidates if role(_table_name(path))][:1]:
+            listing.notices.append(
+                f"{root}: each recording's own transcript is read, and not {table}. "
+                "If that is the manifest, name that file"
+            )
+        return listing
     if chapters := [path for path in files if path.name.endswith(".trans.tsv")]:
         return _read_librispeech(root, chapters, speech)
-    candidates = [path for path in files if path.suffix.lower() in _TABLES]
     if tables := _manifests(root, candidates):
         return read_manifests(tables)
     if any(_FSDD_NAME.fullmatch(stem.name) for stem in speech):
@@ -96,13 +102,18 @@ def _read_folder(root: Path) -> Listing:
 
 def _manifests(root: Path, candidates: list[Path]) -> dict[str, Path]:
     """The tables named like splits or, failing those, like a whole corpus's; by part."""
-    by_split = [(path.stem, path) for path in candidates if role(path.stem)]
-    wholes = [(part_of(root, path), path) for path in candidates if path.stem in _WHOLE_TABLES]
+    names = {path: _table_name(path) for path in candidates}
+    by_split = [(name, path) for path, name in names.items() if role(name)]
+    wholes = [(part_of(root, p), p) for p, name in names.items() if name.lower() in _WHOLE_TABLES]
     tables: dict[str, Path] = {}
     for part, path in by_split or wholes:
         if (first := tables.setdefault(part, path)) != path:
             raise InputError(f"{root}: holds both {first} and {path}; name the one you mean")
     return tables
+
+
+def _table_name(path: Path) -> str:
+    return Path(path.name.removesuffix(".gz")).stem
 
 
 def _read_sphinx(root: Path, lists: list[Path]) -> Listing:

@@ -17,8 +17,10 @@ UNKNOWN_SPEAKER = "unknown"
 WHOLE = ""
 
 _ROLE = re.compile(
-    r"(?<![^-_. ])(?:(?P<train>train(?:ing)?)|(?P<dev>dev(?:el|elopment)?|val(?:id|idation)?)"
-    r"|(?P<test>test(?:ing)?|eval(?:uation)?))(?![^-_. \d])",
+    r"(?<![^-_. ])(?:(?P<train>train(?:ing)?)|(?P<test>test(?:ing)?|eval(?:uation)?)"
+    # Common Voice's `valid_train` is validated speech, and Kaldi's `train_cv10` is held out.
+    r"|(?P<dev>dev(?:el|elopment)?|val(?:id(?![-_.](?:train|test))|idation)?"
+    r"|(?<=train.)(?:cv(?=\d)|h[eo]ld[-_]?out)))(?![^-_. \d])",
     re.IGNORECASE,
 )
 

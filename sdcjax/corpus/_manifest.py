@@ -13,6 +13,7 @@ from sdcjax.corpus._listing import (
     UNKNOWN_SPEAKER,
     Listing,
     channel_numbers,
+    role,
     short_ids,
 )
 from sdcjax.corpus._tables import Row, named, read_rows
@@ -36,7 +37,8 @@ def read_manifests(tables: Mapping[str, Path]) -> Listing:
 
 
 def _read_manifest(path: Path, part: str, listing: Listing) -> None:
-    rows = read_rows(path, listing)
+    if not (rows := read_rows(path, listing)):
+        listing.skipped.append(f"{path}: has no rows that can be used")
     header = list(dict.fromkeys(name for _, row in rows for name in row))
     times, unused = time_columns(header, lambda name: (row.get(name, "") for _, row in rows))
     if unused:
@@ -53,6 +55,7 @@ def _read_manifest(path: Path, part: str, listing: Listing) -> None:
     ids = short_ids(files)
     channels = channel_numbers([field.get("channel", "") for field in fields], path, listing)
     sample_rate = functools.cache(read_sample_rate)
+    split_column = _split_column(header, rows)
     for (where, row), field, file in zip(rows, fields, files, strict=True):
         channel = channels.get(field.get("channel", ""))
         try:
@@ -62,7 +65,7 @@ def _read_manifest(path: Path, part: str, listing: Listing) -> None:
             continue
         if start is None and end is not None and {"start", "end"} <= times.keys():
             listing.notices.append(f"{where}: has an end but no start, so it starts at 0")
-        split = field.get("split", "" if "split" in header else None)
+        split = split_column and row.get(split_column, "")
         if split is not None and not clean_word(split):
             listing.skipped.append(f"{where}: {field['path']} has no split")
             continue
@@ -78,6 +81,14 @@ def _read_manifest(path: Path, part: str, listing: Listing) -> None:
             recording=None if start is None and end is None else ids[file],
         )
         listing.add(part if split is None else fold_word(clean_word(split)), utterance, where)
+
+
+def _split_column(header: list[str], rows: list[Row]) -> str | None:
+    """`split`, or a column like `subset` if it names several splits and nothing else."""
+    others = (name for name in header if name in ("subset", "set", "partition", "dataset"))
+    roles = {name: set(map(role, {row.get(name, "") for _, row in rows})) for name in others}
+    fitting = (name for name, found in roles.items() if len(found) > 1 and None not in found)
+    return "split" if "split" in header else next(fitting, None)
 
 
 def _cuts(rows: list[Row], files: list[Path], times: dict[str, Column], listing: Listing) -> bool:

@@ -13,12 +13,15 @@ from sdcjax.text import read_lines
 # Each column's names, ours first, then other toolkits' in order of preference.
 COLUMNS = {
     "path": (
-        *("path", "audio_filepath", "wav_filename", "file_name", "filename", "file", "audio"),
-        *("wav", "audio_path", "audio_file", "wav_path", "file_path", "filepath"),
+        *("path", "audio_filepath", "wav_filename", "file_name", "file", "audio", "wav"),
+        *("audio_path", "audio_file", "wav_path", "file_path", "audio_filename", "wav_file"),
+        *("clip", "recording"),
     ),
-    "text": ("text", "transcript", "transcription", "sentence", "words", "wrd", "txt"),
-    "speaker": ("speaker", "speaker_id", "spk_id", "spk", "client_id"),
-    "split": ("split",),
+    "text": (
+        *("text", "transcript", "transcription", "sentence", "words", "wrd", "txt", "trans"),
+        *("normalized_text", "text_normalized", "raw_text"),
+    ),
+    "speaker": ("speaker", "speaker_id", "spk_id", "spk", "client_id", "speaker_name", "spkr"),
     "id": ("id", "utterance_id", "utt_id"),
     "channel": ("channel",),
 }
@@ -48,7 +51,9 @@ def read_rows(path: Path, listing: Listing) -> list[Row]:
 
 def named(header: list[str]) -> dict[str, str]:
     """For each of `COLUMNS` that `header` has, the name that it has there."""
-    return {c: name for c, names in COLUMNS.items() for name in reversed(names) if name in header}
+    given = {name.replace("_", ""): name for name in header}  # `speakerId` is `speaker_id`.
+    wanted = ((c, name.replace("_", "")) for c, names in COLUMNS.items() for name in names[::-1])
+    return {column: given[name] for column, name in wanted if name in given}
 
 
 def _plain(names: list[str]) -> list[str]:
@@ -59,7 +64,7 @@ def _headed_rows(
     path: Path, lines: list[str], skip: int, delimiter: str, header: list[str], listing: Listing
 ) -> Iterator[Row]:
     columns = named(header)
-    for column, name in [*columns.items(), ("start", "start"), ("end", "end")]:
+    for column, name in [*columns.items(), *((name, name) for name in ("split", "start", "end"))]:
         if header.count(name) > 1:
             raise InputError(f"{path}:{skip}: there are two {column!r} columns")
     for number, cells in _records(lines, skip, delimiter):
@@ -106,16 +111,28 @@ def _unquote(cell: str) -> str:
 def _json_rows(path: Path, lines: list[str], listing: Listing) -> Iterator[Row]:
     """NeMo's object a line, a list of such objects, or SpeechBrain's objects by id."""
     for where, record in _json_records(path, lines, listing):
-        row = {}
-        for key, value in record.items() if isinstance(record, dict) else ():
-            value = value.get("path") if isinstance(value, dict) else value  # Hugging Face's audio.
-            if isinstance(value, str):
-                row[_plain([key])[0]] = value.strip().encode(errors="replace").decode()
+        row = {
+            _plain([key])[0]: value.strip().encode(errors="replace").decode()
+            for key, value in _flattened(record)
+        }
         columns = named(list(row))
         if {"path", "text"} <= columns.keys() and row[columns["path"]]:
             yield where, row
         else:
             listing.skipped.append(f"{where}: needs an 'audio_filepath' and a 'text'")
+
+
+def _flattened(record: object) -> Iterator[tuple[str, str]]:
+    """Hugging Face's `audio` and SpeechBrain's `wav` are objects with a path, and maybe times."""
+    for key, value in record.items() if isinstance(record, dict) else ():
+        if isinstance(value, dict):
+            for name, cell in value.items():
+                if isinstance(cell, str):
+                    yield key if name in ("path", "file") else f"{key}_{name}", cell
+        elif isinstance(value, list) and all(isinstance(each, str) for each in value):
+            yield key, " ".join(value)
+        elif isinstance(value, str):
+            yield key, value
 
 
 def _json_records(path: Path, lines: list[str], listing: Listing) -> Iterator[tuple[str, object]]:
@@ -154,10 +171,19 @@ def _bare_rows(path: Path, lines: list[str], listing: Listing) -> list[Row]:
     def one_word_each(column: list[str]) -> bool:
         return all(len(cell.split()) == 1 for cell in column)
 
-    if one_word_each(third) and (all(map(str.isdigit, third)) or not one_word_each(second)):
-        names = "path", "text", "speaker"
-    elif all(third) and one_word_each(second) and not one_word_each(third):
-        names = "path", "speaker", "text"
-    else:
+    # Most text is spoken as it is written, but for its numbers.
+    pairs = zip(_plain(second), _plain(third), strict=True)
+    respelled = any(b == c for b, c in pairs) or (
+        one_word_each(third) and all(map(str.isdigit, second))
+    )
+    names = "path", "text", "speaker"
+    if respelled or not all(third) or not (one_word_each(second) or one_word_each(third)):
         return [(where, {"path": a, "text": c or b}) for where, (a, b, c) in rows.items()]
+    if not one_word_each(third):
+        names = "path", "speaker", "text"
+    elif one_word_each(second) and not all(map(str.isdigit, third)):
+        raise InputError(
+            f"{path}: either of {second[0]!r} and {third[0]!r} could be the text; "
+            "add a header such as 'path|text|speaker'"
+        )
     return [(where, dict(zip(names, cells, strict=True))) for where, cells in rows.items()]

@@ -3,7 +3,6 @@
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from sdcjax.emissions.model import HMM, Emissions, Mixtures, SubspaceMixtures
@@ -80,7 +79,7 @@ def decode(arrays: Arrays) -> HMM:
     else:
         emissions = log_weights, spread(means, 0), spread(variances, 1)
     kind = SubspaceMixtures if "links" in arrays else Mixtures
-    return HMM(kind(*map(jnp.asarray, emissions)), jnp.asarray(self_loop))
+    return jax.device_put(HMM(kind(*emissions), self_loop))
 
 
 def _encode_emissions(emissions: Emissions) -> Arrays:

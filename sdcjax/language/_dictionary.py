@@ -5,6 +5,7 @@ each question is decided for the whole file.
 """
 
 import csv
+import itertools
 import logging
 import re
 import unicodedata
@@ -27,7 +28,17 @@ _PART_OF_SPEECH = re.compile(r"(?<=.)(~[A-Za-z_]+)+$")  # TIMIT's `present~n~adj
 _SLASHED = re.compile(r"(?<=\s)/([^/]+)/$")
 _WORD_COLUMN = re.compile(r"words?|orth\w*|spellings?|graphemes?", re.IGNORECASE)
 _PHONES_COLUMN = re.compile(r"pron\w*|phone\w*|transcriptions?|ipa|arpabet", re.IGNORECASE)
-_NUMBER = re.compile(r"[-+]?(\d++[.,．]?\d*+|\.\d++)(e[-+]?\d+)?%?", re.IGNORECASE)
+_DIGITS = r"[-+]?(\d{1,3}(,\d{3}){2,}|\d++[.,．]?\d*+|\.\d++)(e[-+]?\d+)?%?"
+# Also `(0.5)`, `p=0.5`, Julius's `@0.5`, and Kaldi's disambiguation symbol `#1`.
+_NUMBER = re.compile(rf"(\w+=|#|@(?=\d*\.))?{_DIGITS}|[(\[]{_DIGITS}[)\]]", re.IGNORECASE)
+_MARKS = frozenset({".", "-", "|", "=", ":", "->", "=>", "→"})
+# Ways to set a word off from its phones, if every line has it: `"A": [EY]`, `/EY/ A`.
+_FRAMES = (
+    (re.compile(r"(\S+?)(?::\s|=(?!>))(.+)"), "{} {}"),
+    (re.compile(r'"([^"\s]+)" ([^"]+)'), "{} {}"),
+    (re.compile(r"(\S+)\s++[\[(]([^\[\]()]+)[\])]"), "{}\t{}"),
+    (re.compile(r"/([^/]+)/\s+(\S+)"), "{1}\t{0}"),
+)
 _TONE = re.compile(r"\d|[1-5]{2,3}")
 _COMMENT = re.compile(r"^(;;|##|//|[#;](\s|$)).*|\s(#|;;+|//)(\s.*|$)")
 
@@ -78,12 +89,15 @@ def _entries(path: PathLike, lines: _Lines) -> list[Entry]:
         for number, line in lines
         if (text := unicodedata.normalize("NFC", _COMMENT.sub("", line))).strip(" \t,;")
     ]
+    if lines and re.match(r'\{\s*("[^"]*"\s*:|$)', lines[0][1]):
+        raise InputError(f"{path}: is JSON; a lexicon has a word and its phones on each line")
     header = next((index for index, (_, line) in enumerate(lines[:20]) if _is_header(line)), None)
     if header is not None:
         lines = _named_columns(lines[header][1], lines[header + 1 :])
     slashed = any(_SLASHED.search(line) for _, line in lines[:20])
-    rows = _word_first(path, [(number, _SLASHED.sub(r"\1", line)) for number, line in lines])
-    entries = _without_annotations(path, _without_tight_comments(rows))
+    lines = _unframed([(number, _SLASHED.sub(r"\1", line)) for number, line in lines])
+    rows = _word_first(path, lines)
+    entries = _without_annotations(path, _without_marks(_without_tight_comments(rows)))
     # In some transliterations a tilde is a letter.
     tagged = any("~" in entry.word for entry in entries) and (
         slashed or _is_arpabet(phone for entry in entries for phone in entry.phones)
@@ -91,6 +105,15 @@ def _entries(path: PathLike, lines: _Lines) -> list[Entry]:
     for pattern in (_VARIANT, _PART_OF_SPEECH)[: 1 + tagged]:
         entries = [Entry(number, pattern.sub("", word), phones) for number, word, phones in entries]
     return entries
+
+
+def _unframed(lines: _Lines) -> _Lines:
+    for frame, plain in _FRAMES:
+        matches = (frame.fullmatch(line) for _, line in lines)
+        if len(found := list(itertools.takewhile(bool, matches))) == len(lines):
+            texts = (plain.format(*map(str.strip, match.groups())) for match in found if match)
+            lines = [(number, text) for (number, _), text in zip(lines, texts, strict=True)]
+    return lines
 
 
 def _is_header(line: str) -> bool:
@@ -136,6 +159,7 @@ def _word_first(path: PathLike, lines: _Lines) -> list[Entry]:
             if delimiter == "\t" or any(all(" " not in row[k] for row in rows) for k in (0, -1)):
                 table = rows
                 break
+    table = _without_other_columns(path, table)
     fields = [" ".join(row).split() or row for row in table]
     while all(len(f) > 2 and _NUMBER.fullmatch(f[0]) for f in fields) and _are_words(fields, 1):
         fields, table = [f[1:] for f in fields], [row[1:] or row for row in table]  # Counts.
@@ -146,10 +170,34 @@ def _word_first(path: PathLike, lines: _Lines) -> list[Entry]:
         ]
         fields = [[f[end], *f[:end]] for f, end in zip(fields, ends, strict=True)]
     else:
-        for row, each in zip(table, fields, strict=True):
-            if len(row) > 1 and len(parts := row[0].split()) > 1 and "".join(parts).isalpha():
-                each[: len(parts)] = ["_".join(parts)]  # `NEW YORK`, in a cell of its own.
+        _join_words(table, fields)
     return [Entry(number, f[0], f[1:]) for (number, _), f in zip(lines, fields, strict=True)]
+
+
+def _without_other_columns(path: PathLike, table: list[list[str]]) -> list[list[str]]:
+    """Of several columns of text after the word, the one with spaces holds the phones."""
+    if len(set(map(len, table))) != 1 or len(table[0]) < 3:
+        return table
+    texts = [cells for cells in zip(*table, strict=True) if not all(map(_NUMBER.fullmatch, cells))]
+    spaced = [cells for cells in texts if 2 * sum(" " in cell for cell in cells) > len(cells)]
+    if len(texts) < 3 or len(spaced) != 1 or spaced[0] is texts[0]:
+        return table
+    _log.info("%s: only a word and its phones are read: %s, %s", path, texts[0][0], spaced[0][0])
+    return [list(row) for row in zip(texts[0], spaced[0], strict=True)]
+
+
+def _join_words(table: list[list[str]], fields: list[list[str]]) -> None:
+    """Mends `NEW YORK` in a cell of its own, and `10 000` with a no-break space."""
+    heads = [re.split("[ \t]", row[0], maxsplit=1)[0] for row in table]
+    plain = [each for head, each in zip(heads, fields, strict=True) if len(head.split()) == 1]
+    phones = {phone for each in plain for phone in each[1:]}
+    for row, head, each in zip(table, heads, fields, strict=True):
+        if 1 < len(parts := head.split()) < len(each) and parts == each[: len(parts)]:
+            is_phone = parts[1] in phones or _ARPABET.fullmatch(parts[1])
+            if len(row) > 1 or not (is_phone or 2 * len(plain) < len(fields)):
+                each[: len(parts)] = [head]
+        elif len(row) > 1 and len(parts := row[0].split()) > 1 and "".join(parts).isalpha():
+            each[: len(parts)] = ["_".join(parts)]
 
 
 def _is_word_last(table: list[list[str]], fields: list[list[str]]) -> bool:
@@ -202,6 +250,17 @@ def _without_tight_comments(rows: list[Entry]) -> list[Entry]:
         return bool(row.phones) and all(known)
 
     return [row for row in rows if row.word[0] not in "#;" or is_entry(row)]
+
+
+def _without_marks(rows: list[Entry]) -> list[Entry]:
+    """Drops a separator that every line has, and in English the boundaries of syllables."""
+    symbols = {phone for row in rows for phone in row.phones}
+    marks = symbols & _MARKS
+    if marks and not _is_arpabet(s for s in symbols - marks if not _NUMBER.fullmatch(s)):
+        marks = {mark for mark in marks if all(mark in row.phones for row in rows)}
+    if not marks:
+        return rows
+    return [row._replace(phones=[p for p in row.phones if p not in marks]) for row in rows]
 
 
 def _without_annotations(path: PathLike, rows: list[Entry]) -> list[Entry]:

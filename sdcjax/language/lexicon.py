@@ -129,6 +129,13 @@ def read_lexicon(path: PathLike) -> Lexicon:
     if not (lexicon := Lexicon(pronunciations)):
         raise InputError(f"{path}: holds no pronunciations")
 
+    run_together = [row for row in rows if len(row.phones) == 1 and len(row.phones[0]) > 2]
+    if 2 * len({row.phones[0] for row in run_together}) > len(rows):
+        _log.warning(
+            "%s:%d: %r is read as one phone, like most pronunciations; put spaces between phones",
+            *(path, run_together[0].number, run_together[0].phones[0]),
+        )
+
     # A title or a remark reads as phones that are long and occur once, among short ones.
     odd = {phone for phone in lexicon.phones if len(phone) > 2 and uses[phone] == 1}
     if odd and 2 * len(odd) < len(lexicon.phones):

@@ -60,6 +60,12 @@ def test_every_layout_gives_the_same_speech(write, tmp_path, caplog, layout):
         ("a.txt", '"0.0"\t"0.2"\t"yes"\n"0.2"\t"0.5"\t"no"'),
         ("a.txt", "start,end,label\n0.0,0.2,yes\n0.2,0.5,no"),
         ("a.txt", "[00:00.000 --> 00:00.500] Yes, no."),
+        ("a.txt", "[0.00s -> 0.50s] Yes, no."),
+        ("a.txt", "0.1|0.2|yes\n0.2|0.5|no"),
+        ("a.txt", "# labels\ntmin\ttmax\ttext\n-0.01\t0.2\tyes\t0.98\n0.2\t0.5\tno\t0.7"),
+        ("a.txt", textgrid({"words": [(0, 0.2, "yes"), (0.2, 0.5, "no")]})),
+        ("a.txt", "<s> yes no </s> (a)"),
+        ("a.lab", "0 900000 y -1.5 yes\n900000 2000000 s -3.2\n2000000 5000000 n -4.1 no"),
         ("a.lab", "0.3 0.5 no\n0 0.3 yes"),
         ("a.lab", "separator ;\n#\n0.1 125 pau\n0.3 125 yes\n0.5 125 no"),
         ("a.lab", '#!MLF!#\n"*/a.lab"\n0 2000000 yes\n2000000 5000000 no\n.'),
@@ -71,14 +77,25 @@ def test_the_times_of_labels_are_not_words(write, name, content):
     assert (utterance.words, utterance.start, utterance.end) == (("YES", "NO"), 0, None)
 
 
-@pytest.mark.parametrize("text", ["1 2 3", "1990 2000 were good", "10 20\n30 40", "3.5 percent"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("1 2 3", "1990 2000 were good", "10 20\n30 40", "3.5 percent", "call 555 1234"),
+        *("9:30 or 10:30", "from 3.5 to 4.2", "1,000 men\n2,000 women", "a yes"),
+    ],
+)
 def test_spoken_numbers_are_not_times(write, text):
     write("a.txt", text)
     assert load_corpus(write("a.wav")).split("test")[0].words == tuple(text.split())
 
 
 @pytest.mark.parametrize(
-    "text", ["yes 0.1 0.2\nno 0.2 0.4", "a 1 0.1 0.1 yes", "1\n00:00:00,100 --> 00:00:00,400\nyes"]
+    "text",
+    [
+        *("yes 0.1 0.2\nno 0.2 0.4", "a 1 0.1 0.1 yes", "1\n00:00:00,100 --> 00:00:00,400\nyes"),
+        *("yes 1600 4000\nno 4000 8000", "0.1 yes\n0.3 no", "yes\t0.1\nno\t0.3"),
+        *("[00:01] yes\n[00:02] no", "<0.1> yes <0.3> no", "0.1\t0.3\tann\tyes"),
+    ],
 )
 def test_times_in_an_unknown_form_are_refused(write, text):
     write("a.txt", text)
@@ -111,6 +128,22 @@ def test_kaldis_development_sets_join_no_other_split(write, tmp_path):
     corpus = load_corpus(tmp_path)
     ids = {name: "".join(u.id for u in corpus.split(name)) for name in corpus.splits}
     assert ids == {"train": "ab", "dev": "dc", "test": "e"}
+
+
+@pytest.mark.parametrize(
+    "parts", [("valid_train", "valid_dev", "valid_test"), ("train_tr90", "train_cv10", "eval")]
+)
+def test_each_of_a_recipes_folders_has_its_own_role(write, tmp_path, parts):
+    for part in parts:
+        kaldi(write, part, part)
+    corpus = load_corpus(tmp_path)
+    assert tuple(u.id for name in ("train", "dev", "test") for u in corpus.split(name)) == parts
+
+
+def test_a_manifest_that_is_passed_over_is_named(write, tmp_path, caplog):
+    write("a.wav"), write("test.csv", "path,text\na.wav,NO"), write("a.txt", "YES")
+    assert listed(load_corpus(tmp_path), "test") == [("a", "unknown", "YES")]
+    assert "test.csv. If that is the manifest" in caplog.text
 
 
 def test_an_id_names_one_utterance_of_a_split(write, tmp_path, caplog):

@@ -16,6 +16,9 @@ FORMS = {
     "stray quotes": 'path\ttext\tspeaker\nmy audio/a.wav\t"Yes no\tann\nb.wav\tcafé"\tbob',
     "speech in quotes": 'path\ttext\tspeaker\nmy audio/a.wav\t"Yes" no\tann\nb.wav\tcafé\tbob',
     "common voice": "client_id\tpath\tsentence\nann\tmy audio/a.wav\tYes, no.\nbob\tb.wav\tCafé?",
+    "camel case": "audioFilePath,Transcript,SpeakerID\nmy audio/a.wav,YES NO,ann\nb.wav,CAFÉ,bob",
+    "nested json": '{"audio": {"path": "my audio/a.wav"}, "words": ["YES", "NO"], "spkId": "ann"}\n'
+    '{"wav": {"file": "b.wav"}, "text": "CAFÉ", "speaker": "bob"}',
     "concatenated": "path,text,speaker\nmy audio/a.wav,YES NO,ann\n"
     "path,text,speaker\nb.wav,CAFÉ,bob\nb.wav,CAFÉ,bob",
 }
@@ -52,6 +55,7 @@ def test_splits_segments_and_equal_file_names(write):
         ("path,text,text\na.wav,A,B", "list.csv:1: there are two 'text' columns"),
         ("path,text\na.wav,YES\na.wav,NO", "list.csv:3: duplicate id 'a'"),
         ("path,text\na.wav,YES, NO", "list.csv:2: 3 cells under 2 columns"),
+        ("a|yes|ann\nb|no|ann", "either of 'yes' and 'ann' could be the text"),
         ("path,text,start\na.wav,YES,soon", "list.csv:2: start and end"),
         ("path,text\na.wav,CAFÉ".encode("cp1252"), "list.csv:2: .*code page"),
     ],
@@ -74,6 +78,10 @@ def test_an_ambiguous_manifest_is_refused(write, content, message):
         ("segment_start,segment_end", "00:00:01.500,0:02"),
         ("start_ms,duration_ms", "1500,500"),
         ("start,end", "1500 ms,2s"),
+        ("t0,t1", "+1.5,2 seconds"),
+        ("stime,etime", "0 days 00:00:01.500000,0 days 00:00:02"),
+        ("turn_start_us,turn_end_us", "1500000,2000000"),
+        ("start,audio_duration,segment_duration", "1.5,9,0.5"),
         ("start_sample,end_sample", "24000,32000"),
         ("duration,start,stop", "0.5,24000,32000"),
     ],
@@ -92,11 +100,33 @@ def test_a_duration_alone_cuts_only_a_clearly_longer_file(write, caplog, duratio
     assert ("only that much" in caplog.text) == (end is not None)
 
 
-def test_an_unused_column_that_sounds_like_times_is_pointed_out(write, caplog):
-    load_corpus(write("m.csv", "path,text,start_of_turn\na.wav,YES,1"))
-    assert "'start_of_turn' is not used" in caplog.text
-    load_corpus(write("m.csv", "path,text,start,end\na.wav,YES,NaN,1"))
-    assert "m.csv:2: has an end but no start" in caplog.text
+def test_times_inside_a_json_object_are_used(write):
+    write("a.wav")
+    row = '{"u": {"wav": {"file": "a.wav", "start": 800, "stop": 4000}, "length": 0.2, "wrd": "A"}}'
+    (u,) = load_corpus(write("m.json", row)).split("test")
+    assert (u.id, u.start, u.end) == ("u", 0.05, 0.25)
+
+
+@pytest.mark.parametrize(
+    "columns, cells, notice",
+    [
+        ("start_of_turn", "1", "'start_of_turn' is not used"),
+        ("start,end_of_turn", "1,2", "'end_of_turn' is not used"),
+        ("anfang,ende", "1.5,2", "'anfang' is not used"),
+        ("part", "0:01.5-0:02", "'part' is not used"),
+        ("start,end", "NaN,1", "m.csv:2: has an end but no start"),
+        ("down_votes,up_votes,t1,recorded,snr", "0,2,7,2020-01-02,12.5", None),
+    ],
+)
+def test_an_unused_column_that_seems_to_hold_times_is_named(write, caplog, columns, cells, notice):
+    (u,) = load_corpus(write("m.csv", f"path,text,{columns}\na.wav,YES,{cells}")).split("test")
+    assert notice in caplog.text if notice else (u.start, u.end, caplog.text) == (0, None, "")
+
+
+@pytest.mark.parametrize("cells, splits", [("train test", ("train", "test")), ("train read", ())])
+def test_another_column_divides_the_corpus_if_it_names_only_splits(write, cells, splits):
+    rows = "".join(f"\n{cell}.wav,YES,{cell}" for cell in cells.split())
+    assert load_corpus(write("m.csv", "path,text,subset" + rows)).splits == splits
 
 
 def test_letters_and_the_bigram_come_from_the_training_text_alone(write, caplog):

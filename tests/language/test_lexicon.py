@@ -27,6 +27,12 @@ DIALECTS = {
     "word last, spaces": "AH A\nEY A\nY EH S YES",
     "word last, counts": "AH;A;12\nEY;A;1\nY EH S;YES;7",
     "named columns": "freq,phones,word,pos\n12,AH,A,det\n1,EY,A,n\n7,Y EH S,YES,int",
+    "bracketed numbers": "A (12) AH\nA EY [0.5]\nYES @0.5 Y EH S #1",
+    "colons": "A: AH\nA: EY\nYES: Y EH S",
+    "arrows": "AH -> A\nEY -> A\nY EH S -> YES",
+    "brackets": '"A" [AH]\n"A" [ EY ]\n"YES" [Y EH S]',
+    "slashes first": "/AH/ A\n/EY/ A\n/Y EH S/ YES",
+    "syllables": "A AH |\nA EY |\nYES Y EH . S |",
     "timit's tags": "A~n~adj  /AH0/\nA~v_past  /EY1/\nYES  /Y EH1 S/",
 }
 
@@ -44,7 +50,11 @@ def test_every_dialect_gives_the_same_lexicon(tmp_path, dialect):
 
 
 @pytest.mark.parametrize(
-    "line", ["{w} 12 {p}", "{w}\t{p}\t0.5", "{p}\t{w}", "{p} {w}", "3 {w} {p}"]
+    "line",
+    [
+        *("{w} 12 {p}", "{w}\t{p}\t0.5", "{p}\t{w}", "{p} {w}", "3 {w} {p}", "{w} = {p}"),
+        *("{w}\tnom\t{p}\t1,234,567", "{w}\t{w}\t{p}"),
+    ],
 )
 def test_columns_are_told_apart_in_other_phone_sets(tmp_path, line):
     entries = {"deux": "d 2", "chaque": "S a k", "neuf": "n 9 f", "jeudi": "Z 2 d i"}
@@ -78,6 +88,18 @@ def test_a_title_that_reads_as_an_entry_is_pointed_out(tmp_path, caplog):
     assert "lexicon.txt:1: 'NaN' is read as a phone" in caplog.text
 
 
+def test_phones_without_spaces_are_pointed_out(tmp_path, caplog):
+    read(tmp_path, "one\t/wʌn/\nsix\t/sɪks/")
+    assert "lexicon.txt:1: 'wʌn' is read as one phone" in caplog.text
+
+
+@pytest.mark.parametrize("gap", " \t")
+@pytest.mark.parametrize("word", ["10\u00a0000", "東京\u3000都"])
+def test_a_wide_or_no_break_space_may_be_part_of_a_word(tmp_path, word, gap):
+    lexicon = read(tmp_path, f"{word}{gap}T EH N\nA{gap}AH")
+    assert lexicon.pronunciations == {word: (("T", "EH", "N"),), "A": (("AH",),)}
+
+
 def test_tones_digit_phones_and_punctuation_words_are_kept(tmp_path):
     lexicon = read(tmp_path, "妈 m a1\n好 h ao3\neux 2\nOui w i\n#MA m a1\n")
     assert lexicon.phones == ("2", "a1", "ao3", "h", "i", "m", "w")
@@ -86,7 +108,11 @@ def test_tones_digit_phones_and_punctuation_words_are_kept(tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("A AH\n\nYES\n", r"lexicon.txt:3: 'YES' has no phones"), (";;; none\n", "no pronunciations")],
+    [
+        ("A AH\n\nYES\n", r"lexicon.txt:3: 'YES' has no phones"),
+        (";;; none\n", "no pronunciations"),
+        ('{"A": "AH", "B": "B IY"}', "is JSON"),
+    ],
 )
 def test_a_malformed_lexicon_is_refused(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
