@@ -141,17 +141,19 @@ def _mend_au(data: _Bytes) -> Mend | None:
 def _mend_flac(data: _Bytes, start: int) -> Mend | None:
     """A length of 0 means unknown. The last frame's header says where in the stream it lies."""
     (fields,) = struct.unpack_from(">Q", data, start + 18)
-    if fields % 2**36:
-        return None
     (usual_block,) = struct.unpack_from(">H", data, start + 10)
-    syncs = re.compile(rb"\xff(?=[\xf8\xf9])").finditer(data, max(start, len(data) - 2**21))
+    declared, largest_frame = fields % 2**36, int.from_bytes(data[start + 15 : start + 18])
+    tail = min(3 * largest_frame or 2**16, 2**21) if declared else 2**21
+    syncs = re.compile(rb"\xff(?=[\xf8\xf9])").finditer(data, max(start, len(data) - tail))
     ends = [_flac_frame_end(data[m.start() : m.start() + 16], usual_block) for m in syncs]
     # One in some hundreds of chance syncs passes the checksum, but follows no other frame.
     frames = [frame for frame in ends if frame]
     starts = {0, *(end for _, end in frames)}
-    if not (total := max((end for first, end in frames if first in starts), default=0)):
+    total = max((end for first, end in frames if first in starts), default=0) % 2**36
+    if not (total or declared):
         raise InputError("holds no samples")
-    return Mend(data[start : start + 18] + struct.pack(">Q", fields | total % 2**36), start + 26)
+    head = data[start : start + 18] + struct.pack(">Q", fields - declared + total)
+    return Mend(head, start + 26) if total > declared else None
 
 
 def _flac_frame_end(header: bytes, usual_block: int) -> tuple[int, int] | None:

@@ -54,6 +54,7 @@ def _read_manifest(path: Path, part: str, listing: Listing) -> None:
         times = {}
     ids = short_ids(files)
     channels = channel_numbers([field.get("channel", "") for field in fields], path, listing)
+    _note_namesakes({field.get("speaker", "") for field in fields}, path, listing)
     sample_rate = functools.cache(read_sample_rate)
     split_column = _split_column(header, rows)
     for (where, row), field, file in zip(rows, fields, files, strict=True):
@@ -72,7 +73,7 @@ def _read_manifest(path: Path, part: str, listing: Listing) -> None:
         place = "" if start is None else f"-{start * 1000:08.0f}"
         utterance = Utterance(
             id=field.get("id") or ids[file] + (f"-{channel}" if channel else "") + place,
-            speaker=field.get("speaker") or UNKNOWN_SPEAKER,
+            speaker=unicodedata.normalize("NFC", field.get("speaker") or UNKNOWN_SPEAKER),
             words=split_words(field["text"]),
             path=file,
             start=start or 0.0,
@@ -81,6 +82,15 @@ def _read_manifest(path: Path, part: str, listing: Listing) -> None:
             recording=None if start is None and end is None else ids[file],
         )
         listing.add(part if split is None else fold_word(clean_word(split)), utterance, where)
+
+
+def _note_namesakes(speakers: set[str], path: Path, listing: Listing) -> None:
+    """`Ann` and `ann.` may be one person, but some ids do differ only in case."""
+    spellings: dict[str, str] = {}
+    for name in sorted({unicodedata.normalize("NFC", name) for name in speakers if name}):
+        if (first := spellings.setdefault(fold_word(clean_word(name)), name)) != name:
+            listing.notices.append(f"{path}: {first!r} and {name!r} count as two speakers")
+            return
 
 
 def _split_column(header: list[str], rows: list[Row]) -> str | None:

@@ -88,7 +88,7 @@ def _encode_emissions(emissions: Emissions) -> Arrays:
         f"a model file holds Mixtures or SubspaceMixtures, not {type(emissions).__name__}; store "
         "emissions of your own yourself, and put them back with dataclasses.replace",
     )
-    emissions = jax.device_get(emissions)
+    _check_shapes(emissions := jax.device_get(emissions))
     live = ~np.isneginf(emissions.log_weights)
     rows = live if isinstance(emissions, Mixtures) else slice(None)
     arrays: Arrays = {
@@ -106,6 +106,23 @@ def _encode_emissions(emissions: Emissions) -> Arrays:
         return arrays
     # In a tiny model the grids' ends take more room than packing saves.
     return min(arrays, arrays | tight, key=lambda each: sum(a.nbytes for a in each.values()))
+
+
+def _check_shapes(emissions: Emissions) -> None:
+    weights, means, variances, *tying = map(np.shape, emissions)
+    fits = len(weights) == 2 and means == variances
+    if isinstance(emissions, SubspaceMixtures):
+        fits = fits and len(means) == 2 and tying[0][:-1] == weights and tying[1] == means[1:]
+        integers = (np.asarray(indices).dtype.kind in "iu" for indices in emissions[3:])
+        require(all(integers), "a model file needs links and stream_of to be integers")
+    else:
+        fits = fits and means[:-1] == weights
+    shapes = zip(emissions._fields, map(np.shape, emissions), strict=True)
+    require(
+        fits,
+        "a model file holds diagonal Gaussians by state and component, not the shapes "
+        + ", ".join(f"{name} {shape}" for name, shape in shapes),
+    )
 
 
 def _narrow(indices: np.ndarray) -> np.ndarray:

@@ -28,8 +28,8 @@ def save_model(path: PathLike, recognizer: Recognizer) -> None:
             f"{path}: save_model takes a Recognizer, not {type(recognizer).__name__}; "
             "save_hmm writes an HMM on its own"
         )
-    header, arrays = encode(recognizer)
     try:
+        header, arrays = encode(recognizer)
         decode(header, arrays)
     except InputError as error:
         raise InputError(f"{path}: not written, because the model is invalid: {error}") from error

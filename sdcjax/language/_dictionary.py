@@ -103,7 +103,12 @@ def _entries(path: PathLike, lines: _Lines) -> list[Entry]:
         slashed or _is_arpabet(phone for entry in entries for phone in entry.phones)
     )
     for pattern in (_VARIANT, _PART_OF_SPEECH)[: 1 + tagged]:
-        entries = [Entry(number, pattern.sub("", word), phones) for number, word, phones in entries]
+        entries = [
+            entry._replace(word=entry.word[: mark.start()])
+            if (mark := pattern.search(entry.word))
+            else entry
+            for entry in entries
+        ]
     return entries
 
 
@@ -163,13 +168,13 @@ def _word_first(path: PathLike, lines: _Lines) -> list[Entry]:
     fields = [" ".join(row).split() or row for row in table]
     while all(len(f) > 2 and _NUMBER.fullmatch(f[0]) for f in fields) and _are_words(fields, 1):
         fields, table = [f[1:] for f in fields], [row[1:] or row for row in table]  # Counts.
-    if _is_word_last(table, [[x for x in f if not _NUMBER.fullmatch(x)] or f for f in fields]):
+    numbers = set(filter(_NUMBER.fullmatch, set().union(*fields)))
+    texts = [[x for x in f if x not in numbers] or f for f in fields] if numbers else fields
+    if _is_word_last(table, texts):
         _log.info("%s: each line is read as phones and then their word", path)
-        ends = [
-            max((k for k, x in enumerate(f) if not _NUMBER.fullmatch(x)), default=0) for f in fields
-        ]
+        ends = [max((k for k, x in enumerate(f) if x not in numbers), default=0) for f in fields]
         fields = [[f[end], *f[:end]] for f, end in zip(fields, ends, strict=True)]
-    else:
+    elif any(len(row) > 1 or not row[0].isprintable() for row in table):
         _join_words(table, fields)
     return [Entry(number, f[0], f[1:]) for (number, _), f in zip(lines, fields, strict=True)]
 

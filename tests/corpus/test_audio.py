@@ -75,6 +75,12 @@ def test_a_flac_written_to_a_pipe_has_no_length(write, length):
     np.testing.assert_allclose(read_audio(piped, 16000), chord()[:length], atol=1e-4)
 
 
+def test_a_flac_is_read_past_too_small_a_length(write):
+    whole = write("a.flac", chord()).read_bytes()
+    short = write("b.flac", whole[:22] + struct.pack(">I", 5000) + whole[26:])
+    np.testing.assert_allclose(read_audio(short, 16000), chord(), atol=1e-4)
+
+
 @pytest.mark.parametrize("rate", [16000, 44100])
 @pytest.mark.parametrize("silent", [0, 1], ids=["starts in silence", "ends in silence"])
 def test_an_mp3_without_a_length_header_is_read_whole(write, rate, silent):

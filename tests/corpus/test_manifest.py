@@ -129,6 +129,13 @@ def test_another_column_divides_the_corpus_if_it_names_only_splits(write, cells,
     assert load_corpus(write("m.csv", "path,text,subset" + rows)).splits == splits
 
 
+def test_a_speaker_is_one_in_any_unicode_form_and_a_near_namesake_is_named(write, caplog):
+    rows = "path,text,speaker\na.wav,A,Zoé\nb.wav,B,Zoe\u0301\nc.wav,C,zoé"
+    utterances = load_corpus(write("m.csv", rows)).split("test")
+    assert [u.speaker for u in utterances] == ["Zoé", "Zoé", "zoé"]
+    assert "'Zoé' and 'zoé' count as two speakers" in caplog.text
+
+
 def test_letters_and_the_bigram_come_from_the_training_text_alone(write, caplog):
     rows = "a.wav,Go on,train\nb.wav,go go,train\nc.wav,GO ZIP,test"
     corpus = load_corpus(write("list.csv", "path,text,split\n" + rows))

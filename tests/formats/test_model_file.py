@@ -149,3 +149,21 @@ def test_what_a_model_file_cannot_hold_is_named(tmp_path):
     with pytest.raises(InputError, match="not dict; store emissions of your own"):
         sdcjax.save_model(tmp_path / "m.npz", dataclasses.replace(recognizer, model=own))
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "prototypes, change, message",
+    [
+        (None, {"variances": np.ones(4)}, r"diagonal Gaussians .* variances \(4,\)"),
+        (None, {"variances": np.ones((9, 3, 4, 4))}, "diagonal Gaussians"),
+        (None, {"log_weights": np.zeros((2, 9, 3))}, "diagonal Gaussians"),
+        (5, {"links": np.zeros((5, 3, 3), int)}, r"links \(5, 3, 3\)"),
+        (5, {"links": np.zeros((9, 3, 3))}, "integers"),
+    ],
+)
+def test_gaussians_of_another_form_are_not_written(tmp_path, prototypes, change, message):
+    recognizer = small_recognizer(prototypes)
+    model = recognizer.model._replace(emissions=recognizer.model.emissions._replace(**change))
+    with pytest.raises(InputError, match=f"m.npz: not written.*{message}"):
+        sdcjax.save_model(tmp_path / "m.npz", dataclasses.replace(recognizer, model=model))
+    assert not list(tmp_path.iterdir())
