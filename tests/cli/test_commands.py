@@ -139,4 +139,6 @@ def test_every_command_explains_its_flags(cli):
     assert {"run", "train", "convert", "decode", "align", "score", "info"} <= set(names)
     for name in names:
         text = cli(name, "--help").out
+        if name == "study":  # Each study has its own.
+            text += cli(name, "sweep", "--help").out
         assert f"sdcjax {name}" in text and "--quiet" in text
