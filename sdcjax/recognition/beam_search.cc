@@ -4,6 +4,7 @@
 // when no path needs them, so memory does not grow with frames times units.
 
 #include <new>
+#include <utility>
 
 #include "look_ahead.cc"
 
@@ -87,6 +88,13 @@ inline Vector rotated(Vector lanes) {
 #endif
 }
 
+// Space for `more` items after the first `used`. A buffer only grows, and its user keeps the count.
+template <typename T>
+inline T* room(std::vector<T>& buffer, size_t used, size_t more) {
+  if (buffer.size() < used + more) buffer.resize(2 * (used + more));
+  return buffer.data() + used;
+}
+
 // Mirrors a row of the table in beam_search.py.
 struct Settings {
   float language_weight, word_penalty, beam;
@@ -117,7 +125,7 @@ class Search {
   int finish(int32_t* words, double* score) {
     Path best{kImpossible, -1}, partial = best;
     int32_t last_word = -1;
-    for (const Token& token : tokens_) {
+    for (const Token& token : tokens()) {
       for (int i = 0; i < 3; ++i) partial = better(partial, {token.scores[i], token.records[i]});
       if (token.unit.final == kImpossible) continue;
       const float total = token.scores[2] + token.leave[2] + language_weight_ * token.unit.final;
@@ -133,11 +141,19 @@ class Search {
   }
 
  private:
+  struct Tokens {
+    Token *first, *last;
+    Token* begin() const { return first; }
+    Token* end() const { return last; }
+  };
+
+  Tokens tokens() { return {tokens_.data(), tokens_.data() + num_tokens_}; }
+
   void reset() {
-    for (const Token& token : tokens_) slots_[token.index] = -1;
-    tokens_.clear();
+    for (const Token& token : tokens()) slots_[token.index] = -1;
+    num_tokens_ = 0;
     records_.clear();
-    exits_.assign(1, {{0, -1}, -kImpossible, -1, network_.first_start, network_.last_start});
+    *room(exits_, 0, 1) = {{0, -1}, -kImpossible, -1, network_.first_start, network_.last_start};
     num_exits_ = 1;
     cutoff_ = kImpossible;
     offset_ = shift_ = 0;
@@ -146,13 +162,11 @@ class Search {
 
   // Moves every token on by a frame within its unit, and notes the paths that leave it.
   float step(const Frame& frame) {
-    if (exits_.size() < num_exits_ + tokens_.size()) exits_.resize(num_exits_ + 2 * tokens_.size());
-    peaks_.resize(tokens_.size());
     const float shift = shift_, weight = language_weight_, bonus = std::max(0.f, -word_penalty_);
     const float *emitted = frame.emitted, *ahead = frame.ahead, *onward = frame.onward;
-    float* peak = peaks_.data();
-    Exit* exit = exits_.data() + num_exits_;
-    for (Token& token : tokens_) {
+    float* peak = room(peaks_, 0, num_tokens_);
+    Exit* exit = room(exits_, num_exits_, num_tokens_);
+    for (Token& token : tokens()) {
       const Unit& unit = token.unit;
       const int32_t a = unit.states[0], b = unit.states[1], c = unit.states[2];
       const Floats old = token.scores - shift;
@@ -167,15 +181,16 @@ class Search {
       *peak++ = std::max(scores[0] + ahead[a], std::max(scores[1] + ahead[b], scores[2] + ahead[c]));
     }
     num_exits_ = exit - exits_.data();
-    return maximum(peaks_.data(), peaks_.size());
+    return maximum(peaks_.data(), num_tokens_);
   }
 
   // The beam, narrowed if need be to hold about `max_active` tokens.
   float width(float best) const {
-    if (tokens_.size() <= max_active_ || beam_ == -kImpossible || best == kImpossible) return beam_;
+    if (num_tokens_ <= max_active_ || beam_ == -kImpossible || best == kImpossible) return beam_;
     size_t counts[kBins + 1] = {}, total = 0;
     const float scale = kBins / beam_;
-    for (float peak : peaks_) ++counts[int(std::min<float>(kBins, (best - peak) * scale))];
+    for (size_t i = 0; i < num_tokens_; ++i)
+      ++counts[int(std::min<float>(kBins, (best - peaks_[i]) * scale))];
     int bins = 0;
     while (bins < kBins && total < max_active_) total += counts[bins++];
     return bins / scale;
@@ -183,81 +198,110 @@ class Search {
 
   // Fills each gap from the end, so that tokens which stay need no copying.
   void prune() {
-    size_t size = tokens_.size();
-    for (size_t i = size; i-- > 0;) {
-      if (peaks_[i] > cutoff_) continue;
-      const int32_t dropped = tokens_[i].index;
-      tokens_[i] = tokens_[--size];
-      slots_[tokens_[i].index] = i;
+    int32_t* const gaps = room(scratch_, 0, num_tokens_ + 1);
+    size_t count = 0;
+    for (size_t i = 0; i < num_tokens_; ++i) gaps[count] = i, count += !(peaks_[i] > cutoff_);
+    while (count--) {
+      Token& token = tokens_[gaps[count]];
+      const int32_t dropped = token.index;
+      token = tokens_[--num_tokens_];
+      slots_[token.index] = gaps[count];
       slots_[dropped] = -1;
     }
-    tokens_.resize(size);
   }
 
   // Takes the paths that left a unit through their junctions, into the first states of others.
+  // Whether a path survives is a coin toss to the branch predictor, so each is written down in any
+  // case, and counted if it does.
   void expand(const Frame& frame) {
     const float cutoff = cutoff_, weight = language_weight_, penalty = word_penalty_;
-    size_t count = 0;
-    for (size_t i = 0; i < num_exits_; ++i) {
-      const Exit exit = exits_[count] = exits_[i];
-      count += exit.promise > cutoff;
+    const float *emitted = frame.emitted, *ahead = frame.ahead;
+    const Arc* const arcs = network_.arcs;
+    Exit* const exits = exits_.data();
+    size_t count = 0, num_arcs = 0;
+    for (size_t i = 0, end = std::exchange(num_exits_, 0); i < end; ++i) {
+      const bool survives = exits[i].promise > cutoff;
+      exits[count] = exits[i], count += survives;
     }
-    num_exits_ = 0;
-    for (size_t i = 0; i < count; ++i) __builtin_prefetch(network_.arcs + exits_[i].first_arc);
     for (size_t i = 0; i < count; ++i) {
-      const Exit& exit = exits_[i];
-      const Path path = recorded(exit.path, exit.word);
-      for (int32_t a = exit.first_arc; a < exit.last_arc; ++a) {
-        const Arc& arc = network_.arcs[a];
-        const float score = path.score + weight * arc.score - penalty * arc.begins;
-        const float entered = score + frame.emitted[arc.state];
-        if (!(entered + frame.ahead[arc.state] > cutoff)) continue;
-        if (arc.target >= 0) note(arc.target, {entered, path.record});
-        else meet(~arc.target, {entered, path.record});
+      __builtin_prefetch(arcs + exits[i].first_arc);
+      num_arcs += exits[i].last_arc - exits[i].first_arc;
+    }
+    Arrival *to_units = room(arrivals_, 0, num_arcs + 1), *to_fans = room(jumps_, 0, num_arcs + 1);
+    for (size_t i = 0; i < count; ++i) {
+      const Path path = recorded(exits[i].path, exits[i].word);
+      for (const Arc *arc = arcs + exits[i].first_arc, *end = arcs + exits[i].last_arc; arc < end; ++arc) {
+        const int32_t target = arc->target, state = arc->state;
+        const float score = path.score + weight * arc->score - penalty * arc->begins + emitted[state];
+        const bool survives = score + ahead[state] > cutoff;
+        *to_units = {{score, path.record}, target}, *to_fans = {{score, path.record}, ~target};
+        to_units += survives & (target >= 0), to_fans += survives & (target < 0);
       }
     }
-    for (const auto& [path, fan] : meetings_) {
+    enter(part(meet(to_fans - jumps_.data()), to_units - arrivals_.data(), ahead));
+  }
+
+  // Keeps the best of the jumps to each fan, and says how many those are.
+  size_t meet(size_t count) {
+    Arrival* const jumps = jumps_.data();
+    size_t kept = 0;
+    for (size_t i = 0; i < count; ++i) __builtin_prefetch(&fan_slots_[jumps[i].target]);
+    for (size_t i = 0; i < count; ++i) {
+      const Arrival jump = jumps[kept] = jumps[i];
+      int32_t& slot = fan_slots_[jump.target];
+      const bool first = slot < 0;
+      slot = first ? kept : slot, kept += first;
+      jumps[slot].path = better(jumps[slot].path, jump.path);
+      __builtin_prefetch(network_.fans + jump.target);
+    }
+    for (size_t i = 0; i < kept; ++i) __builtin_prefetch(network_.arcs + network_.fans[jumps[i].target]);
+    return kept;
+  }
+
+  // Adds the paths that leave the fans to the `count` arrivals, and says how many that makes.
+  size_t part(size_t num_fans, size_t count, const float* ahead) {
+    const float weight = language_weight_;
+    for (size_t i = 0; i < num_fans; ++i) {
+      const auto [path, fan] = jumps_[i];
       fan_slots_[fan] = -1;
       const Arc *arc = network_.arcs + network_.fans[fan], *end = network_.arcs + network_.fans[fan + 1];
-      const float floor = cutoff - frame.ahead[arc->state];
+      const float floor = cutoff_ - ahead[arc->state];
+      Arrival* arrival = room(arrivals_, count, end - arc);
       for (float score; arc < end && (score = path.score + weight * arc->score) > floor; ++arc)
-        note(arc->target, {score, path.record});
+        *arrival++ = {{score, path.record}, arc->target};
+      count = arrival - arrivals_.data();
     }
-    meetings_.clear();
-    for (const auto& [path, unit] : arrivals_) enter(unit, path);
-    arrivals_.clear();
+    return count;
   }
 
-  void meet(int32_t fan, Path path) {
-    int32_t& slot = fan_slots_[fan];
-    if (slot < 0) {
-      slot = meetings_.size();
-      meetings_.push_back({path, fan});
-      __builtin_prefetch(network_.arcs + network_.fans[fan]);
+  // Gives each arrival's unit a token if it has none, and offers the path to its first state.
+  void enter(size_t count) {
+    const Arrival* const arrivals = arrivals_.data();
+    int32_t *const slots = slots_.data(), *const fresh = room(scratch_, 0, count + 1);
+    const size_t old = num_tokens_;
+    size_t size = old;
+    for (size_t i = 0; i < count; ++i) __builtin_prefetch(slots + arrivals[i].target);
+    for (size_t i = 0; i < count; ++i) {
+      const int32_t index = fresh[size - old] = arrivals[i].target, slot = slots[index];
+      const bool first = slot < 0;
+      slots[index] = slot + first * (size + 1), size += first;
     }
-    meetings_[slot].path = better(meetings_[slot].path, path);
-  }
-
-  // Units lie all over memory, so they are asked for well before they are entered.
-  void note(int32_t unit, Path path) {
-    __builtin_prefetch(&slots_[unit]), __builtin_prefetch(network_.units + unit);
-    arrivals_.push_back({path, unit});
-  }
-
-  void enter(int32_t index, Path path) {
-    const Floats scores{path.score, kImpossible, kImpossible, kImpossible};
-    int32_t& slot = slots_[index];
-    if (slot < 0) {
-      slot = tokens_.size();
-      const Unit& unit = network_.units[index];
-      const auto lanes = [&](const float* values) {
-        return Floats{values[unit.states[0]], values[unit.states[1]], values[unit.states[2]], 0};
-      };
-      tokens_.push_back(
-          {scores, Ints{path.record, -1, -1, -1}, lanes(stay_), lanes(leave_), unit, index});
-    } else {
-      // Which path wins is a coin toss to the branch predictor, so this does without a branch.
-      Token& token = tokens_[slot];
+    // Units lie all over memory, so they are asked for well before they are read.
+    for (size_t i = 0; i < size - old; ++i) __builtin_prefetch(network_.units + fresh[i]);
+    Token* token = room(tokens_, old, size - old);
+    for (size_t i = 0; i < size - old; ++i, ++token) {
+      const Unit& unit = network_.units[fresh[i]];
+      const int32_t a = unit.states[0], b = unit.states[1], c = unit.states[2];
+      token->scores = kImpossible - Floats{}, token->records = Ints{} - 1;
+      token->stay = Floats{stay_[a], stay_[b], stay_[c], 0};
+      token->leave = Floats{leave_[a], leave_[b], leave_[c], 0};
+      token->unit = unit, token->index = fresh[i];
+    }
+    num_tokens_ = size;
+    for (size_t i = 0; i < count; ++i) {
+      const auto [path, index] = arrivals[i];
+      Token& token = tokens_[slots[index]];
+      const Floats scores{path.score, kImpossible, kImpossible, kImpossible};
       const Ints wins = scores > token.scores;
       token.scores = select(wins, scores, token.scores);
       token.records = select(wins, Ints{} + path.record, token.records);
@@ -266,14 +310,15 @@ class Search {
 
   Path recorded(Path path, int32_t word) {
     if (word < 0) return path;
-    records_.emplace_back() = {word, path.record};
+    Record& record = records_.emplace_back();
+    record.word = word, record.previous = path.record;
     return {path.score, int32_t(records_.size() - 1)};
   }
 
   // Drops the records that no path leads back to. A record always comes after its predecessor.
   void collect() {
     std::vector<int32_t> moved(records_.size(), -1);
-    for (const Token& token : tokens_)
+    for (const Token& token : tokens())
       for (int i = 0; i < 3; ++i)
         for (int r = token.records[i]; r >= 0 && moved[r] < 0; r = records_[r].previous)
           moved[r] = 0;
@@ -285,9 +330,9 @@ class Search {
       moved[r] = kept++;
     }
     records_.resize(kept);
-    for (Token& token : tokens_)
+    for (Token& token : tokens())
       for (int i = 0; i < 3; ++i) token.records[i] = renumber(token.records[i]);
-    collect_at_ = 2 * kept + 8 * tokens_.size() + (1 << 16);
+    collect_at_ = 2 * kept + 8 * num_tokens_ + (1 << 16);
   }
 
   const Network network_;
@@ -297,11 +342,12 @@ class Search {
 
   std::vector<Token> tokens_;
   std::vector<float> peaks_;                // Each token's best score, look-ahead included.
-  std::vector<int32_t> slots_, fan_slots_;  // Places in `tokens_` and `meetings_`, or -1.
+  std::vector<int32_t> slots_, fan_slots_;  // Places in `tokens_` and `jumps_`, or -1.
   std::vector<Exit> exits_;
-  std::vector<Arrival> meetings_, arrivals_;
+  std::vector<Arrival> jumps_, arrivals_;
   std::vector<Record> records_;
-  size_t num_exits_, collect_at_;
+  std::vector<int32_t> scratch_;
+  size_t num_tokens_ = 0, num_exits_, collect_at_;
   float cutoff_, shift_;
   double offset_;
 };
