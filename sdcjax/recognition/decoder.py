@@ -1,13 +1,12 @@
 """Continuous word recognition: scores frames a block at a time and feeds them to a search."""
 
-import collections
 import functools
 import hashlib
+import itertools
 import logging
 import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -18,8 +17,8 @@ from numpy.typing import ArrayLike
 from sdcjax.emissions.model import Scorer
 from sdcjax.emissions.scoring import state_log_likelihoods
 from sdcjax.errors import InputError
+from sdcjax.estimation.parallel import in_threads
 from sdcjax.language.network import Network, build_network
-from sdcjax.native import usable_cores
 from sdcjax.recognition import beam_search
 from sdcjax.recognition.beam_search import BeamSearch, PackedNetwork
 from sdcjax.recognition.exact_search import ExactSearch
@@ -34,7 +33,6 @@ BLOCK_FRAMES = 256
 """Frames are scored in blocks of one size, so jit compiles once for each shape of model."""
 _TASK_FRAMES = 8 * BLOCK_FRAMES
 """A thread takes utterances until it has this many frames, and pads only its last block."""
-_MAX_THREADS = 8
 _CACHED_NETWORKS = 4
 _RETRIES = 3, math.inf
 """How much wider the beam is in each further search for a grammar's complete sentence."""
@@ -42,7 +40,6 @@ _RETRIES = 3, math.inf
 Words = tuple[str, ...]
 _Score = Callable[[np.ndarray], Iterator[Float[np.ndarray, "block states"]]]
 _T = TypeVar("_T")
-_U = TypeVar("_U")
 
 
 class Weights(NamedTuple):
@@ -66,14 +63,14 @@ def decode(
     """
     weights = Weights(recognizer.language_weight, recognizer.word_penalty)
     decoder = Decoder(recognizer, [weights], beam, max_active)
-    score = functools.partial(score_blocks, jax.device_put(recognizer.model.emissions))
-    tasks = _tasks(_audible(recognizer, features))
-    return [words for (words,) in _in_threads(lambda task: decoder.run(task, score), tasks)]
+    score = functools.partial(score_blocks, _on_device(recognizer.model.emissions))
+    results = _in_tasks(lambda task: decoder.run(task, score), _audible(recognizer, features))
+    return [words for (words,) in results]
 
 
 def state_scores(recognizer: Recognizer, features: Iterable[ArrayLike]) -> list[np.ndarray]:
     """Each utterance's scores for `decode_scores`, in float16, less each frame's best."""
-    emissions = jax.device_put(recognizer.model.emissions)
+    emissions = _on_device(recognizer.model.emissions)
 
     def run(utterances: list[np.ndarray]) -> list[np.ndarray]:
         blocks = score_blocks(emissions, np.concatenate(utterances))
@@ -81,7 +78,7 @@ def state_scores(recognizer: Recognizer, features: Iterable[ArrayLike]) -> list[
         table = np.concatenate([_relative(block) for block in blocks] or [empty])
         return np.split(table, np.cumsum(list(map(len, utterances[:-1])), dtype=int))
 
-    return list(_in_threads(run, _tasks(_audible(recognizer, features))))
+    return list(_in_tasks(run, _audible(recognizer, features)))
 
 
 def decode_scores(
@@ -93,7 +90,7 @@ def decode_scores(
 ) -> Iterator[list[Words]]:
     """Each utterance's words under each of `weights`."""
     decoder = Decoder(recognizer, weights, beam, max_active)
-    return _in_threads(lambda task: decoder.run(task, _widened), _tasks(scores))
+    return _in_tasks(lambda task: decoder.run(task, _widened), scores)
 
 
 class Decoder:
@@ -154,21 +151,22 @@ class Decoder:
         return BeamSearch(self.packed, self.self_loop, weights, *limits)
 
 
-def _in_threads(run: Callable[[_T], list[_U]], tasks: Iterable[_T]) -> Iterator[_U]:
-    """The results of all tasks, end to end."""
-    threads = min(usable_cores(), _MAX_THREADS)
-    pending: collections.deque[Future[list[_U]]] = collections.deque()
-    pool = ThreadPoolExecutor(threads)
-    try:
-        for task in tasks:
-            pending.append(pool.submit(run, task))
-            # Reading only a little ahead keeps a long corpus out of memory.
-            if len(pending) > 3 * threads:
-                yield from pending.popleft().result()
-        while pending:
-            yield from pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+def _in_tasks(
+    run: Callable[[list[np.ndarray]], list[_T]], utterances: Iterable[np.ndarray]
+) -> Iterator[_T]:
+    """The result of each utterance. Only a few tasks are read ahead, so a corpus is never held."""
+    return itertools.chain.from_iterable(in_threads(run, _tasks(utterances)))
+
+
+def _on_device(emissions: Scorer) -> Scorer:
+    for leaf in jax.tree.leaves(emissions):
+        if not (hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex)):
+            raise InputError(
+                f"the emissions must be a pytree of arrays, but have a leaf of type "
+                f"{type(leaf).__name__}. Make them a NamedTuple, or use "
+                "jax.tree_util.register_dataclass with such fields as static"
+            )
+    return jax.device_put(emissions)
 
 
 def _relative(scores: np.ndarray) -> np.ndarray:

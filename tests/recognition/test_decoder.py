@@ -147,12 +147,26 @@ def test_own_emissions_in_float64_are_decoded_and_tuned(toy, say, native, monkey
         assert evaluate(recognizer, examples).errors == 0
 
 
+def test_float64_may_be_enabled_for_the_calling_thread_alone(toy, say):
+    class Offset(Laplace):
+        def state_log_likelihoods(self, features):
+            return super().state_log_likelihoods(features.astype(float) + 1e9)
+
+    examples = [say(toy(), ["abc", "ab"])]
+    with jax.enable_x64():
+        # In float32, the offset would round all centres to one.
+        emissions = Offset(jnp.float64(toy().model.emissions.means[:, 0]) + 1e9)
+        assert evaluate(with_model(toy(), emissions=emissions), examples).errors == 0
+
+
 def test_faulty_emissions_are_named(toy, say, caplog):
     features, centres = [say(toy(), ["abc"]).features], toy().model.emissions.means[:, 0]
     with pytest.raises(InputError, match="score 59 states, but self_loop has 60"):
         decode(with_model(toy(), emissions=Laplace(centres[1:])), features)
     with pytest.raises(InputError, match="from 0 to 1"):
         decode(with_model(toy(), self_loop=np.full(60, 1.5)), features)
+    with pytest.raises(InputError, match=r"pytree of arrays.* type object"):
+        decode(with_model(toy(), emissions=object()), features)
     centres[7] = np.nan
     assert decode(with_model(toy(), emissions=Laplace(centres)), features) == [()]
     assert "NaN" in caplog.text
