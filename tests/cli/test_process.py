@@ -88,17 +88,20 @@ def test_a_segment_is_aligned_in_the_time_of_its_recording(command, tmp_path):
     assert "xmax = 5.5" in (tmp_path / "cut/recordings/long.TextGrid").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("arguments", ["decode", "study sweep"])
-def test_ctrl_c_while_jax_loads_prints_one_line(arguments):
+@pytest.mark.parametrize(
+    "arguments, module", [("decode", "absl"), ("decode", "jax"), ("study sweep", "jax")]
+)
+def test_ctrl_c_while_a_module_loads_prints_one_line(arguments, module):
     script = f"""
 import os, signal, sys
-from sdcjax.cli.main import main
+from sdcjax.__main__ import main
 class Interrupt:
     def find_spec(self, name, *_):
-        if name == "jax": os.kill(os.getpid(), signal.SIGINT)
+        if name == "{module}": os.kill(os.getpid(), signal.SIGINT)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 sys.meta_path.insert(0, Interrupt())
-sys.exit(main({arguments.split()}))
+sys.argv[1:] = {arguments.split()}
+sys.exit(main())
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (128 + signal.SIGINT, "sdcjax: interrupted\n")
