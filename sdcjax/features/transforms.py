@@ -126,7 +126,7 @@ def narrowest(transform: Affine) -> np.ndarray:
     """`transform` as it is stored: in the first of int8, float16 and float32 that holds it."""
     single = np.asarray(transform, np.float32)
     with np.errstate(over="ignore", invalid="ignore"):
-        narrow = [single.astype(np.int8), single.astype(np.float16)]
+        narrow: list[np.ndarray] = [single.astype(np.int8), single.astype(np.float16)]
     return next((each for each in narrow if np.array_equal(each, single)), single)
 
 

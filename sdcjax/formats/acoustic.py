@@ -79,7 +79,7 @@ def decode(arrays: Arrays) -> HMM:
     else:
         emissions = log_weights, spread(means, 0), spread(variances, 1)
     kind = SubspaceMixtures if "links" in arrays else Mixtures
-    return jax.device_put(HMM(kind(*emissions), self_loop))
+    return HMM(kind(*jax.device_put(emissions)), jax.device_put(self_loop))
 
 
 def _encode_emissions(emissions: Emissions) -> Arrays:
