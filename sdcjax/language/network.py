@@ -107,9 +107,12 @@ class _Builder:
     def build(self, names: tuple[str, ...]) -> Network:
         tails, unigram = self.tails(), len(names)
         words, codas = self.words[tails.entries], self.codas[tails.entries]
-        rows, kinds = distinct(words, codas, tails.rights)
-        # A history without listed successors backs off as it pauses, so such pauses are one.
         listed = np.unique(self.model.bigram_pairs[:, 0])
+        # Histories without listed successors differ only in their back-off weight.
+        future = unigram + np.unique(self.model.backoff, return_inverse=True)[1]
+        future[listed] = listed
+        rows, kinds = distinct(future[words], codas, tails.rights)
+        # They pay it as they pause, so their pauses are one.
         paused = np.append(listed, unigram)
         # The junctions between words are those after words, the start, and those after pauses.
         histories = np.concatenate([words[rows], [_START], paused])
@@ -152,12 +155,11 @@ class _Builder:
     def add_units(
         self, states: np.ndarray, exits: Column, begins: np.ndarray | bool, ends: Column | int
     ) -> Column:
-        """The number of each unit. Those with the same states and exit are one."""
-        rows, kinds = distinct(exits, *states.T, np.broadcast_to(begins, len(exits)))
+        """The number of each unit. Those that agree in everything are one."""
+        exits, begins, ends = np.broadcast_arrays(exits, begins, ends)
+        rows, kinds = distinct(exits, ends + 1, *states.T, begins)
         made = sum(map(len, self.units))
-        self.units.append(
-            np.column_stack([states, *np.broadcast_arrays(exits, begins, ends)])[rows]
-        )
+        self.units.append(np.column_stack([states, exits, begins, ends])[rows])
         return made + kinds
 
     def tails(self) -> _Tails:

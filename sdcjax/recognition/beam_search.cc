@@ -223,22 +223,46 @@ class Search {
       const bool survives = exits[i].promise > cutoff;
       exits[count] = exits[i], count += survives;
     }
+    count = merge(count);
     for (size_t i = 0; i < count; ++i) {
       __builtin_prefetch(arcs + exits[i].first_arc);
       num_arcs += exits[i].last_arc - exits[i].first_arc;
     }
-    Arrival *to_units = room(arrivals_, 0, num_arcs + 1), *to_fans = room(jumps_, 0, num_arcs + 1);
+    Arrival* const taken = room(taken_, 0, num_arcs + 1);
+    Arrival* last = taken;
     for (size_t i = 0; i < count; ++i) {
       const Path path = recorded(exits[i].path, exits[i].word);
       for (const Arc *arc = arcs + exits[i].first_arc, *end = arcs + exits[i].last_arc; arc < end; ++arc) {
-        const int32_t target = arc->target, state = arc->state;
+        const int32_t state = arc->state;
         const float score = path.score + weight * arc->score - penalty * arc->begins + emitted[state];
         const bool survives = score + ahead[state] > cutoff;
-        *to_units = {{score, path.record}, target}, *to_fans = {{score, path.record}, ~target};
-        to_units += survives & (target >= 0), to_fans += survives & (target < 0);
+        *last = {{score, path.record}, arc->target}, last += survives;
       }
     }
+    Arrival *to_units = room(arrivals_, 0, last - taken + 1), *to_fans = room(jumps_, 0, last - taken + 1);
+    for (const Arrival* each = taken; each < last; ++each) {
+      const auto [path, target] = *each;
+      *to_units = {path, target}, *to_fans = {path, ~target};
+      to_units += target >= 0, to_fans += target < 0;
+    }
     enter(part(meet(to_fans - jumps_.data()), to_units - arrivals_.data(), ahead));
+  }
+
+  // Keeps the best of the exits to each junction, and says how many those are. The table is small
+  // enough to stay in the cache; an exit that it overlooks loses later instead.
+  size_t merge(size_t count) {
+    Exit* const exits = exits_.data();
+    uint32_t kept = 0;
+    for (size_t i = 0; i < count; ++i) {
+      const Exit exit = exits[kept] = exits[i];
+      uint32_t& slot = exit_slots_[uint32_t(exit.first_arc) % std::size(exit_slots_)];
+      const uint32_t old = std::min(slot, kept);
+      const bool same = (exits[old].first_arc == exit.first_arc) & (exits[old].last_arc == exit.last_arc);
+      slot = same ? old : kept;
+      exits[exit.path.score > exits[slot].path.score ? slot : kept] = exit;
+      kept += slot == kept;
+    }
+    return kept;
   }
 
   // Keeps the best of the jumps to each fan, and says how many those are.
@@ -344,7 +368,8 @@ class Search {
   std::vector<float> peaks_;                // Each token's best score, look-ahead included.
   std::vector<int32_t> slots_, fan_slots_;  // Places in `tokens_` and `jumps_`, or -1.
   std::vector<Exit> exits_;
-  std::vector<Arrival> jumps_, arrivals_;
+  uint32_t exit_slots_[1024] = {};  // Where in `exits_` a junction was last seen.
+  std::vector<Arrival> taken_, jumps_, arrivals_;
   std::vector<Record> records_;
   std::vector<int32_t> scratch_;
   size_t num_tokens_ = 0, num_exits_, collect_at_;

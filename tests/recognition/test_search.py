@@ -136,6 +136,20 @@ def test_a_listed_bigram_counts_even_below_its_back_off(toy, kind):
         check_against_enumeration(changed, seed, ["beam"] if seed else ["exact", "beam"])
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_words_without_listed_successors_share_what_follows_them(toy, kind):
+    recognizer, sizes = toy(kind), []
+    model = recognizer.language_model
+    for backoff in [0, 0, -1, -1, -3, -1, -3], [0, 0, -1, -2, -3, -4, -5]:
+        unlisted = np.float32(backoff), model.bigram_pairs[:1], model.bigram[:1]
+        language = LanguageModel(model.words, model.unigram, *unlisted)
+        changed = dataclasses.replace(recognizer, language_model=language)
+        for seed in range(1, 4):
+            check_against_enumeration(changed, seed, ["beam"])
+        sizes.append(len(build_network(changed.lexicon, language, changed.tree).final))
+    assert sizes[0] < sizes[1]
+
+
 def test_self_loops_may_be_zero_or_one(toy):
     recognizer = toy()
     for seed in range(4):
