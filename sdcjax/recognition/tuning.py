@@ -10,6 +10,7 @@ import numpy as np
 
 from sdcjax.corpus import Example, subsets
 from sdcjax.errors import InputError
+from sdcjax.language.ngram import LanguageModel
 from sdcjax.progress import progress
 from sdcjax.recognition.decoder import (
     DEFAULT_BEAM,
@@ -33,6 +34,7 @@ _LEAST_GAIN = 0.01
 """The walk ends when a round removes a smaller share of the errors."""
 _NEAR = list(itertools.product((-1, 0, 1), repeat=2))
 _WIDE = [(i, j) for i, j in itertools.product(range(-2, 3), repeat=2) if (i + j) % 2 == 0]
+_PENALTIES = [(0, j) for j in range(-2, 3)]
 
 _Point = tuple[int, int]
 
@@ -49,6 +51,7 @@ def tune(
     Walks downhill on a grid from the present weights. A small set's error counts are noisy, so each
     point is judged with its neighbours. At most `minutes` of the speech are used, from each speaker
     in turn. They are scored once, and the scores held: two bytes for each frame and state.
+    If all words are always equally likely, the language weight stays as it is.
     """
     examples = list(examples)
     if subsets.minutes(examples) > minutes:
@@ -58,6 +61,8 @@ def tune(
         raise InputError("tuning needs held-out utterances with words in them")
     # A small network is so quick to search that a wider look costs little.
     steps = _WIDE if len(search_network(recognizer).states) < max_active else _NEAR
+    if _is_uniform(recognizer.language_model):
+        steps = _PENALTIES
     scores = state_scores(recognizer, (each.features for each in progress(examples, "Scoring")))
     count = functools.cache(lambda *pair: sum(count_edits(*pair)))
 
@@ -84,6 +89,13 @@ def tune(
     wer = 100 * errors[best] / sum(map(len, references))
     logger.info("Language weight %.1f and word penalty %.0f: held-out WER %.1f%%", *chosen, wer)
     return dataclasses.replace(recognizer, **chosen._asdict())
+
+
+def _is_uniform(model: LanguageModel) -> bool:
+    """Then the weight is only a second penalty, and noise would walk the two far apart."""
+    pairs = model.bigram_pairs
+    alike = all(np.allclose(each[2:], each[-1]) for each in (model.unigram, model.backoff))
+    return alike and bool((pairs <= 1).all())
 
 
 def _smoothed(errors: dict[_Point, int]) -> dict[_Point, float]:

@@ -107,6 +107,16 @@ def test_tuning_walks_away_from_bad_weights(toy, say):
         tune(recognizer, [Example.from_array("x", "y", [], np.ones((9, 6)))])
 
 
+def test_tuning_leaves_the_weight_of_a_uniform_language_model(toy, say):
+    uniform = estimate_bigram([], toy().lexicon.pronunciations)
+    bad = dataclasses.replace(toy(), language_model=uniform, word_penalty=110.0)
+    spoken = enumerate(sentences(bad, 30))
+    examples = [say(bad, words, noise=2, seed=seed) for seed, words in spoken]
+    tuned = tune(bad, examples)
+    assert tuned.language_weight == bad.language_weight
+    assert evaluate(tuned, examples).errors < evaluate(bad, examples).errors / 2
+
+
 @pytest.mark.parametrize("native", ["1", "0"])
 def test_the_earlier_of_equally_likely_homophones_wins(toy, say, native, monkeypatch):
     monkeypatch.setenv("SDCJAX_NATIVE", native)
