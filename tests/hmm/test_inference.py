@@ -62,7 +62,7 @@ def test_viterbi_equals_path_enumeration(seed):
     paths, totals = enumerate_paths(scores, graph, self_loop, arcs, np.maximum)
     score, nodes = jax.jit(hmm.viterbi)(scores, graph, self_loop)
     np.testing.assert_allclose(score, totals.max(), atol=1e-4)
-    np.testing.assert_allclose(totals[(paths == nodes).all(axis=1)], totals.max(), atol=1e-4)
+    np.testing.assert_allclose(totals[(paths == np.array(nodes)).all(1)], totals.max(), atol=1e-4)
 
 
 def test_padding_changes_nothing_even_when_it_is_nan():
