@@ -42,7 +42,7 @@ def baum_welch(subject: Subject, folder: Path, quick: bool) -> list[Row]:
 
     some = data.subset(data.examples[:: math.ceil(minutes(examples) / 5)])
     pruned, exact = some.accumulate(model), some.accumulate(model, beam=None)
-    error = abs(pruned.occupancy - exact.occupancy).sum() / exact.frames
+    error = float(abs(pruned.occupancy - exact.occupancy).sum() / exact.frames)
     note = f"of the total, on {minutes(some.examples):.0f} min"
     rows.append(figure(work, "occupancy moved by pruning", error, "", "≤ 0.001", note=note))
     if len(times) == 1:

@@ -119,7 +119,7 @@ def _sums(
     return lax.fori_loop(0, steps, jax.checkpoint(add), _zeros(coefficients))
 
 
-_sparse_sums = jax.custom_jvp(lambda *arguments: _sums(*arguments, skip=True))
+_sparse_sums = jax.custom_jvp(lambda *arguments: _sums(*arguments, skip=True))  # type: ignore[misc]
 
 
 @_sparse_sums.defjvp

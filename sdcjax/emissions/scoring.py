@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +54,7 @@ def selected_log_likelihoods(
     return state_log_likelihoods(emissions, features)[:, states]
 
 
-def count_states(emissions: Scorer, features: Float[Array, "*batch frames features"]) -> int:
+def count_states(emissions: Scorer, features: Float[Any, "*batch frames features"]) -> int:
     """How many states `emissions` score. Nothing is computed."""
     if isinstance(emissions, Emissions):
         _check_shapes(emissions, features)

@@ -51,7 +51,8 @@ def fit(
     if steps < 1 or not tolerance >= 0:
         raise InputError(f"steps ({steps}) must be at least 1, and tolerance ({tolerance}) 0")
     batches = list(checked_batches(model, sequences))
-    fits, skipped, starved, converged = [], [], [], False
+    fits: list[float] = []
+    skipped, starved, converged = [], [], False
     while len(fits) < steps and not converged:
         model, info = _maximise(model, _expect_all(model, batches), options)
         if not np.isfinite(info.log_likelihood) or not info.frames:

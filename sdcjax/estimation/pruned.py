@@ -131,4 +131,4 @@ def _add(name: str, arguments: list[Array], totals: Any, extra: list[tuple[int, 
     found = jax.ffi.ffi_call(
         f"sdcjax_{name}", results, input_output_aliases=aliases, vmap_method="sequential"
     )(*arguments, *leaves)
-    return structure.unflatten(found[: len(leaves)]), *found[len(leaves) :]
+    return jax.tree.unflatten(structure, found[: len(leaves)]), *found[len(leaves) :]

@@ -27,7 +27,7 @@ def update_graph(graph: Graph, counts: Weights, options: UpdateOptions | None = 
     new = _share_out(old, taken.astype(old.dtype), at, size + 1, options)
     initial, final, advance, jump = jnp.split(new, [size, 2 * size, 3 * size])
     final = jnp.where(stops, STOP, final)
-    return graph._replace(initial=initial, final=final, advance=advance, jump=jump)
+    return graph._replace(initial=initial, final=final, advance=advance, jump=jump)  # type: ignore[arg-type]
 
 
 def _share_out(

@@ -52,9 +52,9 @@ def _decode(arrays: Arrays) -> SequenceModel | HMM:
     def below(name: str, limit: int) -> None:
         require(np.all((arrays[name] >= 0) & (arrays[name] < limit)), f"{name} is out of range")
 
-    kind = SubspaceMixtures if "links" in arrays else Mixtures
+    kind: Any = SubspaceMixtures if "links" in arrays else Mixtures
     emissions, self_loop = kind(*(arrays[name] for name in kind._fields)), arrays["self_loop"]
-    states = count_states(emissions, np.zeros((0, *emissions.means.shape[-1:])))  # type: ignore[arg-type]
+    states = count_states(emissions, np.zeros((0, *emissions.means.shape[-1:])))
     require(self_loop.shape == (states,), f"self_loop does not have {states} entries")
     require(np.all((self_loop >= 0) & (self_loop <= 1)), "self_loop is out of range")
     require(np.isfinite(emissions.means).all(), "a mean is infinite")

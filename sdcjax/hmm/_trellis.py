@@ -49,7 +49,7 @@ def arc_weights(graph: Graph, self_loop: Float[Array, " states"], dtype: DTypeLi
     stay = of_states(self_loop, graph.states)
     leave = _log(1 - stay)
     weights = Weights(
-        initial=graph.initial,
+        initial=jnp.asarray(graph.initial),
         final=jnp.where(graph.final == STOP, 0, graph.final + leave),
         stay=_log(stay),
         advance=graph.advance + shifted(leave),
