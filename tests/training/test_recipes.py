@@ -2,9 +2,11 @@
 
 import dataclasses
 import os
+import shutil
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -159,3 +161,12 @@ def test_a_killed_command_resumes(corpus, alone, tmp_path):
     assert "Resuming after pass" in finish(train_command(corpus, out))[0]
     assert_same_model(sdcjax.load_model(out).model, alone, atol=1e-4)
     assert not checkpoint.exists()
+
+
+def test_a_checkpoint_of_version_1_resumes(corpus, alone, task, tmp_path):
+    """Version 0.1 wrote it for this command, after the fourth pass."""
+    shutil.copy(Path(__file__).with_name("checkpoint-v1.npz"), tmp_path / "m.npz.checkpoint")
+    assert "Resuming after pass 4" in finish(train_command(corpus, tmp_path / "m.npz"))[0]
+    resumed = sdcjax.load_model(tmp_path / "m.npz")
+    np.testing.assert_allclose(resumed.model.emissions.means, alone.emissions.means, atol=0.3)
+    assert sdcjax.evaluate(resumed, task[2]).wer < 15
