@@ -1,6 +1,7 @@
 """Batches, EM steps and passes, fitting and sampling. Everything here works on plain arrays."""
 
 from sdcjax.estimation.batches import Batch, Batches, make_batch, make_batches
+from sdcjax.estimation.descent import descended, descent_step, start_descent
 from sdcjax.estimation.em import (
     best_paths,
     e_step,
@@ -10,6 +11,7 @@ from sdcjax.estimation.em import (
     log_likelihoods,
 )
 from sdcjax.estimation.fitting import History, fit, fit_step, statistics
+from sdcjax.estimation.mmi import mmi_objective, state_bigram
 from sdcjax.estimation.passes import accumulate
 from sdcjax.estimation.sampling import sample, sample_padded
 from sdcjax.estimation.sequences import SequenceModel, best_states, posteriors, score, shared_batch
@@ -24,6 +26,8 @@ __all__ = [
     "accumulate",
     "best_paths",
     "best_states",
+    "descended",
+    "descent_step",
     "e_step",
     "em_step",
     "expectations",
@@ -34,11 +38,14 @@ __all__ = [
     "log_likelihoods",
     "make_batch",
     "make_batches",
+    "mmi_objective",
     "posteriors",
     "sample",
     "sample_padded",
     "score",
     "shared_batch",
+    "start_descent",
+    "state_bigram",
     "statistics",
     "update_graph",
 ]

@@ -6,6 +6,13 @@ from sdcjax.tying.conversion import CLUSTERINGS, Clustering, convert, convert_pa
 from sdcjax.tying.correlation import feature_correlation, model_correlation
 from sdcjax.tying.distances import Distance, Gaussian, bhattacharyya, cross_entropy, euclidean
 from sdcjax.tying.k_means import kmeans
+from sdcjax.tying.learnt_links import (
+    Linked,
+    follow_latents,
+    link_step,
+    start_links,
+    straight_through,
+)
 from sdcjax.tying.links import nearest_links, relink, shuffle_links
 from sdcjax.tying.maximum_likelihood import mldc, mldc_path
 from sdcjax.tying.moments import stand_in_stats
@@ -38,6 +45,7 @@ __all__ = [
     "Clusters",
     "Distance",
     "Gaussian",
+    "Linked",
     "Members",
     "ModelSize",
     "Projection",
@@ -57,7 +65,9 @@ __all__ = [
     "define_streams",
     "euclidean",
     "feature_correlation",
+    "follow_latents",
     "kmeans",
+    "link_step",
     "linked_clusters",
     "mldc",
     "mldc_path",
@@ -71,6 +81,8 @@ __all__ = [
     "shuffle_links",
     "split_step",
     "stand_in_stats",
+    "start_links",
+    "straight_through",
     "streams_of",
     "tied_bytes",
 ]

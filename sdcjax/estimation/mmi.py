@@ -1,0 +1,176 @@
+"""Maximum mutual information (MMI) without lattices, as a differentiable function of scores.
+
+The numerator is a fixed alignment, and the denominator every path through a bigram of tied states
+learnt from that alignment. Neither knows of words or utterances, so speech is cut into equal
+chunks, one compilation serves a whole corpus, and the cost does not grow with the vocabulary.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from sdcjax import hmm
+from sdcjax.emissions.model import Emissions, Mixtures, as_mixtures
+from sdcjax.emissions.scoring import state_log_likelihoods
+from sdcjax.errors import InputError
+from sdcjax.estimation import mmi_kernel
+from sdcjax.estimation.labelled import Labels
+
+
+class Chunks(NamedTuple):
+    features: Float[np.ndarray | Array, "chunks frames features"]
+    states: Int[np.ndarray | Array, "chunks frames"]
+
+
+class StateBigram(NamedTuple):
+    """Which state follows which, a frame at a time. The arcs are sorted by their source."""
+
+    sources: Int[Array, " arcs"]
+    targets: Int[Array, " arcs"]
+    probabilities: Float[Array, " arcs"]
+    unigram: Float[Array, " states"]
+    """Where a path starts. It never passes through a state that has zero here."""
+    leak: Float[Array, ""]
+    """The probability of starting afresh at any frame, as at the join of two utterances."""
+
+
+def state_bigram(
+    labels: Labels, num_states: int, leak: float = 1e-3, power: float = 1.0
+) -> StateBigram:
+    """Every change of state in `labels`, with self-loops of ½. Frames marked -1 are passed over.
+
+    At the acoustic scale, staying and leaving are as good as equally likely. The counts are raised
+    to `power`. Below 1 the bigram knows less of the training text, as a weak language model does.
+    """
+    if not 0 < leak < 1 or not 0 <= power <= 1:
+        raise InputError(f"leak must lie between 0 and 1, and power too, not {leak} and {power}")
+    sources, targets, counts, visits = count_changes(labels, num_states)
+    counts, visits = counts**power, np.where(visits > 0, visits**power, 0)
+    leaving = counts / np.bincount(sources, counts, num_states)[sources]
+    loops = np.flatnonzero(visits)
+    sources, targets = np.append(sources, loops), np.append(targets, loops)
+    # A state that was never left can only stay.
+    staying = np.where(np.isin(loops, sources[: len(leaving)]), 1, 2)
+    probabilities = (1 - leak) / 2 * np.append(leaving, staying)
+    order = np.argsort(sources, kind="stable")
+    return StateBigram(
+        *(jnp.asarray(end[order], jnp.int32) for end in (sources, targets)),
+        *(jnp.asarray(x, jnp.float32) for x in (probabilities[order], visits / visits.sum(), leak)),
+    )
+
+
+def count_changes(labels: Labels, num_states: int) -> tuple[np.ndarray, ...]:
+    """The source, target and count of each change of state, and each state's visits."""
+    joined = np.concatenate([np.zeros(0, int), *labels])
+    if not len(joined := joined[joined != -1]):
+        raise InputError("labels holds no frames")
+    if not 0 <= joined.min() <= joined.max() < num_states:
+        raise InputError(f"labels must name states from 0 to {num_states - 1}")
+    visits = joined[np.diff(joined, prepend=-1) != 0]
+    arcs, counts = np.unique(visits[:-1] * num_states + visits[1:], return_counts=True)
+    return *np.divmod(arcs, num_states), counts, np.bincount(visits, minlength=num_states)
+
+
+def log_totals(
+    scores: Float[Array, "chunks frames states"], denominator: StateBigram | hmm.Graph
+) -> Float[Array, " chunks"]:
+    """The log of the sum over all paths. Its gradient is each state's posterior at each frame.
+
+    A `Graph` gets self-loops of ½. It runs in the log domain, which is many times slower.
+    """
+    if isinstance(denominator, hmm.Graph):
+        self_loop = jnp.full(scores.shape[-1], 0.5)
+        return jax.vmap(lambda chunk: hmm.forward(chunk, denominator, self_loop))(scores)
+    sources, targets, probabilities, unigram, leak = jax.lax.stop_gradient(denominator)
+    if scores.ndim != 3 or scores.shape[-1:] != unigram.shape:
+        raise InputError(f"scores {scores.shape} must be [chunks, frames, {len(unigram)} states]")
+    if not sources.shape == targets.shape == probabilities.shape == (sources.size,):
+        raise InputError("the bigram needs one source, target and probability for each arc")
+    if mmi_kernel.supports(scores):
+        return mmi_kernel.log_totals(scores, denominator)
+    unigram = unigram[:, None].astype(scores.dtype)
+
+    # With the chunks as the last axis, a frame is one sparse matrix product.
+    @jax.checkpoint
+    def step(expected: Array, frame: Float[Array, "states chunks"]) -> tuple[Array, Array]:
+        frame = jnp.where(unigram > 0, frame, -jnp.inf)
+        peak = jax.lax.stop_gradient(frame.max(axis=0, keepdims=True))
+        alpha = expected * jnp.exp(frame - peak)
+        total = alpha.sum(axis=0, keepdims=True)
+        flow = probabilities[:, None] * (alpha / total)[sources]
+        expected = jax.ops.segment_sum(flow, targets, len(unigram)) + leak * unigram
+        return expected, (peak + jnp.log(total))[0]
+
+    start = jnp.broadcast_to(unigram, (len(unigram), len(scores)))
+    return jax.lax.scan(step, start, scores.transpose(1, 2, 0))[1].sum(axis=0)
+
+
+def mmi_objective(
+    scores: Float[Array, "chunks frames states"],
+    states: Int[ArrayLike, "chunks frames"],
+    denominator: StateBigram | hmm.Graph,
+    acoustic_scale: float = 0.1,
+    boost: float = 0.0,
+    likelihood_weight: float = 0.0,
+) -> Float[Array, ""]:
+    """log P(alignment | speech) a frame, without the alignment's own constant graph weight.
+
+    Args:
+      scores: log p(frame | state), from any emissions.
+      states: the alignment. A frame marked -1 gives no evidence, and is not counted.
+      denominator: its competitors.
+      acoustic_scale: multiplies the scores. A low one keeps competitors alive on training speech.
+      boost: nats that a path gains for each frame of a wrong state (Povey et al., 2008).
+      likelihood_weight: this share of the alignment's scaled log-likelihood is added.
+    """
+    if jnp.shape(states) != scores.shape[:2] or scores.ndim != 3:
+        raise InputError(
+            f"scores {scores.shape} must be [chunks, frames, states] "
+            f"and states {jnp.shape(states)} must be [chunks, frames]"
+        )
+    states = jnp.asarray(states)[..., None]
+    known, wrong = states >= 0, states != jnp.arange(scores.shape[-1])[None, None]
+    boosted = acoustic_scale * scores + jnp.where(wrong, boost, 0)
+    totals = log_totals(jnp.where(known, boosted, 0), denominator)
+    aligned = jnp.where(known, jnp.take_along_axis(scores, states, axis=-1), 0)
+    numerator = (1 + likelihood_weight) * acoustic_scale * aligned.sum()
+    return (numerator - totals.sum()) / jnp.maximum(known.sum(), 1)
+
+
+def pruned_log_likelihoods(
+    emissions: Emissions,
+    features: Float[Array, "*batch frames features"],
+    prune: float = 0.02,
+    written_out: Mixtures | None = None,
+) -> Float[Array, "*batch frames states"]:
+    """`state_log_likelihoods`, with a gradient that on a CPU visits few states a frame.
+
+    A state's incoming gradient is carried from frame to frame until it passes `prune` times the
+    largest of the batch, and is spent there; 0 gives the exact gradient. If `written_out` has the
+    same densities, as those of `tying.straight_through` do, the gradient goes to it instead.
+    """
+    mixtures = as_mixtures(emissions) if written_out is None else written_out
+    if not mmi_kernel.supports(features, *mixtures):
+        # Written out, an SDCHMM's gradient is a matrix product; through its links, a slow scatter.
+        return state_log_likelihoods(mixtures, features)
+    scores = state_log_likelihoods(*jax.lax.stop_gradient((emissions, features)))
+    shape = *emissions.log_weights.shape, features.shape[-1]
+    if [field.shape for field in mixtures] != [shape[:2], shape, shape]:
+        raise InputError(f"written_out has means {mixtures.means.shape}, but emissions {shape}")
+    rows = scores.reshape(-1, shape[0]), mixtures, features.reshape(-1, shape[2])
+    return mmi_kernel.with_pruned_gradient(*rows, jnp.float32(prune)).reshape(scores.shape)
+
+
+def perturb(
+    key: PRNGKeyArray,
+    features: Float[ArrayLike, "chunks frames features"],
+    directions: Float[Array, "directions features features+1"],
+) -> Float[Array, "chunks frames features"]:
+    """Each chunk as a new speaker might say it: `x + Σⱼ cⱼ directionsⱼ (x, 1)`, cⱼ ~ N(0, 1)."""
+    features = jnp.asarray(features)
+    amounts = jax.random.normal(key, (len(features), len(directions)), features.dtype)
+    change = jnp.tensordot(amounts, directions, 1)
+    return features + features @ change[..., :-1].mT + change[:, None, :, -1]
