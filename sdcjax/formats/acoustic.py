@@ -7,7 +7,7 @@ import numpy as np
 
 from sdcjax.emissions.model import HMM, Emissions, Mixtures, SubspaceMixtures
 from sdcjax.features.transforms import narrowest
-from sdcjax.formats import packed
+from sdcjax.formats import network, packed
 from sdcjax.formats.archive import MAX_BYTES, Arrays, require
 from sdcjax.recognition import Recognizer
 
@@ -15,11 +15,12 @@ from sdcjax.recognition import Recognizer
 def acoustic_bytes(model: HMM | Recognizer) -> int:
     """The bytes that the Gaussians or codebooks, the links and the weights take in a model file.
 
-    Given a recogniser, its feature transform counts too.
+    Given a recogniser, its feature transform and its network count too.
     """
     if isinstance(model, Recognizer):
         transform = 0 if model.transform is None else narrowest(model.transform).nbytes
-        return acoustic_bytes(model.model) + transform
+        weights = {} if model.network is None else network.encode(model.network)
+        return acoustic_bytes(model.model) + transform + sum(a.nbytes for a in weights.values())
     return sum(array.nbytes for array in _encode_emissions(model.emissions).values())
 
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sdcjax.emissions.model import HMM, Mixtures, expand
 from sdcjax.errors import InputError
 from sdcjax.features.frontend import FrontEnd
+from sdcjax.features.network import Network
 from sdcjax.files import PathLike, atomic
 from sdcjax.formats import model_file
 from sdcjax.formats._language import find_language
@@ -69,6 +70,8 @@ def write_arrays(path: PathLike, recognizer: Recognizer) -> None:
     }
     if recognizer.transform is not None:
         arrays["transform"] = recognizer.transform
+    if recognizer.network is not None:
+        arrays |= {f"network.{name}": a for name, a in recognizer.network._asdict().items()}
     with atomic(path) as partial, partial.open("wb") as file:
         np.savez_compressed(file, **arrays)
 
@@ -92,7 +95,9 @@ def read_arrays(
         settings = json.loads(str(arrays["front_end"])) if "front_end" in arrays else ready_made
         front_end = FrontEnd(**settings)
         extras: dict = {n: kind(arrays[n]) for n, kind in _NUMBERS.items() if n in arrays}
-    except (ValueError, TypeError) as error:
+        if any(name.startswith("network.") for name in arrays):
+            extras["network"] = Network(*(arrays[f"network.{n}"] for n in Network._fields))
+    except (ValueError, TypeError, KeyError) as error:
         raise InputError(f"{path}: {error}") from error
     words, ngram = find_language(tree, None, lexicon, lm)
     transform = arrays.get("transform")

@@ -9,14 +9,15 @@ from sdcjax.errors import InputError
 from sdcjax.features.frontend import FrontEnd
 from sdcjax.features.transforms import narrowest
 from sdcjax.files import PathLike
-from sdcjax.formats import acoustic
+from sdcjax.formats import acoustic, network
 from sdcjax.formats.archive import Arrays, read_archive, require, write_archive
 from sdcjax.language.context import ContextTree
 from sdcjax.language.lexicon import Lexicon
 from sdcjax.language.ngram import LanguageModel
 from sdcjax.recognition import Recognizer
 
-VERSION = 1
+VERSION = 2
+"""The newest. Only a model with a network needs it; others are still written as version 1."""
 
 _NGRAM_ARRAYS = ("unigram", "backoff", "bigram_pairs", "bigram")
 
@@ -33,7 +34,7 @@ def save_model(path: PathLike, recognizer: Recognizer) -> None:
         decode(header, arrays)
     except InputError as error:
         raise InputError(f"{path}: not written, because the model is invalid: {error}") from error
-    write_archive(path, "model", VERSION, header, arrays)
+    write_archive(path, "model", 1 if recognizer.network is None else VERSION, header, arrays)
 
 
 def load_model(path: PathLike) -> Recognizer:
@@ -58,6 +59,8 @@ def encode(recognizer: Recognizer) -> tuple[dict[str, Any], Arrays]:
         "tree": recognizer.tree.to_arrays(),
         "ngram": {name: np.asarray(getattr(ngram, name)) for name in _NGRAM_ARRAYS},
     }
+    if recognizer.network is not None:
+        groups["network"] = network.encode(recognizer.network)
     arrays = {f"{group}.{name}": a for group in groups for name, a in groups[group].items()}
     if recognizer.transform is not None:
         arrays["transform"] = narrowest(recognizer.transform)
@@ -80,6 +83,7 @@ def decode(header: dict[str, Any], arrays: Arrays) -> Recognizer:
         word_penalty=float(header["word_penalty"]),
         transform=arrays["transform"].astype(np.float32) if "transform" in arrays else None,
         splice=int(header["splice"]),
+        network=network.decode(group("network")) if group("network") else None,
     )
     _check_parts_agree(recognizer)
     return recognizer
@@ -107,6 +111,9 @@ def _check_parts_agree(recognizer: Recognizer) -> None:
     weights = recognizer.language_weight, recognizer.word_penalty
     require(all(map(math.isfinite, weights)), "the language weight or word penalty is not finite")
     given = recognizer.front_end.dimension
+    if recognizer.network is not None:
+        require(len(recognizer.network.centre) == given, "the network does not fit the front end")
+        given = recognizer.network.outputs
     if transform is None:
         require(given == width, f"the front end gives {given} features to a model of {width}")
     else:

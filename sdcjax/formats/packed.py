@@ -34,7 +34,7 @@ def encode(emissions: Emissions) -> Arrays | None:
         counts = grids.link_counts(links)
         used = grids.in_use(counts, emissions.stream_of, len(used))
         arrays["prototypes"] = np.append(counts, len(used)).astype(np.uint32)
-        arrays["links"] = _pack(links, _link_bits(counts))
+        arrays["links"] = pack(links, _link_bits(counts))
     for name, table in tables.items():
         stored = np.ones(table.shape, bool) if name == "log_weights" else used
         if (found := grids.grid_bits(name, table)) is None or not (
@@ -43,7 +43,7 @@ def encode(emissions: Emissions) -> Arrays | None:
             return None
         bits.append(found)
         arrays[f"{name}_ends"] = ends = grids.ends_of(table)
-        arrays[name] = _pack(
+        arrays[name] = pack(
             grids.to_codes(name, table, ends, found)[stored][:, None], np.array([found])
         )
     return {"bits": np.array(bits, np.uint8), **arrays}
@@ -75,7 +75,7 @@ def decode(arrays: Arrays, gaussians: int, width: int) -> Arrays:
             and stream_of.max() < len(counts),
             "the streams do not divide the features among them",
         )
-        plain["links"] = _unpack(arrays, "links", gaussians, _link_bits(counts))
+        plain["links"] = unpack(arrays, "links", gaussians, _link_bits(counts))
         require((plain["links"] < counts).all(), "a link is out of range for its stream")
         used = grids.in_use(counts, stream_of, rows)
     for name, size in zip(grids.FIELDS, bits.tolist(), strict=True):
@@ -89,7 +89,7 @@ def decode(arrays: Arrays, gaussians: int, width: int) -> Arrays:
             f"{name}_ends is not a range for each column",
         )
         codes = np.zeros(stored.shape, np.uint16)
-        codes[stored] = _unpack(arrays, name, int(stored.sum()), np.array([size]))[:, 0]
+        codes[stored] = unpack(arrays, name, int(stored.sum()), np.array([size]))[:, 0]
         np.copyto(codes, codes[0].copy(), where=~stored)
         plain[name], step = np.empty(codes.shape, np.float32), max(_BLOCK // width, 1)
         for block in (slice(start, start + step) for start in range(0, len(codes), step)):
@@ -106,13 +106,14 @@ def _link_bits(counts: np.ndarray) -> np.ndarray:
     return np.array([(count - 1).bit_length() for count in counts.tolist()])
 
 
-def _pack(codes: Int[np.ndarray, "rows columns"], bits: np.ndarray) -> UInt8[np.ndarray, " bytes"]:
+def pack(codes: Int[np.ndarray, "rows columns"], bits: np.ndarray) -> UInt8[np.ndarray, " bytes"]:
     """Row after row, each column in its own number of bits, the most significant first."""
     fields = [c[:, None] >> np.arange(n)[::-1] & 1 for c, n in zip(codes.T, bits, strict=True)]
     return np.packbits(np.concatenate(fields, axis=1).astype(np.uint8))
 
 
-def _unpack(arrays: Arrays, name: str, rows: int, bits: np.ndarray) -> np.ndarray:
+def unpack(arrays: Arrays, name: str, rows: int, bits: np.ndarray) -> np.ndarray:
+    """The inverse of `pack`, of `arrays[name]`."""
     data, row_bits = arrays[name], int(bits.sum())
     size = -(-rows * row_bits // 8)
     require(data.dtype == np.uint8 and data.shape == (size,), f"{name} is not {size} packed bytes")

@@ -98,6 +98,8 @@ def write_sphinx(folder: PathLike, recognizer: Recognizer, ready_made: bool = Fa
     if ready_made or recognizer.front_end.kind == "precomputed":
         settings, transform = features.ready_made_settings(arrays["means"].shape[-1]), None
         logger.warning("%s takes ready-made features (`process_cep`); never give it audio", folder)
+    elif recognizer.network is not None:
+        raise InputError("Sphinx cannot compute a network's features: export with --ready_made")
     else:
         settings, transform = features.audio_settings(recognizer)
     if transform is not None:  # Sphinx's transform has no offset, but the means can take it.

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sdcjax.emissions.model import HMM, Mixtures, SubspaceMixtures
 from sdcjax.errors import InputError
 from sdcjax.features.frontend import FrontEnd
+from sdcjax.features.network import Network
 from sdcjax.features.transforms import apply_affine, splice
 from sdcjax.language.context import ContextTree
 from sdcjax.language.lexicon import Lexicon
@@ -34,19 +35,23 @@ class Recognizer:
     """An affine map from the front end's features to the model's. Its last column is the offset."""
     splice: int = 0
     """If positive, `transform` takes the static features of this many frames on either side."""
+    network: Network | None = None
+    """Learnt features. They stand in for the front end's, so `transform` comes after them."""
 
     def observe(self, features: ArrayLike) -> Float[np.ndarray, "frames observed"]:
         """The features that the model sees, given one utterance's from the front end."""
         inputs = np.asarray(features, np.float32)
         if inputs.ndim != 2:
             raise InputError(f"an utterance must be [frames, features], not {inputs.shape}")
+        if self.network is not None:
+            _check_width(inputs, len(self.network.centre))
+            inputs = np.asarray(self.network(inputs))
         if self.transform is None:
             # Other emissions do not say what they take, so the front end speaks for them.
             emissions = self.model.emissions
             gaussian = isinstance(emissions, Mixtures | SubspaceMixtures)
-            _check_width(
-                inputs, emissions.means.shape[-1] if gaussian else self.front_end.dimension
-            )
+            given = self.front_end.dimension if self.network is None else inputs.shape[1]
+            _check_width(inputs, emissions.means.shape[-1] if gaussian else given)
             return inputs
         width = self.transform.shape[1] - 1
         if self.splice:
