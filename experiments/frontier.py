@@ -1,31 +1,35 @@
 """How few errors can a given number of bytes buy?
 
-Adds the steps of `sdcjax run --recipe=best` one at a time, and sets the result against CDHMMs with
-the same states, features and training, quantised to the same size. No model here but the parent
-trains on the held-out speakers, so their errors can choose among the steps.
+At each of --budgets, sets what `sdcjax convert --budget` trains against a rival with the same
+features, speech and discriminative training: a few-bit CDHMM on LDA features, and a neural network
+on learnt ones. --systems adds the recipe's steps one at a time, on LDA features within --budget.
+No model here but the parent trains on the held-out speakers, who make every choice.
 """
 
-import dataclasses
 import functools
 import sys
-from collections.abc import Callable
+import time
+from collections.abc import Sequence
 
 import numpy as np
 
 import sdcjax
-from sdcjax import HMM, Recognizer, Stats, TrainingSet, tying
-from sdcjax.cli.recipe import default_budget
-from sdcjax.estimation.labelled import Labels
-from sdcjax.formats.packed import quantise
-from sdcjax.training import best, compact, steps
-from sdcjax.training.discriminative import MMIOptions, train_mmi
+from sdcjax import Recognizer
+from sdcjax.corpus import minutes
+from sdcjax.training import best
+from sdcjax.training.discriminative import MMIOptions
+from sdcjax.training.plans import check_budget
 from sdcjax.training.speaker_adaptive import evaluate_adapted
 
-from . import common
-from .common import store
-from .common.costed_streams import costed_streams
+from . import common, network
+from .common.compact_systems import Systems, retrain
 
-QUICK = {"systems": "parent,lda,allocated,packed,rival", "sizes": "2", "passes": 3}
+__all__ = ["cells", "define", "measure", "report", "retrain"]
+
+QUICK = {
+    **{"systems": "parent,packed", "curves": "tied,quantised", "budgets": "25000"},
+    **{"budget": 25000, "passes": 2, "epochs": 1, "streams": 20, "effort": 0.1},
+}
 
 SYSTEMS = {
     "parent": "parent CDHMM",
@@ -34,13 +38,14 @@ SYSTEMS = {
     "lda": "+ LDA and MLLT",
     "lda_mmi": "(+ MMI, untied)",
     "equal": "(tied, codebooks of equal size)",
-    "allocated": "+ tying, codebook sizes chosen by cost",
+    "matched": "(tied in those bytes, sizes chosen by cost)",
+    "allocated": "+ tying within the budget",
     "costed": "(streams chosen by cost too)",
     "retrained": "(+ EM with fixed links)",
     "relinked": "(+ EM with re-linking)",
     "mmi": "+ MMI",
-    "packed": "+ packing: the recipe",
-    "rival": "quantised CDHMM of that size",
+    "packed": "+ learnt links: the recipe",
+    "rival": "few-bit CDHMM of that size",
     "fmllr": "recipe + fMLLR",
     "sat": "recipe + fMLLR + speaker-adaptive training",
 }
@@ -48,233 +53,178 @@ SYSTEMS = {
 
 STEPS = (
     ("LDA and MLLT help", "lda", "triphones"),
-    ("Codebook sizes chosen by cost beat equal ones", "allocated", "equal"),
+    ("Codebook sizes chosen by cost beat equal ones", "matched", "equal"),
     ("Streams chosen by cost beat correlated ones", "costed", "allocated"),
     ("Retraining with re-linking helps", "relinked", "allocated"),
     ("Re-linking beats EM with fixed links", "relinked", "retrained"),
+    ("MMI helps the CDHMM", "lda_mmi", "lda"),
     ("MMI helps the SDCHMM", "mmi", "allocated"),
+    ("Learning the links helps MMI", "packed", "mmi"),
+    ("MMI with learnt links helps", "packed", "allocated"),
     ("The recipe beats the parent", "packed", "parent"),
     ("The recipe beats a CDHMM of its size", "packed", "rival"),
     ("fMLLR helps", "fmllr", "packed"),
     ("Speaker-adaptive training helps further", "sat", "fmllr"),
 )
-CURVES = {"float": "CDHMM, float32", "quantised": "CDHMM, quantised", "tied": "SDCHMM, packed"}
-
-_RIVAL_BITS = 5, 3, 4
-"""For a mean, a variance and a weight."""
+CURVES = {
+    "tied": "SDCHMM on LDA",
+    "quantised": "Few-bit CDHMM on LDA",
+    "learnt": "SDCHMM on learnt features",
+    "network": "Network",
+    "float": "Float32 CDHMM on LDA",
+}
+RIVALS = (
+    ("On LDA features, an SDCHMM beats a few-bit CDHMM", "tied", "quantised"),
+    ("On learnt features, an SDCHMM beats a softmax layer", "learnt", "network"),
+    ("A network beats an SDCHMM on LDA features", "network", "tied"),
+)
+_BY_BUDGET, _BY_SIZE = ("tied", "quantised", "learnt", "network"), ("float", "quantised", "tied")
 
 
 def define(add: common.Flags) -> None:
-    add.grid("systems", ",".join(SYSTEMS), "The rows of the ablation.", tuple(SYSTEMS))
-    add.grid("curves", ",".join(CURVES), "Kinds of model for WER against bytes.", tuple(CURVES))
-    add.grid("sizes", "2,4,8,16", "Their Gaussians in a state. None of them gets MMI.")
-    add.integer("budget", None, "Bytes. Default: as sdcjax run.", least=best.MIN_BUDGET)
-    add.integer("streams", best.Recipe.streams, "Streams of the SDCHMMs.")
+    add.grid("budgets", "25000,50000,100000,200000,500000", "The bytes along the curves.")
+    add.grid("curves", ",".join(CURVES), "Kinds of model.", (*CURVES, "none"))
+    add.grid("sizes", None, "In place of --budgets: Gaussians in a state, on LDA and without MMI.")
+    add.grid("systems", "parent,allocated,mmi,packed", "The rows of the ablation.", tuple(SYSTEMS))
+    add.integer("budget", None, "Its bytes. Default: as sdcjax run.", least=best.MIN_BUDGET)
+    add.integer("streams", None, "Streams of the SDCHMMs. Default: chosen on held-out speakers.")
     add.integer("passes", best.Recipe.passes, "Passes of EM after each doubling of the mixtures.")
     add.integer("epochs", MMIOptions.epochs, "The most epochs of MMI.", least=0)
+    add.number("effort", 1.0, "Multiplies the length of a network's training.")
 
 
 def cells(study: common.Study) -> list[common.Cell]:
     values = study.flags
-    study.check_sizes(values.streams, 1)
-    return study.grid(measure, system=values.systems) + study.grid(
-        measure, system=values.curves, size=values.sizes
-    )
+    study.check_sizes(values.streams or 1, 1)
+    check_budget(min(values.budgets), best.MIN_BUDGET)
+    steps = study.grid(measure, system=values.systems)
+    if values.sizes:
+        curves = [curve for curve in values.curves if curve in _BY_SIZE]
+        return steps + study.grid(measure, system=curves, size=values.sizes)
+    curves = [curve for curve in values.curves if curve in _BY_BUDGET]
+    return steps + study.grid(measure, budget=values.budgets, system=curves)
 
 
-def measure(study: common.Study, task: common.Task, system: str, size: int = 0) -> common.Outcome:
-    models = _models(study, task)
-    recognizer = models.point(system, size) if size else models.system(system)
+def measure(
+    study: common.Study, task: common.Task, system: str, size: int = 0, budget: int = 0
+) -> common.Outcome:
+    systems, size_in_bytes = _systems(study, task), 0
+    if system == "network":
+        recognizer, size_in_bytes = network.train(systems.stages(budget, "network"))
+        recognizer = systems.tuned(recognizer)
+    elif budget and system == "quantised":
+        recognizer = systems.cdhmm(budget)
+    elif budget:
+        recognizer = systems.sdchmm(budget, "lda" if system == "tied" else "network")
+    else:
+        recognizer = systems.sized(system, size) if size else systems.step(system)
     measures = {
-        "acoustic_bytes": sdcjax.acoustic_bytes(recognizer),
-        "gaussians": sdcjax.model_size(recognizer.model).gaussians,
+        "acoustic_bytes": size_in_bytes or sdcjax.acoustic_bytes(recognizer),
+        "states": recognizer.tree.num_states,
+        "gaussians": 0 if size_in_bytes else sdcjax.model_size(recognizer.model).gaussians,
     }
-    if system in ("fmllr", "sat"):
-        result, ids = evaluate_adapted(recognizer, task.test), [e.id for e in task.test]
-        return common.Outcome(ids, result.utterance_errors, result.utterance_words, measures)
-    if size or (system in ("parent", "converted") and task.material.borrowed):
-        return task.score(recognizer, None, **measures)
-    held_out = task.score(recognizer, task.held_out)
-    wer = 100 * held_out.errors.sum() / held_out.words.sum()
-    return task.score(recognizer, None, **measures, held_out_wer=wer)
+    if system not in ("fmllr", "sat"):
+        return task.score(recognizer, None, **measures, **_speed(recognizer, task))
+    result, ids = evaluate_adapted(recognizer, task.test), [e.id for e in task.test]
+    counts, speakers = (
+        (result.utterance_errors, result.utterance_words),
+        [e.speaker for e in task.test],
+    )
+    return common.Outcome(ids, *counts, measures, speakers)
 
 
-class _Models:
-    """The systems of one task. Each is trained when first needed, and kept in the store."""
-
-    def __init__(self, study: common.Study, task: common.Task) -> None:
-        values, self.task, self.parent = study.flags, task, task.parent(study.options())
-        budget = values.budget or default_budget(self.parent.recognizer)
-        self.recipe = best.Recipe(
-            budget,
-            values.mixtures,
-            values.streams,
-            passes=values.passes,
-            mmi=MMIOptions(epochs=values.epochs),
-        )
-
-    def system(self, name: str) -> Recognizer:
-        return self._kept(name, lambda: self._make(name))
-
-    def point(self, curve: str, size: int) -> Recognizer:
-        """A model of `size` mixtures, with the weights tuned for the recipe's."""
-        model = self.cdhmm(size)
-        if curve == "tied":
-            budget = self.room * size // self.recipe.mixtures
-            model = quantise(self.tied(size, budget))
-        elif curve == "quantised":
-            model = quantise(model, *_RIVAL_BITS)
-        return dataclasses.replace(self.system("allocated"), model=model)
-
-    def _make(self, name: str) -> Recognizer:
-        recipe, parent, full = self.recipe, self.parent, self.recipe.mixtures
-        match name:
-            case "parent":
-                return parent.recognizer
-            case "converted":
-                rows = min(64, sdcjax.model_size(parent.model).gaussians)
-                return parent.using(parent.convert(recipe.streams, rows).model)
-            case "triphones":
-                data, labels = best.triphones(parent.recognizer, self.task.material.train, recipe)
-                return self.tuned(data, compact.fit_mixtures(data, labels, full, recipe.passes))
-            case "lda":
-                return self.tuned(self.speech[0], self.cdhmm(full))
-            case "allocated":
-                return self.tuned(self.speech[0], self.tied(full, self.room))
-            case "mmi" | "lda_mmi":
-                return self.sharpened(self.system("allocated" if name == "mmi" else "lda"))
-            case "packed" | "fmllr":
-                return _packed(self.system("mmi"))
-            case "rival":
-                size = self.rival_mixtures()
-                trained = self.sharpened(self.tuned(self.speech[0], self.cdhmm(size)))
-                return _packed(trained, *_RIVAL_BITS)
-            case "sat":
-                data, labels = compact.normalise_speakers(*self.speech), self.speech[1]
-                model = best.tied_model(data, labels, recipe)
-                return _packed(dataclasses.replace(self.system("allocated"), model=model))
-        return dataclasses.replace(self.system("allocated"), model=self._branch(name))
-
-    def _branch(self, name: str) -> HMM:
-        full, count = self.recipe.mixtures, self.recipe.streams
-        if name in ("retrained", "relinked"):
-            return retrain(self.tied(full, self.room), *self.speech, relink=name == "relinked")
-        cdhmm, stats = self.cdhmm(full), self.stats(full)
-        if name == "costed":
-            streams = costed_streams(cdhmm, stats, count)
-            return compact.tie_within(cdhmm, stats, streams, self.room)
-        most = min(256, sdcjax.model_size(cdhmm).gaussians)
-        sizes = [1 << bits for bits in range(most.bit_length())]
-        path = tying.mldc_path(cdhmm, stats, self.streams(full), sizes, refit=True)
-        return [m for m, _ in path.values() if sdcjax.acoustic_bytes(quantise(m)) <= self.room][-1]
-
-    @functools.cached_property
-    def speech(self) -> tuple[TrainingSet, Labels]:
-        return best.prepare(self.parent.recognizer, self.task.material.train, self.recipe)
-
-    @property
-    def room(self) -> int:
-        """The budget beside the transform."""
-        return self.recipe.budget - compact.transform_bytes(self.speech[0].recognizer)
-
-    def cdhmm(self, size: int) -> HMM:
-        fit = lambda: compact.fit_mixtures(*self.speech, size, self.recipe.passes)  # noqa: E731
-        return store.model("frontier", self._key("cdhmm", size), fit)
-
-    def stats(self, size: int) -> Stats:
-        data, labels = self.speech
-        return data.accumulate_labelled(self.cdhmm(size), data.labelled(labels))
-
-    def streams(self, size: int) -> tying.Streams:
-        correlation = tying.model_correlation(self.cdhmm(size), self.stats(size))
-        return tying.correlated_streams(correlation, self.recipe.streams)
-
-    def tied(self, size: int, budget: int) -> HMM:
-        def tie() -> HMM:
-            return compact.tie_within(
-                self.cdhmm(size), self.stats(size), self.streams(size), budget
-            )
-
-        return store.model("frontier", self._key("tied", size, budget), tie)
-
-    def rival_mixtures(self) -> int:
-        """The most components a state for which a quantised CDHMM is sure to fit the budget."""
-        states, _, width = self.cdhmm(self.recipe.mixtures).emissions.means.shape
-        mean, variance, weight = _RIVAL_BITS
-        each = states * (width * (mean + variance) + weight + 1) / 8
-        return int(np.clip((self.room - 16 * width - 24) // each, 1, self.recipe.mixtures))
-
-    def tuned(self, data: TrainingSet, model: HMM) -> Recognizer:
-        return sdcjax.tune(dataclasses.replace(data.recognizer, model=model), self.task.held_out)
-
-    def sharpened(self, recognizer: Recognizer) -> Recognizer:
-        if not (self.recipe.mmi and self.recipe.mmi.epochs):
-            return recognizer
-        return train_mmi(recognizer, *self.speech, self.task.held_out, self.recipe.mmi)[0]
-
-    def _kept(self, name: str, make: Callable[[], Recognizer]) -> Recognizer:
-        return store.recognizer("frontier", self._key(name), make)
-
-    def _key(self, *parts: object) -> tuple[object, ...]:
-        return self.parent.key, self.recipe, *parts
+_systems = functools.lru_cache(maxsize=1)(Systems)
 
 
-_models = functools.lru_cache(maxsize=1)(_Models)
+def _speed(recognizer: Recognizer, task: common.Task) -> dict[str, float]:
+    """CPU seconds to recognise a minute of features, once compiled."""
+    some = sdcjax.take_minutes(task.test, min(2, minutes(task.test)))
+    features = [example.features for example in some]
+    sdcjax.decode(recognizer, features[:1])
+    began = time.process_time()
+    sdcjax.decode(recognizer, features)
+    return {"seconds_a_minute": (time.process_time() - began) / minutes(some)}
 
 
-def retrain(sdchmm: HMM, data: TrainingSet, labels: Labels, relink: bool, passes: int = 6) -> HMM:
-    """EM on a fixed alignment. With `relink`, MLDC moves learn the links with the prototypes."""
-    frames = data.labelled(labels)
-    for _ in range(passes):
-        stats = data.accumulate_labelled(sdchmm, frames)
-        if relink:
-            sdchmm, _ = tying.relink(sdchmm, stats)
-        sdchmm, _ = sdcjax.update(sdchmm, stats, steps.UPDATE)
-    return sdchmm
-
-
-def _packed(recognizer: Recognizer, *bits: int) -> Recognizer:
-    return dataclasses.replace(recognizer, model=quantise(recognizer.model, *bits))
+def bytes_for(wer: float, sizes: Sequence[float], wers: Sequence[float]) -> float | None:
+    """Where a curve of rising `sizes` first falls to `wer`, if that is between two of them."""
+    lowest = np.minimum.accumulate(wers)
+    if not lowest[-1] <= wer < lowest[0]:
+        return None
+    after = int(np.argmax(lowest <= wer))
+    pair = [after, after - 1]
+    return float(np.exp(np.interp(wer, lowest[pair], np.log(sizes)[pair])))
 
 
 def report(study: common.Study, results: common.Results, page: common.Report) -> None:
-    systems = [name for name in SYSTEMS if name in study.flags.systems]
-    wers = {name: results.wer(system=name) for name in systems}
-    sizes = {name: results.mean("acoustic_bytes", system=name) for name in systems}
+    axis = "size" if results.values("size") else "budget"
+    curves = {
+        name: {x: results.where(system=name, **{axis: x}) for x in sorted(along)}
+        for name in CURVES
+        if (along := results.distinct(axis, system=name))
+    }
+    steps = {name: part for name in SYSTEMS if len(part := results.where(system=name))}
+    for claim, new, old in RIVALS if axis == "budget" else ():
+        page.lower(claim, "not tested", results.gap({"system": new}, {"system": old}))
     for claim, new, old in STEPS:
-        if new in wers and old in wers:
-            gap = wers[new] - wers[old]
-            page.claim(claim, "not tested", f"{gap:+} points", gap.below(0))
-    if "packed" in wers and "parent" in wers:
-        page.text(f"The parent is {sizes['parent'] / sizes['packed']:.1f} times the recipe's size.")
+        if new in steps and old in steps:
+            page.lower(claim, "not tested", steps[new].wer() - steps[old].wer())
 
-    with page.figure("frontier", "Errors against size", size=(7.5, 4)) as axes:
-        for curve in study.flags.curves:
-            points = [results.where(system=curve, size=n) for n in sorted(set(study.flags.sizes))]
-            x = [point.mean("acoustic_bytes") / 1000 for point in points]
-            common.curve(axes, x, [point.wer() for point in points], CURVES[curve])
-        marks = {"parent": "s", "converted": "D", "rival": "^", "packed": "*", "sat": "P"}
-        for name in filter(marks.__contains__, systems):
-            label = SYSTEMS[name].replace("+ packing: ", "")
-            x = [sizes[name] / 1000]
-            common.curve(
-                axes, x, [wers[name]], label, False, marker=marks[name], ms=7, ls="", c="k"
-            )
+    with page.figure("frontier", "Errors against size", size=(7, 4)) as axes:
+        for name, points in curves.items():
+            x = [point.mean("acoustic_bytes") / 1000 for point in points.values()]
+            common.curve(axes, x, [point.wer() for point in points.values()], CURVES[name], False)
+        if "parent" in steps:
+            size = steps["parent"].mean("acoustic_bytes") / 1000
+            common.level(axes, steps["parent"].wer(), f"Parent CDHMM, {size:,.0f} kB")
         common.log_axis(axes)
-        axes.set(xlabel="Acoustic model with its transform (kB)", ylabel="Word error rate (%)")
-        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+        axes.set(xlabel="Acoustic model with its features (kB)", ylabel="Word error rate (%)")
 
-    def row(label: str, **settings: str | int) -> list[object]:
-        part = results.where(**settings)
-        held_out = part.mean("held_out_wer") if part.values("held_out_wer") else ""
-        counts = (f"{part.mean(name):,.0f}" for name in ("gaussians", "acoustic_bytes"))
-        return [label, *counts, held_out, part.wer()]
+    rows = [
+        [
+            SYSTEMS[name],
+            *(f"{part.mean(n):,.0f}" for n in ("gaussians", "acoustic_bytes")),
+            part.wer(),
+        ]
+        for name, part in steps.items()
+    ]
+    page.table("The steps", ["System", "Gaussians", "Bytes", "WER"], rows)
+    _tabulate(page, curves, "Bytes" if axis == "budget" else "Gaussians a state")
 
-    header = ["System", "Gaussians", "Bytes", "Held-out WER", "WER"]
-    page.table("The steps", header, [row(SYSTEMS[name], system=name) for name in systems])
-    grid = [(curve, size) for curve in study.flags.curves for size in study.flags.sizes]
-    rows = [row(f"{CURVES[c]}, {n} a state", system=c, size=n) for c, n in grid]
-    page.table("The curves", header[:3] + header[4:], [r[:3] + r[4:] for r in rows])
+
+def _tabulate(page: common.Report, curves: dict[str, dict[int, common.Results]], axis: str) -> None:
+    def cell(point: common.Results | None) -> str:
+        seconds = point.values("seconds_a_minute") if point else []
+        speed = f" in {np.mean(seconds):.2f} s" if seconds else ""
+        return f"{point.wer().value:.1f}{speed}" if point else ""
+
+    along = sorted({x for points in curves.values() for x in points})
+    rows = [[f"{x:,}", *(cell(points.get(x)) for points in curves.values())] for x in along]
+    page.table("The curves", [axis, *map(CURVES.__getitem__, curves)], rows)
+    page.text("Each cell has the WER, and the CPU time to recognise a minute of speech.")
+
+    lines = {
+        name: [(p.mean("acoustic_bytes"), p.wer().value) for p in points.values()]
+        for name, points in curves.items()
+    }
+    rows = []
+    for _, one, other in RIVALS:
+        if one in lines and other in lines:
+            ratios = [
+                n / size
+                for size, wer in lines[one]
+                if (n := bytes_for(wer, *zip(*lines[other], strict=True)))
+            ]
+            ratios += [
+                size / n
+                for size, wer in lines[other]
+                if (n := bytes_for(wer, *zip(*lines[one], strict=True)))
+            ]
+            found = (
+                f"{min(ratios):.1f} to {max(ratios):.1f}" if ratios else "the curves share no WER"
+            )
+            rows.append([CURVES[other], CURVES[one], found])
+    page.table("Bytes at equal WER", ["This", "Against", "Times the bytes"], rows)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,14 @@
 """Convert a CDHMM to an SDCHMM by tying its Gaussians stream by stream.
 
   sdcjax convert --model=cdhmm.npz --corpus=an4 --out=converted.npz --streams=20 --prototypes=64
+  sdcjax convert --model=cdhmm.npz --corpus=an4 --out=small.npz --budget=64000
 
-The corpus gives each Gaussian's occupancy and the features' correlations. Without --corpus the
-mixture weights stand in for the first, and the spread of the model's means for the second.
+--budget trains the best packed SDCHMM that it can find within so many acoustic bytes, with new
+features and states, MMI and learnt links. That takes minutes; if killed, the same command goes on
+from the folder OUT.progress.
+
+Otherwise the corpus gives each Gaussian's occupancy and the features' correlations. Without
+--corpus the mixture weights stand in for the first, and the spread of the means for the second.
 
 --stream_definition=module:function takes a function(correlation, num_streams) of your own, and
 --clustering=module:function a function(cdhmm, stats, streams, num_prototypes). The module is sought
@@ -12,9 +17,11 @@ in the working folder first.
 
 import dataclasses
 import functools
+import hashlib
 import json
 import logging
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -25,13 +32,20 @@ from sdcjax import plugins, tying
 from sdcjax.cli import common
 from sdcjax.emissions.model import expand
 from sdcjax.errors import InputError
+from sdcjax.formats import model_file
 from sdcjax.formats.acoustic import acoustic_bytes
+from sdcjax.formats.journal import JournalFolder
 from sdcjax.formats.model_file import save_model
-from sdcjax.training import TrainingSet
+from sdcjax.recognition import Recognizer
+from sdcjax.training import TrainingSet, training_material
+from sdcjax.training.best import train_within
+from sdcjax.training.plans import FEATURES, Recipe, check_budget, least_budget
 
 logger = logging.getLogger(__name__)
 
 _OWN = "or module:function"
+_BUDGET_ONLY = "features", "effort", "refit"
+_CHOSEN_BY_BUDGET = "stream_definition", "prototypes", "clustering", "split"
 
 
 def define(values: flags.FlagValues) -> None:
@@ -46,11 +60,19 @@ def define(values: flags.FlagValues) -> None:
     add.text("clustering", "mldc", f"How Gaussians are tied: {clusterings} {_OWN}.")
     add.text("split", "train", "The part of the corpus to gather statistics on.")
     add.integer("seed", 0, "For random streams and for k-means.", least=0)
+    add.integer("budget", None, "Acoustic bytes. Trains the best SDCHMM within them.", -(2**31))
+    add.choice("features", "auto", FEATURES, "With --budget: LDA, a small network, or the better.")
+    add.number("effort", 1.0, "With --budget: multiplies the length of a network's training.")
+    add.switch("refit", "With --budget: MLDC takes the Gaussians' moments from the speech.", True)
     add.language()
 
 
 def run(values: flags.FlagValues) -> None:
     out, parent = common.writable(values.out), common.open_model(values)
+    if values.budget is not None:
+        return _within_budget(values, parent, out)
+    if given := [name for name in _BUDGET_ONLY if values[name].present]:
+        raise InputError(f"--{given[0]} needs --budget")
     cdhmm = expand(parent.model)
     dimension, gaussians = cdhmm.emissions.means.shape[-1], tying.model_size(cdhmm).gaussians
     definition = _method(values["stream_definition"], tying.STREAM_DEFINITIONS, arguments=2)
@@ -69,6 +91,38 @@ def run(values: flags.FlagValues) -> None:
     model, _ = tying.convert(cdhmm, stats, wanted, values.prototypes, clustering, key)
     save_model(out, dataclasses.replace(parent, model=model))
     before, after = acoustic_bytes(cdhmm), acoustic_bytes(model)
+    logger.info("Wrote %s: %s acoustic bytes, from %s", out, f"{after:,}", f"{before:,}")
+
+
+def _within_budget(values: flags.FlagValues, parent: Recognizer, out: Path) -> None:
+    check_budget(values.budget, least_budget(parent))
+    if not values.corpus:
+        raise InputError("--budget needs --corpus, to train on")
+    if given := [name for name in _CHOSEN_BY_BUDGET if values[name].present]:
+        raise InputError(f"--{given[0]} cannot go with --budget, which chooses that itself")
+    if not values.streams.isdecimal():
+        raise InputError(f"with --budget, --streams must be a number, not {values.streams}")
+    streams = int(values.streams) if values["streams"].present else None
+    settings = {name: getattr(values, name) for name in ("seed", *_BUDGET_ONLY)}
+    recipe = Recipe(values.budget, streams=streams, **settings)
+    folder = common.writable(f"{out}.progress", folder=True)
+    corpus = common.open_corpus(values)
+    material = training_material(corpus, parent.front_end)
+    parent = common.for_task(parent, corpus, material.train + material.held_out)
+
+    header, arrays = model_file.encode(parent)
+    keys = [[(example.key, example.speaker) for example in part] for part in material[:2]]
+    contents = material.borrowed, keys, header
+    digest = hashlib.sha256(
+        ascii(contents).encode() + b"".join(map(np.ndarray.tobytes, arrays.values()))
+    )
+    journal = JournalFolder(folder, digest.hexdigest())
+    if journal.is_begun():
+        logger.info("Resuming from %s", folder)
+    result = train_within(parent, material, recipe, journal)
+    save_model(out, result)
+    journal.remove()
+    before, after = acoustic_bytes(parent), acoustic_bytes(result)
     logger.info("Wrote %s: %s acoustic bytes, from %s", out, f"{after:,}", f"{before:,}")
 
 

@@ -1,17 +1,14 @@
 """What `sdcjax run --recipe=best` adds to the papers' systems."""
 
-import dataclasses
-
 from absl import flags
 
 from sdcjax.cli import common
 from sdcjax.corpus import minutes
 from sdcjax.errors import InputError
 from sdcjax.formats.acoustic import acoustic_bytes
-from sdcjax.formats.packed import quantise
 from sdcjax.recognition import Recognizer
 from sdcjax.training import Material
-from sdcjax.training.best import MIN_BUDGET, Best, Recipe, train_best
+from sdcjax.training.best import MIN_BUDGET, Best, Recipe, least_budget, train_best
 
 _SMALLER_BY = 20
 _TRIPHONE_MINUTES = 120
@@ -35,12 +32,12 @@ def context(values: flags.FlagValues, material: Material) -> str:
 
 
 def default_budget(parent: Recognizer) -> int:
-    return max(Recipe.budget, acoustic_bytes(parent) // _SMALLER_BY)
+    return max(Recipe.budget, least_budget(parent), acoustic_bytes(parent) // _SMALLER_BY)
 
 
 def best(values: flags.FlagValues, parent: Recognizer, material: Material) -> Best:
     """The recipe's two recognisers, packed."""
     budget = values.budget or default_budget(parent)
-    recipe = Recipe(budget, values.mixtures, values.streams, seed=values.seed)
-    trained = train_best(parent, material, recipe)
-    return Best(*(dataclasses.replace(each, model=quantise(each.model)) for each in trained))
+    streams = values.streams if values["streams"].present else None
+    recipe = Recipe(budget, values.mixtures, streams, seed=values.seed)
+    return train_best(parent, material, recipe)

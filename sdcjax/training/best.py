@@ -1,7 +1,6 @@
-"""The recipe of `sdcjax run --recipe=best`: the fewest errors within a budget of bytes."""
+"""The fewest errors within a budget of bytes: `convert --budget` and `run --recipe=best`."""
 
 import dataclasses
-import itertools
 import logging
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +8,6 @@ from typing import NamedTuple
 from sdcjax import tying
 from sdcjax.corpus import Example, minutes
 from sdcjax.emissions.model import HMM
-from sdcjax.errors import InputError
 from sdcjax.estimation.labelled import Labels
 from sdcjax.language.context import STATES_PER_PHONE
 from sdcjax.language.graphs import MAX_LOOP_PRONUNCIATIONS
@@ -17,74 +15,117 @@ from sdcjax.recognition import Recognizer, tune
 from sdcjax.training import compact
 from sdcjax.training.contexts import tie_triphones
 from sdcjax.training.data import TrainingSet
-from sdcjax.training.discriminative import MMIOptions, mmi_epochs, train_mmi
+from sdcjax.training.journal import Journal
 from sdcjax.training.material import Material, enough
+from sdcjax.training.plans import (
+    FRAMES_PER_STATE,
+    MIN_BUDGET,
+    Plan,
+    Recipe,
+    Shape,
+    check_budget,
+    least_budget,
+    plans,
+)
+from sdcjax.training.stages import AdaptiveStages, Speech, Stages
+
+__all__ = [
+    "MIN_BUDGET",
+    "Best",
+    "Recipe",
+    "best_plan",
+    "least_budget",
+    "prepare",
+    "tied_model",
+    "train_best",
+    "train_within",
+    "triphones",
+    "tuned",
+]
 
 logger = logging.getLogger(__name__)
 
-MIN_BUDGET = 20_000
-"""The transform and the codebooks alone take most of this."""
-
-_FRAMES_PER_STATE = 1000
 _BYTES_PER_GAUSSIAN = 14
-"""What the budget must allow a Gaussian, with its share of the codebooks and transform."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Recipe:
-    """The settings of `train_best`."""
-
-    budget: int = 64_000
-    """Bytes of the model once `quantise` has packed it, with its feature transform."""
-    mixtures: int = 16
-    streams: int = 20
-    splice: int = 5
-    passes: int = 10
-    """Of EM after each doubling of the mixtures."""
-    mmi: MMIOptions | None = dataclasses.field(default_factory=MMIOptions)
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        if self.budget < MIN_BUDGET:
-            raise InputError(f"the budget must be at least {MIN_BUDGET} bytes, not {self.budget}")
-        if min(self.mixtures, self.streams, self.passes) < 1 or self.splice < 1:
-            raise InputError("mixtures, streams, splice and passes must be at least 1")
+"""What `triphones` allows a Gaussian, with its share of the codebooks and transform."""
+_NETWORK_WEIGHTS = {"language_weight": 8.0, "word_penalty": 0.0}
+"""Where tuning starts. A network's scores are flatter than the parent's."""
 
 
 class Best(NamedTuple):
     one_pass: Recognizer
     adaptive: Recognizer
-    """Trained on speaker-normalised features: decode with `decode_adapted`."""
+    """For `decode_adapted`. On LDA features it is trained on speaker-normalised speech."""
 
 
-def train_best(parent: Recognizer, material: Material, recipe: Recipe | None = None) -> Best:
-    """Two SDCHMMs, each within the budget once quantised. `parent` only aligns the speech.
+def train_within(
+    parent: Recognizer,
+    material: Material,
+    recipe: Recipe | None = None,
+    journal: Journal | None = None,
+) -> Recognizer:
+    """The best packed SDCHMM found within `recipe.budget`. `parent` only aligns the speech.
 
-    Held-out speakers stop MMI and set the language weight and word penalty. If they are borrowed
-    from the training speech, the recipe then runs again on all of it with those settings.
+    Held-out speakers choose the features, states, mixtures, streams, epochs of MMI, language weight
+    and word penalty. If they are borrowed from the training speech, the final model is then trained
+    on all of it with those choices. Given the `journal` of a killed run, it goes on from there.
     """
-    recipe, held_out = recipe or Recipe(), enough(material.held_out)
-    data, labels = prepare(parent, material.train, recipe)
-    recognizer = dataclasses.replace(data.recognizer, model=tied_model(data, labels, recipe))
-    epochs = 0
-    if held_out:
-        recognizer = tune(recognizer, held_out)
-        if recipe.mmi:
-            recognizer, epochs = train_mmi(recognizer, data, labels, held_out, recipe.mmi)
+    return _search(parent, material, recipe or Recipe(), journal or Journal())[0]
 
-    def finish(data: TrainingSet, labels: Labels) -> Recognizer:
-        model = tied_model(data, labels, recipe)
-        *_, model = model, *itertools.islice(mmi_epochs(model, data, labels, recipe.mmi), epochs)
-        seen = data.recognizer
-        return dataclasses.replace(
-            recognizer, model=model, tree=seen.tree, transform=seen.transform
-        )
 
-    if material.borrowed and held_out:
-        data, labels = prepare(parent, material.everything, recipe)
-        recognizer = finish(data, labels)
+def train_best(
+    parent: Recognizer,
+    material: Material,
+    recipe: Recipe | None = None,
+    journal: Journal | None = None,
+) -> Best:
+    """The SDCHMM of `train_within`, and one of its shape for speaker-adaptive recognition."""
+    one_pass, stages, shape, epochs = _search(
+        parent, material, recipe or Recipe(), journal or Journal()
+    )
+    if stages.plan.network:
+        return Best(one_pass, one_pass)
     logger.info("Training again, with a transform for each speaker")
-    return Best(recognizer, finish(compact.normalise_speakers(data, labels, recipe.seed), labels))
+    adaptive, _ = AdaptiveStages(stages).sdchmm(shape, epochs)
+    return Best(one_pass, dataclasses.replace(one_pass, model=adaptive.model))
+
+
+def best_plan(speech: Speech, recipe: Recipe) -> Plan:
+    """The features and states whose trial fits the held-out speakers best."""
+    options = plans(speech.parent, speech.frames, recipe)
+    if len(options) == 1 or not speech.held_out:
+        return options[0]
+    fits = {}
+    for number, plan in enumerate(options, 1):
+        logger.info("Trial %d of %d: %s", number, len(options), plan)
+        fits[plan] = Stages(speech, plan, recipe, trial=True).trial_fit()
+        logger.info("Trial %d of %d: held-out fit %.4f", number, len(options), fits[plan])
+    return max(fits, key=fits.__getitem__)
+
+
+def tuned(recognizer: Recognizer, held_out: Sequence[Example]) -> Recognizer:
+    """`recognizer` with its language weight and word penalty, if there are words to tune on."""
+    if recognizer.network is not None:
+        recognizer = dataclasses.replace(recognizer, **_NETWORK_WEIGHTS)  # type: ignore[arg-type]
+    return tune(recognizer, enough(held_out)) if any(e.words for e in held_out) else recognizer
+
+
+def _search(
+    parent: Recognizer, material: Material, recipe: Recipe, journal: Journal
+) -> tuple[Recognizer, Stages, Shape, int]:
+    check_budget(recipe.budget, least_budget(parent))
+    speech = Speech(parent, material, journal)
+    plan = best_plan(speech, recipe)
+    logger.info("Training %s", plan)
+    stages = Stages(speech, plan, recipe, trial=speech.borrowed)
+    shape = stages.best_shape()
+    recognizer, epochs = stages.sdchmm(shape)
+    recognizer = tuned(recognizer, speech.held_out)
+    if speech.borrowed:
+        logger.info("Training on the held-out speakers too")
+        stages = Stages(speech, plan, recipe)
+        weights = {name: getattr(recognizer, name) for name in _NETWORK_WEIGHTS}
+        recognizer = dataclasses.replace(stages.sdchmm(shape, epochs)[0], **weights)
+    return recognizer, stages, shape, epochs
 
 
 def prepare(
@@ -109,7 +150,7 @@ def triphones(
     affordable = recipe.budget // (recipe.mixtures * _BYTES_PER_GAUSSIAN)
     if len(tree.subjects) and tree.num_states <= affordable:
         return data, data.align(parent.model)
-    wanted = sum(example.num_frames for example in data.examples) // _FRAMES_PER_STATE
+    wanted = sum(example.num_frames for example in data.examples) // FRAMES_PER_STATE
     states = max(min(wanted, affordable), STATES_PER_PHONE * len(tree.phones))
     # In a small vocabulary, states are better spent within words than on their neighbours.
     cross_word = len(parent.language_model.words) > MAX_LOOP_PRONUNCIATIONS
@@ -123,7 +164,7 @@ def tied_model(data: TrainingSet, labels: Labels, recipe: Recipe) -> HMM:
     """The maximum-likelihood SDCHMM: a new CDHMM, tied within the budget."""
     cdhmm = compact.fit_mixtures(data, labels, recipe.mixtures, recipe.passes, recipe.seed)
     stats = data.accumulate_labelled(cdhmm, data.labelled(labels))
-    count = min(recipe.streams, cdhmm.emissions.means.shape[-1])
+    count = min(recipe.streams or 20, cdhmm.emissions.means.shape[-1])
     streams = tying.correlated_streams(tying.model_correlation(cdhmm, stats), count)
     budget = recipe.budget - compact.transform_bytes(data.recognizer)
-    return compact.tie_within(cdhmm, stats, streams, budget)
+    return compact.tie_within(cdhmm, stats, streams, budget, recipe.refit)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Float
 
 from sdcjax import tying
 from sdcjax.emissions.model import HMM
@@ -16,6 +17,7 @@ from sdcjax.training.data import TrainingSet
 from sdcjax.training.speaker_adaptive import AdaptedSet, adapt_speakers
 
 _UTTERANCES_AT_ONCE = 128
+_SPEAKER_DIRECTIONS = 64
 
 
 def discriminant_features(data: TrainingSet, labels: Labels, splice: int = 5) -> TrainingSet:
@@ -74,15 +76,36 @@ def normalise_speakers(data: TrainingSet, labels: Labels, seed: int = 0) -> Adap
 
 
 def tie_within(
-    cdhmm: HMM, stats: Stats, streams: tying.Streams, budget: int, refit: bool = True
+    cdhmm: HMM,
+    stats: Stats | None,
+    streams: tying.Streams,
+    budget: int,
+    refit: bool = True,
+    bits: tuple[int, int, int] = (8, 6, 4),
 ) -> HMM:
     """MLDC, with the codebook sizes that lose least among those that pack into `budget` bytes.
 
-    The bytes are those of `quantise` at its default bits.
+    The bytes are those of `quantise(model, *bits)`, and `refit` is that of `mldc`.
     """
     gaussians, width = tying.model_size(cdhmm).gaussians, cdhmm.emissions.means.shape[-1]
-    # A mean and a variance take 14 bits. A weight takes 4, which `tied_bytes` also counts as 7.
+    # `tied_bytes` counts a weight as it does a mean or a variance.
+    each = (bits[0] + bits[1]) / 16
     fixed = cdhmm.emissions.log_weights.size / 8 + 18 * width + 4 * len(streams) + 40
-    spare = budget - fixed + gaussians * 3 / 8
-    counts = tying.allocate_prototypes(cdhmm, stats, streams, spare, parameter_bytes=7 / 8)
+    spare = budget - fixed + gaussians * (each - bits[2] / 8)
+    counts = tying.allocate_prototypes(cdhmm, stats, streams, spare, parameter_bytes=each)
     return tying.mldc(cdhmm, stats, streams, counts, refit=refit)[0]
+
+
+def speaker_differences(
+    data: TrainingSet, labels: Labels
+) -> Float[np.ndarray, "directions features features+1"]:
+    """For `mmi.perturb`: the main ways in which the speakers' fMLLR transforms differ."""
+    adapted = adapt_speakers(fit_mixtures(data, labels, 1), data, labels)
+    pairs = zip(data.examples, labels, strict=True)
+    speakers = sorted({example.speaker for example, states in pairs if len(states)})
+    each = np.array([adapted.transforms[speaker] for speaker in speakers])
+    spread = (each - each.mean(axis=0)).reshape(len(each), -1) / np.sqrt(len(each))
+    _, sizes, axes = np.linalg.svd(spread, full_matrices=False)
+    directions = np.zeros((_SPEAKER_DIRECTIONS, spread.shape[1]), np.float32)
+    directions[: len(sizes)] = (sizes[:, None] * axes)[:_SPEAKER_DIRECTIONS]
+    return directions.reshape(-1, *each.shape[1:])

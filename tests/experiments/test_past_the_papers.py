@@ -4,14 +4,20 @@ from experiments import frontier, transfer
 
 
 def test_frontier_keeps_its_budget_and_reports_real_bytes(run_study, tmp_path):
-    flags = "--systems=parent,lda,allocated,packed", "--curves=float,quantised", "--budget=25000"
+    flags = "--systems=parent,equal,matched", "--curves=quantised,network", "--effort=1"
     rows = {row["system"]: row for row in run_study(frontier, *flags)}
     size = {name: int(row["acoustic_bytes"]) for name, row in rows.items()}
-    assert size["packed"] <= 25000 < size["allocated"] < size["lda"]
-    assert size["quantised"] < size["float"] / 2
-    assert float(rows["packed"]["wer"]) < float(rows["parent"]["wer"]) + 5
-    assert "The recipe beats the parent" in (tmp_path / "report.md").read_text(encoding="utf-8")
+    assert 0.9 * size["equal"] < size["matched"] <= size["equal"] <= 25000 < size["parent"]
+    for rival in "quantised", "network":
+        assert size[rival] <= 25000 and float(rows[rival]["wer"]) < float(rows["parent"]["wer"]) + 5
+    assert "chosen by cost beat equal" in (tmp_path / "report.md").read_text(encoding="utf-8")
     assert (tmp_path / "frontier.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_bytes_at_equal_wer_are_read_off_the_best_so_far_and_never_extrapolated():
+    curve = [10, 40, 80, 320], [30, 20, 24, 10]
+    found = [frontier.bytes_for(wer, *curve) for wer in (31, 25, 15, 9)]
+    assert found[::3] == [None, None] and [round(each) for each in found[1:3]] == [20, 160]
 
 
 def test_transfer_needs_the_links_and_says_when_nothing_is_transferred(run_study, tmp_path):

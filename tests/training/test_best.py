@@ -9,9 +9,10 @@ import pytest
 import sdcjax
 from experiments.frontier import retrain
 from sdcjax import InputError, tying
+from sdcjax.formats.journal import JournalFolder
 from sdcjax.formats.packed import quantise
-from sdcjax.training import Material, compact, speaker_adaptive
-from sdcjax.training.best import Recipe, train_best
+from sdcjax.training import Material, compact, journal, plans, speaker_adaptive
+from sdcjax.training.best import Recipe, train_best, train_within
 from sdcjax.training.discriminative import (
     Chunks,
     MMIOptions,
@@ -133,3 +134,69 @@ def test_the_recipe_recognises_new_speakers(toy):
     assert sdcjax.model_size(best.adaptive.model).streams == 3
     with pytest.raises(InputError, match="at least 20000 bytes"):
         Recipe(budget=100)
+
+
+class Killed(Exception):
+    pass
+
+
+def test_a_killed_search_resumes_to_the_same_model_and_it_survives_a_file(
+    toy, tmp_path, monkeypatch
+):
+    data, _ = toy
+    material = Material(data.examples[12:], data.examples[:12], borrowed=False)
+    recipe = Recipe(20_000, streams=12, mmi=MMIOptions(epochs=2), features="network", effort=3)
+    monkeypatch.setattr(journal, "_SECONDS_BETWEEN_SAVES", -1)
+    written = []
+
+    class Mortal(JournalFolder):
+        def write(self, name, arrays):
+            written.append(name)
+            if len(written) == 40:
+                raise Killed(name)
+            super().write(name, arrays)
+
+    whole = train_within(data.recognizer, material, recipe)
+    with pytest.raises(Killed, match="network"):
+        train_within(data.recognizer, material, recipe, Mortal(tmp_path / "work", "toy"))
+    resumed = train_within(data.recognizer, material, recipe, Mortal(tmp_path / "work", "toy"))
+    assert written.count("contexts") == 1 and written[40] == written[39]
+    assert not JournalFolder(tmp_path / "work", "other speech").is_begun()
+    sdcjax.save_model(tmp_path / "m.npz", resumed)
+    loaded, speech = sdcjax.load_model(tmp_path / "m.npz"), speak(9, 0.25)
+    np.testing.assert_array_equal(
+        loaded.observe(speech[0].features), whole.observe(speech[0].features)
+    )
+    np.testing.assert_array_equal(loaded.model.emissions.means, whole.model.emissions.means)
+    assert sdcjax.acoustic_bytes(loaded) <= 20_000 and sdcjax.evaluate(loaded, speech).wer < 10
+
+
+@pytest.mark.parametrize("phones", [3, 45, 600])
+def test_every_plan_leaves_room_for_its_gaussians(toy, phones):
+    tree = sdcjax.language.context.monophones([f"p{n}" for n in range(phones)])
+    parent = dataclasses.replace(toy[0].recognizer, tree=tree, front_end=sdcjax.FrontEnd())
+    least = plans.least_budget(parent)
+    for budget in least, 2 * least, 10**6, 10**9:
+        for frames in 100, 10**5, 10**8:
+            found = plans.plans(parent, frames, Recipe(budget))
+            assert found
+            for plan in found:
+                net = plan.network
+                used, width = (net.packed_bytes(39), net.outputs) if net else (0, 39)
+                assert used + plans.least_room(plan, width) <= budget
+    with pytest.raises(InputError, match=f"at least {least} bytes"):
+        plans.plans(parent, 1000, Recipe(least - 1))
+
+
+def test_refit_can_be_switched_off(toy):
+    data, labels = toy
+    moved = data.recognizer.model.emissions._replace(
+        means=data.recognizer.model.emissions.means + 1
+    )
+    model = data.recognizer.model._replace(emissions=moved)
+    stats = data.accumulate_labelled(model, data.labelled(labels))
+    kept, refitted = (
+        sdcjax.expand(compact.tie_within(model, stats, ((0, 1), (2, 3), (4, 5)), 2000, each))
+        for each in (False, True)
+    )
+    assert np.mean(kept.emissions.means - refitted.emissions.means) > 0.7

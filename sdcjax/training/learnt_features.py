@@ -1,0 +1,190 @@
+"""Trains a feature network so that one unit Gaussian for each state tells the states apart.
+
+Unit Gaussians make a softmax layer, so this is the cross-entropy training of a neural acoustic
+model. But its result is a CDHMM, which can be tied, trained by MMI and adapted like any other.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from sdcjax.emissions.model import Mixtures
+from sdcjax.estimation.mmi import Chunks, perturb
+from sdcjax.features.network import SPACING, Network, packed_bytes, random_network, rounded
+from sdcjax.training.chunks import AlignedSpeech
+from sdcjax.training.journal import Journal
+
+_BATCH = 32, 48
+_TILE = 256
+"""Frames whose scores are held at once. More would not stay in a CPU's cache."""
+_WARM_UP_STEPS = 30
+_RATE = 0.005
+
+
+@dataclasses.dataclass(frozen=True)
+class NetworkOptions:
+    """The shape of a feature network, and how it is trained."""
+
+    width: int = 128
+    blocks: int = 6
+    outputs: int = 40
+    bits: int = 5
+    """Of most weights. They are rounded throughout training."""
+    frames: int = 4_000_000
+    """How many it is trained on, counting repeats."""
+    shift: float = 0.25
+    scale: float = 0.1
+    speed: float = 0.1
+    speakers: float = 1.0
+    """These four perturb the speech, as in `MMIOptions`."""
+    likelihood_weight: float = 0.02
+    """Draws the outputs towards their state's mean, so that they are about Gaussian."""
+
+    def packed_bytes(self, inputs: int) -> int:
+        return packed_bytes(inputs, self.width, self.blocks, self.outputs, self.bits)
+
+
+_Learner = tuple[Network, Float[Array, "states outputs"]]
+
+
+def train_network(
+    speech: AlignedSpeech,
+    options: NetworkOptions,
+    seed: int = 0,
+    journal: Journal | None = None,
+    start: tuple[Network, Mixtures] | None = None,
+    name: str = "",
+) -> tuple[Network, Mixtures]:
+    """The network, still to be `rounded` to `options.bits`, and the Gaussians of its outputs.
+
+    `start` is an earlier result to go on from. `name` tells this training from others in `journal`.
+    """
+    states, shape = speech.tree.num_states, (options.width, options.blocks, options.outputs)
+    network = random_network(jax.random.key(seed), *speech.moments, *shape)
+    means = np.random.default_rng(seed).normal(0, 0.1, (states, options.outputs))
+    learner = (start[0], start[1].means[:, 0]) if start else (network, means.astype(np.float32))
+    counts = np.bincount(speech.states + 1, minlength=states + 1)[1:] + 1
+    log_priors = np.log(counts / counts.sum(), dtype=np.float32)
+    directions = speech.directions(options.shift, options.scale, options.speakers)
+    fixed, learner = jax.device_put(((log_priors, directions), learner))
+    steps = math.ceil(options.frames / math.prod(_BATCH))
+
+    def step(state: tuple[_Learner, optax.OptState], n: int) -> tuple[_Learner, optax.OptState]:
+        chunks = speech.batch(n, _BATCH, seed, options.speed, SPACING)
+        rate = _RATE * min((n + 1) / _WARM_UP_STEPS, 1, 1.4 * (1 - n / steps) + 0.02)
+        settings = rate, options.likelihood_weight, options.bits
+        return jax.block_until_ready(_step(*state, chunks, np.uint32([seed, n]), *fixed, *settings))
+
+    name, state = f"network {name} {options} {seed}", (learner, _start(learner))
+    (network, means), _ = (journal or Journal()).loop(name, "Learning features", state, step, steps)
+    means = np.asarray(means)[:, None]
+    return network, Mixtures(*jax.device_put((0 * means[..., 0], means, np.ones_like(means))))
+
+
+def network_optimiser(rate: float | Array) -> optax.GradientTransformation:
+    """Muon for the matrices: in the same number of steps it gets much further than Adam."""
+    matrices = optax.contrib.MuonDimensionNumbers(-2, -1)
+    muon = optax.chain(
+        optax.contrib.scale_by_muon(
+            ns_steps=3,
+            beta=0.9,
+            weight_dimension_numbers=lambda tree: jax.tree.map(lambda _: matrices, tree),
+        ),
+        optax.add_decayed_weights(1 / 60),
+        optax.scale(-3 * rate),
+    )
+    kinds = {"fixed": optax.set_to_zero(), "matrix": muon, "other": optax.adam(2 * rate, b2=0.98)}
+    labels = Network._make(["fixed", "fixed", "matrix", "other", "matrix", "other", "matrix"])
+    return optax.partition(kinds, lambda _: labels)
+
+
+def side_by_side(*optimisers: optax.GradientTransformation) -> optax.GradientTransformation:
+    """For a tuple of parameters, an optimiser for each item."""
+
+    def update(gradients: Any, states: Any, parameters: Any) -> tuple[Any, Any]:
+        each = zip(optimisers, gradients, states, parameters, strict=True)
+        return tuple(zip(*(optimiser.update(*rest) for optimiser, *rest in each), strict=True))
+
+    def init(parameters: Any) -> tuple:
+        return tuple(each.init(part) for each, part in zip(optimisers, parameters, strict=True))
+
+    return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
+
+
+def _optimiser(rate: float) -> optax.GradientTransformation:
+    return side_by_side(network_optimiser(rate), optax.adam(4 * rate, b2=0.99))
+
+
+_start = jax.jit(lambda learner: _optimiser(0).init(learner))
+
+
+@jax.jit(static_argnames="bits")
+def _step(
+    learner: _Learner,
+    state: optax.OptState,
+    chunks: Chunks,
+    key: Array,
+    log_priors: Array,
+    directions: Array,
+    rate: float,
+    likelihood_weight: float,
+    bits: int,
+) -> tuple[_Learner, optax.OptState]:
+    features = perturb(jax.random.wrap_key_data(key), chunks.features, directions)
+    states = chunks.states.ravel()
+    shares = (states >= 0) / jnp.maximum(jnp.sum(states >= 0), 1)
+
+    def loss(learner: _Learner) -> Array:
+        network, means = learner
+        outputs = rounded(network, bits)(features, spacing=1).reshape(len(states), -1)
+        # log(prior × density) is linear in the outputs, but for a term that all states share.
+        weights = jnp.column_stack([means, log_priors - 0.5 * jnp.sum(means**2, axis=1)])
+        inputs = jnp.pad(outputs, ((0, 0), (0, 1)), constant_values=1)
+        misfit = 0.5 * jnp.sum((outputs - means[states]) ** 2, axis=1)
+        own = jnp.sum(inputs * weights[states], axis=1) - likelihood_weight * misfit
+        return log_normalisers(inputs, weights, shares) - shares @ own
+
+    updates, state = _optimiser(rate).update(jax.grad(loss)(learner), state, learner)
+    return optax.apply_updates(learner, updates), state
+
+
+@jax.custom_vjp
+def log_normalisers(
+    inputs: Float[Array, "frames terms"],
+    weights: Float[Array, "states terms"],
+    shares: Float[Array, " frames"],
+) -> Float[Array, ""]:
+    """`shares @ logsumexp(inputs @ weights.T, axis=1)`. `shares` get no gradient.
+
+    The value and the gradient come from one pass over tiles, at half the cost of `jax.grad`.
+    """
+    return _with_gradient(inputs, weights, shares)[0]
+
+
+def _with_gradient(inputs: Array, weights: Array, shares: Array) -> tuple[Array, tuple]:
+    # With a column of ones, the product that averages the weights also gives the totals.
+    padded = jnp.pad(weights, ((0, 0), (0, 1)), constant_values=1)
+
+    def tile(gradient: Array, part: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        rows, share = part
+        logits = weights @ rows.T
+        peak = logits.max(axis=0, keepdims=True)
+        odds = jnp.exp(logits - peak)
+        sums = (padded.T @ odds).T
+        factor = (share / sums[:, -1])[:, None]
+        value = share @ (jnp.log(sums[:, -1]) + peak[0])
+        return gradient + odds @ (rows * factor), (value, sums[:, :-1] * factor)
+
+    size = math.gcd(len(inputs), _TILE)
+    tiles = inputs.reshape(-1, size, inputs.shape[1]), shares.reshape(-1, size)
+    of_weights, (values, of_inputs) = jax.lax.scan(tile, jnp.zeros_like(weights), tiles)
+    return values.sum(), (of_inputs.reshape(inputs.shape), of_weights)
+
+
+log_normalisers.defvjp(_with_gradient, lambda saved, up: (up * saved[0], up * saved[1], None))

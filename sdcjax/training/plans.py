@@ -1,0 +1,168 @@
+"""The shapes of model that a budget of bytes allows. Nothing here reads speech or trains."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+from sdcjax.errors import InputError
+from sdcjax.features.network import packed_bytes
+from sdcjax.language.context import STATES_PER_PHONE
+from sdcjax.recognition import Recognizer
+from sdcjax.training.discriminative import MMIOptions
+from sdcjax.training.learnt_features import NetworkOptions
+
+MIN_BUDGET = 20_000
+"""No recipe takes less. `least_budget` is more for many phones or features."""
+FEATURES = "auto", "lda", "network"
+FRAMES_PER_STATE = 1000
+
+_LEAST_NETWORK_FRAMES = 60_000
+"""Unless asked for, no network is tried on less than these ten minutes."""
+_FRAMES_PER_WEIGHT, _MOST_WIDTH = 3, 224
+_GAUSSIANS_SHARE = 0.2
+"""Of the budget, at most, beside a network."""
+_LINK_BITS = 2.0, 2.8
+"""For each feature of a Gaussian: many coarse Gaussians, or fewer and finer ones."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """The settings of `train_within` and `train_best`."""
+
+    budget: int = 64_000
+    """`acoustic_bytes` of the packed model, with its transform or network."""
+    mixtures: int = 16
+    """The most Gaussians in a state."""
+    streams: int | None = None
+    """If not given, chosen on held-out speakers."""
+    splice: int = 5
+    passes: int = 6
+    """Of EM after each doubling of the mixtures."""
+    mmi: MMIOptions | None = dataclasses.field(default_factory=MMIOptions)
+    seed: int = 0
+    refit: bool = True
+    """As in `mldc`. It applies to Gaussians fitted by EM, not to those that a network learnt."""
+    learn_links: bool = True
+    """Whether MMI moves the links too."""
+    features: str = "auto"
+    """`lda` for LDA and MLLT, `network` for learnt features, or `auto` to try both."""
+    effort: float = 1.0
+    """Multiplies the number of frames that a network is trained on."""
+
+    def __post_init__(self) -> None:
+        check_budget(self.budget, MIN_BUDGET)
+        streams = 1 if self.streams is None else self.streams
+        if min(self.mixtures, streams, self.passes, self.splice) < 1:
+            raise InputError("mixtures, streams, splice and passes must be at least 1")
+        if self.features not in FEATURES:
+            raise InputError(
+                f"features must be one of {', '.join(FEATURES)}, not {self.features!r}"
+            )
+        if not 0 < self.effort < math.inf:
+            raise InputError(f"effort must be positive and finite, not {self.effort}")
+
+
+class Plan(NamedTuple):
+    """The states, and the features that their Gaussians model."""
+
+    states: int
+    """At most this many."""
+    network: NetworkOptions | None = None
+    """None for LDA and MLLT."""
+
+    def __str__(self) -> str:
+        net = self.network
+        features = net and f"a network of {net.blocks} × {net.width} in {net.bits} bits"
+        return f"{self.states} states on {features or 'LDA'}"
+
+
+class Shape(NamedTuple):
+    mixtures: int
+    streams: int
+
+
+def check_budget(budget: int, least: int) -> None:
+    if not budget >= least:
+        raise InputError(f"the budget must be at least {least} bytes, not {budget}")
+
+
+def least_budget(parent: Recognizer) -> int:
+    """The least budget for this recogniser's phones and front end: a Gaussian a monophone state."""
+    states, width = _monophone_states(parent), parent.front_end.dimension
+    return max(MIN_BUDGET, math.ceil(_overhead(width, 16) + states * _gaussian_bytes(width, 2.8)))
+
+
+def plans(parent: Recognizer, frames: int, recipe: Recipe) -> list[Plan]:
+    """What is worth a trial on `frames` of training speech."""
+    check_budget(recipe.budget, least_budget(parent))
+    fewest, width = _monophone_states(parent), parent.front_end.dimension
+    # Budgets share this ladder, and so their trees.
+    ladder = [max(frames // FRAMES_PER_STATE >> n, fewest) for n in range(32)]
+
+    def states(most: float) -> list[int]:
+        return sorted(set([n for n in ladder if n <= most][:2] or [fewest]), reverse=True)
+
+    found = []
+    if recipe.features == "network" or (
+        recipe.features == "auto" and frames >= _LEAST_NETWORK_FRAMES
+    ):
+        outputs = min(max(8 * round(math.sqrt(recipe.budget) / 72), 24), 64)
+        each = _gaussian_bytes(outputs, _LINK_BITS[1])
+        for count in states(_GAUSSIANS_SHARE * recipe.budget / each):
+            room = recipe.budget - count * each - _overhead(outputs, 32)
+            if network := _network(width, outputs, room, frames, recipe.effort):
+                found.append(Plan(count, network))
+        if not found and recipe.features == "network":
+            raise InputError(f"{recipe.budget} bytes leave no room for a network: use LDA features")
+    if recipe.features != "network":
+        each = min(recipe.mixtures, 4) * _gaussian_bytes(width, _LINK_BITS[0])
+        found += map(Plan, states(0.8 * recipe.budget / each))
+    return found
+
+
+def shapes(plan: Plan, width: int, room: int, recipe: Recipe) -> list[Shape]:
+    """The SDCHMMs worth trying in `room` bytes, on `width` features."""
+    pairs, triples = -(-width // 2), -(-width // 3)
+    if plan.network:
+        found = [Shape(1, pairs), Shape(1, triples)]
+    else:
+        spare = max(room - _overhead(width, 32), 0) / plan.states
+        more, fewer = (
+            min(max(int(spare / _gaussian_bytes(width, bits)), 1), recipe.mixtures)
+            for bits in _LINK_BITS
+        )
+        found = [Shape(fewer, pairs), Shape(more, pairs), Shape(more, triples)]
+    streams = recipe.streams and min(recipe.streams, width)
+    return list(dict.fromkeys(Shape(each.mixtures, streams or each.streams) for each in found))
+
+
+def least_room(plan: Plan, width: int) -> float:
+    """What the Gaussians need. A transform that leaves them less is done without."""
+    return _overhead(width, 8) + plan.states * _gaussian_bytes(width, _LINK_BITS[0])
+
+
+def _network(
+    inputs: int, outputs: int, room: float, frames: int, effort: float
+) -> NetworkOptions | None:
+    """The widest that fits `room` and that the speech can train; spare bytes buy more bits."""
+    blocks = 6 if room < 100_000 else 8
+    widest = min(max(math.isqrt(frames // _FRAMES_PER_WEIGHT // blocks), 32), _MOST_WIDTH)
+    seen = math.ceil(effort * min(12 * frames, max(3 * frames, 6_000_000)))
+    for width in range(widest // 4 * 4, 15, -4):
+        for bits in 8, 7, 6, 5:
+            if packed_bytes(inputs, width, blocks, outputs, bits) <= room:
+                return NetworkOptions(width, blocks, outputs, bits, seen)
+    return None
+
+
+def _monophone_states(parent: Recognizer) -> int:
+    return STATES_PER_PHONE * len(parent.tree.phones)
+
+
+def _gaussian_bytes(width: int, link_bits: float) -> float:
+    return (width * link_bits + 5) / 8
+
+
+def _overhead(width: int, prototypes: int) -> float:
+    """The codebooks, and the ends of their grids."""
+    return width * (prototypes * 10 / 8 + 22) + 40
