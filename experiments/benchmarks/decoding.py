@@ -18,7 +18,7 @@ from sdcjax import Example, Recognizer
 from sdcjax.corpus import minutes
 from sdcjax.formats.sphinx import write_sphinx
 from sdcjax.language.network import build_network
-from sdcjax.recognition.decoder import score_blocks
+from sdcjax.recognition.decoder import BLOCK_FRAMES, score_blocks
 
 from .processes import SDCJAX, run_process
 from .rows import Row, figure, installed, skipped, speed_up, timed
@@ -74,8 +74,9 @@ class _Rivals:
         self.folder, self.has_peer = folder, installed("pocketsphinx")
         self.heard: dict[str, dict[Example, Sequence[str]]] = collections.defaultdict(dict)
         self.peer_processes: list[Timing] = []
-        for recognizer in self.ours.values():  # Compiles, and builds the network.
-            sdcjax.decode(recognizer, [subject.parent.task.test[0].features])
+        first = subject.parent.task.test[0].features
+        for recognizer in self.ours.values():  # Builds the network, and compiles for both blocks.
+            sdcjax.decode(recognizer, [np.resize(first, (5 * BLOCK_FRAMES, first.shape[1]))])
         if self.has_peer:
             write_sphinx(folder / "sphinx", subject.cdhmm, ready_made=True)
 

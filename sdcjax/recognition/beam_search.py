@@ -78,7 +78,8 @@ class PackedNetwork(ctypes.Structure):
             np.append(arcs.scores, jumps.scores),
         )
         targets = np.append(arcs.targets, ~(jumps.targets - first_fan))
-        order = np.lexsort((-scores, sources))
+        # By source, best first. One key sorts several times as fast as two.
+        order = np.argsort(sources - scores / (2 * np.abs(scores).max(initial=0) + 1), stable=True)
         columns = targets, network.states[entered, 0], scores, network.begins[entered]
         packed = np.rec.fromarrays([each[order] for each in columns], "i4,i4,f4,f4")
         bounds = np.cumsum(np.bincount(sources + 1, minlength=size + 1), dtype=np.int32)

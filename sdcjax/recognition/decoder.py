@@ -30,9 +30,11 @@ DEFAULT_BEAM = 160.0
 DEFAULT_MAX_ACTIVE = 1500
 
 BLOCK_FRAMES = 256
-"""Frames are scored in blocks of one size, so jit compiles once for each shape of model."""
+"""Frames are scored in blocks of this size, so that jit need not compile for each length."""
+_LONG_BLOCK, _LARGE_MODEL = 4 * BLOCK_FRAMES, 1 << 20
+"""Each call lays the model out anew. From this many numbers on, a second size repays compiling."""
 _TASK_FRAMES = 8 * BLOCK_FRAMES
-"""A thread takes utterances until it has this many frames, and pads only its last block."""
+"""A thread takes at least this many frames of whole utterances, and pads only its last block."""
 _CACHED_NETWORKS = 4
 _RETRIES = 3, math.inf
 """How much wider the beam is in each further search for a grammar's complete sentence."""
@@ -183,12 +185,14 @@ def _widened(scores: np.ndarray) -> Iterator[np.ndarray]:
 def score_blocks(
     emissions: Scorer, frames: Float[np.ndarray, "frames features"]
 ) -> Iterator[Float[np.ndarray, "block states"]]:
-    """The log-likelihoods of `frames`, at most `BLOCK_FRAMES` at a time."""
-    for start in range(0, len(frames), BLOCK_FRAMES):
-        block = np.zeros((BLOCK_FRAMES, frames.shape[1]), np.float32)
-        count = min(BLOCK_FRAMES, len(frames) - start)
-        block[:count] = frames[start : start + count]
-        yield np.asarray(state_log_likelihoods(emissions, block), np.float32)[:count]
+    """The log-likelihoods of `frames`, a block at a time."""
+    large = sum(map(np.size, jax.tree.leaves(emissions))) >= _LARGE_MODEL
+    while len(frames):
+        size = _LONG_BLOCK if large and len(frames) > _LONG_BLOCK - BLOCK_FRAMES else BLOCK_FRAMES
+        piece, frames = frames[:size], frames[size:]
+        block = np.zeros((size, piece.shape[1]), np.float32)
+        block[: len(piece)] = piece
+        yield np.asarray(state_log_likelihoods(emissions, block), np.float32)[: len(piece)]
 
 
 def _check(recognizer: Recognizer, weights: Sequence[Weights], beam: float, active: int) -> None:
@@ -227,7 +231,8 @@ def _tasks(utterances: Iterable[np.ndarray]) -> Iterator[list[np.ndarray]]:
     for utterance in utterances:
         task.append(utterance)
         frames += len(utterance)
-        if frames >= _TASK_FRAMES:
+        padding = -frames % BLOCK_FRAMES
+        if frames >= _TASK_FRAMES and padding <= frames / 32:
             yield task
             task, frames = [], 0
     if task:

@@ -12,7 +12,7 @@ from sdcjax.errors import InputError
 from sdcjax.language.lexicon import Lexicon
 from sdcjax.language.ngram import estimate_bigram
 from sdcjax.recognition import decode, evaluate, tune
-from sdcjax.recognition.decoder import search_network
+from sdcjax.recognition.decoder import score_blocks, search_network
 
 
 def sentences(recognizer, count):
@@ -30,6 +30,21 @@ def test_utterances_packed_into_blocks_come_back_in_order(toy, say, native, monk
     together = decode(recognizer, iter(features))
     assert together == [decode(recognizer, [each], beam=math.inf)[0] for each in features]
     assert np.mean([a == b for a, b in zip(together, spoken, strict=True)]) > 0.9
+
+
+@pytest.mark.parametrize("frames", [0, 1, 768, 769, 1024, 2400])
+def test_a_large_model_scores_every_frame_in_blocks_of_two_sizes(frames):
+    class Echo(NamedTuple):
+        bulk: np.ndarray
+
+        def state_log_likelihoods(self, features):
+            sizes.add(len(features))
+            return features
+
+    sizes, features = set(), np.arange(2.0 * frames).reshape(frames, 2)
+    blocks = score_blocks(Echo(np.zeros(1 << 20, np.int8)), features)
+    np.testing.assert_array_equal(np.concatenate([features[:0], *blocks]), features)
+    assert sizes <= {256, 1024} and (1024 in sizes) == (frames > 768)
 
 
 def test_utterances_without_speech_have_no_words(toy, say, caplog):
