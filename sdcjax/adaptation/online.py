@@ -2,15 +2,17 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from sdcjax.adaptation import splitting
-from sdcjax.adaptation.splitting import Evidence
+from sdcjax.adaptation.evidence import Evidence, observe
 from sdcjax.emissions.model import HMM, Mixtures, as_mixtures, select_states
 from sdcjax.emissions.scoring import state_log_likelihoods
 from sdcjax.errors import InputError
@@ -35,6 +37,8 @@ class OnlineOptions:
     """Splitting stops at this number."""
     merge: bool = False
     """Whether two Gaussians merge for each one that splits, so that their number stays."""
+    keep_mean: bool = False
+    """Whether children lie at the old mean and the frames', as in the paper, not at the modes."""
 
 
 class OnlineState(NamedTuple):
@@ -117,39 +121,40 @@ def update_means(
     components = jnp.argmax(constants[states] - jnp.sum(distances, axis=-1), axis=1)
     gaussians = jnp.where(states >= 0, states * constants.shape[1] + components, -1)
 
-    def learn(row: Array, x: Array) -> Array:
-        mean, seen, count, centre, variance = _unpack(row)
-        alpha = jnp.maximum(options.alpha, 1 / (seen + 1 + options.prior_frames))
-        # Welford's recursion, since float32 sums of squares would cancel in a long run.
-        share, gap = 1 / (count + 1), x - centre
-        moments = centre + share * gap, (1 - share) * (variance + share * gap**2)
-        return _pack(mean + alpha * (x - mean), seen + 1, count + 1, *moments)
+    # With one row for each Gaussian, XLA updates the table in place.
+    table, unpack = _pack((mixtures.means, state.frames, state.evidence))
 
-    def step(table: Array, frame: tuple[Array, Array]) -> tuple[Array, None]:
-        x, gaussian = frame
+    def step(table: Array, frame: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        x, gaussian, variance = frame
         row = table[gaussian]
-        row = jnp.where(gaussian >= 0, learn(row, x), row)
+        mean, seen, evidence = unpack(row)
+        alpha = jnp.maximum(options.alpha, 1 / (seen + 1 + options.prior_frames))
+        learnt, _ = _pack((mean + alpha * (x - mean), seen + 1, observe(evidence, x, variance)))
+        row = jnp.where(gaussian >= 0, learnt.astype(row.dtype), row)
         return lax.dynamic_update_index_in_dim(table, row, gaussian, axis=0), None
 
-    # With one row for each Gaussian, XLA updates the table in place.
-    table = _pack(mixtures.means, state.frames, *state.evidence)
-    learnt, _ = lax.scan(step, lax.collapse(table, 0, 2), (features, gaussians))
-    means, seen, *evidence = _unpack(learnt.reshape(table.shape))
+    frames = features, gaussians, mixtures.variances[states, components]
+    learnt, _ = lax.scan(step, lax.collapse(table, 0, 2), frames)
+    means, seen, evidence = unpack(learnt.reshape(table.shape))
     model = state.model._replace(emissions=mixtures._replace(means=means))
-    return OnlineState(model, seen, Evidence(*evidence))
+    return OnlineState(model, seen, evidence)
 
 
 @jax.jit
 def split_gaussians(
-    state: OnlineState, options: OnlineOptions | None = None
+    state: OnlineState,
+    options: OnlineOptions | None = None,
+    gains: Float[Array, "states components"] | None = None,
 ) -> tuple[OnlineState, Int[Array, ""], Int[Array, ""]]:
     """Splits the Gaussians that pass the criterion. Returns how many did, and how many there are.
 
     A call splits at most one Gaussian of a state. Under a cap the greatest gains come first.
+    `gains` replaces `entropy_gain`, for a criterion of your own or a random control.
     """
     options, mixtures = options or OnlineOptions(), as_mixtures(state.model.emissions)
     live = jnp.isfinite(mixtures.log_weights)
-    gains = splitting.entropy_gain(mixtures, state.evidence, options.simplified)
+    if gains is None:
+        gains = splitting.entropy_gain(mixtures, state.evidence, options.simplified)
     ready = live & (state.evidence.frames >= options.min_frames) & (gains > options.threshold)
     gains = jnp.where(ready & ~jnp.all(live, axis=1, keepdims=True), gains, -jnp.inf)
     wanted = jnp.sum(jnp.any(gains > -jnp.inf, axis=1))
@@ -157,14 +162,14 @@ def split_gaussians(
     def slots(components: Array, priority: Array, count: Array) -> Bool[Array, "states components"]:
         """One component in each of the `count` states of highest priority."""
         chosen = jnp.argsort(jnp.argsort(-priority)) < count
-        return chosen[:, None] & (components[:, None] == jnp.arange(live.shape[1]))
+        return chosen[:, None] & jax.nn.one_hot(components, live.shape[1], dtype=bool)
 
     def grow(state: OnlineState, count: Array) -> tuple[OnlineState, Array]:
         parent = slots(jnp.argmax(gains, axis=1), jnp.max(gains, axis=1), count)
         child = slots(jnp.argmin(live, axis=1), jnp.max(gains, axis=1), count)
         old = as_mixtures(state.model.emissions)
         half = jnp.sum(state.frames * parent, axis=1) / 2
-        new = splitting.split(old, parent, child, state.evidence.mean)
+        new = splitting.split(old, parent, child, state.evidence, options.keep_mean)
         return _restart(state, new, parent | child, half[:, None]), count
 
     def trade() -> tuple[OnlineState, Array]:
@@ -203,20 +208,26 @@ def _align(model: HMM, utterance: Speech) -> tuple[Float[Array, ""], Int[Array, 
     return log_likelihood, jnp.where(nodes >= 0, states[graph.states[nodes]], -1)
 
 
-def _pack(mean: Array, seen: Array, count: Array, centre: Array, variance: Array) -> Array:
-    return jnp.concatenate([seen[..., None], count[..., None], mean, centre, variance], axis=-1)
+def _pack(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
+    """Vectors and numbers side by side along a last axis, and the function that parts them."""
+    leaves, structure = jax.tree.flatten(tree)
+    rank = max(leaf.ndim for leaf in leaves)
+    columns = [leaf if leaf.ndim == rank else leaf[..., None] for leaf in leaves]
+    ends = np.cumsum([column.shape[-1] for column in columns])
 
+    def unpack(rows: Array) -> Any:
+        parts = zip(jnp.split(rows, ends[:-1], axis=-1), leaves, strict=True)
+        return jax.tree.unflatten(structure, [x if a.ndim == rank else x[..., 0] for x, a in parts])
 
-def _unpack(rows: Array) -> tuple[Array, ...]:
-    mean, centre, variance = jnp.split(rows[..., 2:], 3, axis=-1)
-    return mean, rows[..., 0], rows[..., 1], centre, variance
+    return jnp.concatenate(columns, axis=-1), unpack
 
 
 def _restart(
     state: OnlineState, mixtures: Mixtures, changed: Bool[Array, "states components"], frames: Array
 ) -> OnlineState:
     """The state with new Gaussians. Those that `changed` gather evidence afresh."""
-    count, mean, variance = state.evidence
-    evidence = Evidence(count * ~changed, *(x * ~changed[..., None] for x in (mean, variance)))
+    evidence = jax.tree.map(
+        lambda x: x * ~jnp.expand_dims(changed, range(2, x.ndim)), state.evidence
+    )
     model = state.model._replace(emissions=mixtures)
     return OnlineState(model, jnp.where(changed, frames, state.frames), evidence)

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from sdcjax.adaptation._checks import check_stats
 from sdcjax.emissions.model import HMM, Mixtures
-from sdcjax.emissions.stats import TINY, Stats, pool_prototypes
+from sdcjax.emissions.stats import TINY, Moments, Stats, central_moments, prototype_moments
 
 
 @jax.tree_util.register_dataclass
@@ -35,24 +35,25 @@ def map_adapt(model: HMM, stats: Stats, options: MapOptions | None = None) -> HM
     """
     options, emissions = options or MapOptions(), model.emissions
     check_stats(emissions, stats)
+    heard = Moments(*(x.astype(emissions.means.dtype) for x in central_moments(stats)))
     if isinstance(emissions, Mixtures):
-        count, first, second = stats.occupancy[..., None], stats.first, stats.second
+        count, seen, scatter = heard.count[..., None], heard.mean, heard.scatter
         mean_prior = options.mean_prior
     else:
-        count, first, second = pool_prototypes(emissions, stats)
+        count, seen, scatter = prototype_moments(emissions, heard)
         mean_prior = options.prototype_prior
 
     def blend(old: Array, total: Array, count: Array, prior: float) -> Array:
         return old + (total - count * old) / jnp.maximum(count + prior, TINY)
 
-    means = blend(emissions.means, first, count, mean_prior)
-    scatter = second - 2 * means * first + count * means**2
+    share, offset = count / jnp.maximum(count + mean_prior, TINY), seen - emissions.means
+    means = emissions.means + share * offset
     # The prior's frames lie about the old mean, so they too spread further about the new one.
-    scatter += (means - emissions.means) * (first - count * means)
+    scatter += count * (1 - share) * offset**2
     variances = blend(emissions.variances, scatter, count, options.variance_prior)
 
-    visits = jnp.sum(stats.occupancy, axis=1, keepdims=True)
-    weights = blend(jnp.exp(emissions.log_weights), stats.occupancy, visits, options.weight_prior)
+    visits = jnp.sum(heard.count, axis=1, keepdims=True)
+    weights = blend(jnp.exp(emissions.log_weights), heard.count, visits, options.weight_prior)
     moves = jnp.isfinite(emissions.log_weights) & (visits > 0) & jnp.isfinite(options.weight_prior)
     emissions = emissions._replace(
         log_weights=jnp.where(moves, jnp.log(jnp.maximum(weights, TINY)), emissions.log_weights),

@@ -1,9 +1,11 @@
-"""Maximum likelihood linear regression of the means, and its three forms for an SDCHMM.
+"""Maximum likelihood linear regression, and its three forms for an SDCHMM.
 
 The estimator is that of Leggetter and Woodland (1995), with a Gaussian prior about the identity.
+Variances are scaled feature by feature, after Gales and Woodland (1996).
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from sdcjax.adaptation._checks import check_stats
 from sdcjax.emissions.model import HMM, Emissions, Mixtures, SubspaceMixtures, as_mixtures
-from sdcjax.emissions.stats import TINY, Stats
+from sdcjax.emissions.stats import TINY, Stats, central_moments
 from sdcjax.errors import InputError
 from sdcjax.tying import nearest_links
 
@@ -23,6 +25,7 @@ STRUCTURES = ("identity", "bias", "diagonal", "block", "full")
 
 _MIN_PIVOT = 1e-4
 """A system is ill-conditioned if the other regressors explain all but this much of one."""
+_MIN_SCALE = 0.01
 _CHUNK = 256
 """Gaussians summed at a time. Only those with data are visited, and a few words reach few."""
 
@@ -38,6 +41,12 @@ class MllrOptions:
     """Frames that vote for the identity, on each coefficient that the structure adds."""
     blocks: int = 3
     """The equal parts of a block-diagonal matrix: cepstra, Δ and ΔΔ."""
+    variances: bool = False
+    """Whether each feature's variances are scaled, once the means have moved."""
+    variance_prior: float = 150.0
+    """Frames that vote for the variances as they are."""
+    prior: bool = True
+    """Without it no frames vote for the identity, which gives maximum likelihood."""
 
 
 class MllrInfo(NamedTuple):
@@ -59,13 +68,16 @@ def mllr(
 ) -> tuple[HMM, MllrInfo]:
     """Moves the means of `model` by the affine transform that suits `stats` best.
 
+    With `options.variances` it then scales the variances.
+
     - `full` moves every Gaussian, so it turns an SDCHMM into a CDHMM.
     - `codeword` moves each stream's prototypes by a transform of that stream. The links stay.
     - `link` moves every Gaussian and links it to its nearest prototypes. The codebooks stay.
 
-    Each row of `classes` marks states that share a transform; by default all do. Prototypes serve
-    every class, so `codeword` makes one transform from all the marked states. `stats` may come from
-    any model with the same Gaussians in the same order, such as the result of an earlier pass.
+    Each row of `classes` marks states that share a transform; by default all do, and
+    `regression_classes` grows others. Prototypes serve every class, so `codeword` makes one
+    transform from all the marked states. `stats` may come from any model with the same Gaussians in
+    the same order, such as the result of an earlier pass.
     """
     emissions = model.emissions
     if form not in FORMS:
@@ -78,9 +90,13 @@ def mllr(
         marked = None if classes is None else jnp.any(jnp.asarray(classes), 0, keepdims=True)
         transforms, info = estimate_mllr(emissions, stats, marked, options, emissions.stream_of)
         means = emissions.means + _shift(transforms[0], emissions.means)
-        return model._replace(emissions=emissions._replace(means=means)), info
+        shifted = emissions._replace(means=means)
+        [scales] = estimate_scales(shifted, stats, marked, options)
+        variances = emissions.variances * scales[None]
+        return model._replace(emissions=shifted._replace(variances=variances)), info
     transforms, info = estimate_mllr(emissions, stats, classes, options)
     moved = transform_means(emissions, transforms, classes)
+    moved = _scaled(moved, estimate_scales(moved, stats, classes, options), classes)
     if form == "link" and isinstance(emissions, SubspaceMixtures):
         live = jnp.isfinite(emissions.log_weights)[..., None]
         links = jnp.where(live, nearest_links(moved, emissions), emissions.links)
@@ -106,25 +122,23 @@ def estimate_mllr(
     log_weights, means, variances = as_mixtures(emissions)
     check_stats(emissions, stats)
     width = means.shape[-1]
+    occupancy, seen, _ = (x.astype(means.dtype) for x in central_moments(stats))
     live = jnp.isfinite(log_weights)[..., None]
     # With standardised regressors one prior suits every feature, and float32 is enough.
-    centre = jnp.mean(means, (0, 1), where=live)
-    spread = jnp.sqrt(
-        jnp.var(means, (0, 1), where=live) + 1e-3 * jnp.mean(variances, (0, 1), where=live)
-    )
+    average = functools.partial(jnp.mean, axis=(0, 1), where=live, keepdims=True)
+    centre = average(means)
+    spread = jnp.sqrt(average((means - centre) ** 2 + 1e-3 * variances))
     regressors = _with_ones((means - centre) / spread)
-    residuals = stats.first - stats.occupancy[..., None] * means
+    residuals = occupancy[..., None] * (seen - means)
     rows = jax.tree.map(lambda x: lax.collapse(x, 0, 2), (regressors, residuals, 1 / variances))
     levels = _levels(width, options.blocks, stream_of)
 
     def estimate(marked: Bool[Array, " states"]) -> tuple[Array, MllrInfo]:
-        occupancy = jnp.ravel(stats.occupancy * marked[:, None])
-        change, info = _solve(
-            *_normal_equations(occupancy, *rows), occupancy.sum(), levels, options
-        )
-        matrix = change[:, :-1] / spread
-        bias = change[:, -1] - jnp.sum(matrix * centre, axis=1)
-        return jnp.column_stack([jnp.eye(width) + matrix, bias]), info
+        count = jnp.ravel(occupancy * marked[:, None])
+        change, info = _solve(*_normal_equations(count, *rows), count.sum(), levels, options)
+        matrix = change[:, :-1] / spread[0]
+        bias = change[:, -1] - jnp.sum(matrix * centre[0], axis=1)
+        return jnp.column_stack([jnp.eye(width, dtype=matrix.dtype) + matrix, bias]), info
 
     return lax.map(estimate, _checked_classes(classes, len(means)))
 
@@ -142,13 +156,38 @@ def transform_means(
     return mixtures._replace(means=mixtures.means + jnp.any(marked, 0)[:, None, None] * shifts)
 
 
+@jax.jit
+def estimate_scales(
+    emissions: Emissions,
+    stats: Stats,
+    classes: Bool[ArrayLike, "classes states"] | None = None,
+    options: MllrOptions | None = None,
+) -> Float[Array, "classes features"]:
+    """Each class's factors for the variances, given that the means of `emissions` have moved."""
+    options, (_, means, variances) = options or MllrOptions(), as_mixtures(emissions)
+    count, mean, scatter = (x.astype(means.dtype) for x in central_moments(stats))
+    excess = (scatter + count[..., None] * (mean - means) ** 2) / variances - count[..., None]
+    marked = _checked_classes(classes, len(means)).astype(excess.dtype)
+    frames = jnp.sum(marked * jnp.sum(count, axis=1)[None], axis=1, keepdims=True)
+    frames += jnp.where(options.prior, options.variance_prior, 0)
+    total = jnp.matmul(marked, jnp.sum(excess, axis=1), precision="highest")
+    return jnp.maximum(1 + options.variances * total / jnp.maximum(frames, TINY), _MIN_SCALE)
+
+
+@jax.jit
+def _scaled(mixtures: Mixtures, scales: Array, classes: ArrayLike | None) -> Mixtures:
+    marked = _checked_classes(classes, len(mixtures.means))
+    scales = jnp.where(jnp.any(marked, axis=0)[:, None], scales[jnp.argmax(marked, axis=0)], 1)
+    return mixtures._replace(variances=mixtures.variances * scales[:, None])
+
+
 def _with_ones(x: Float[Array, "*batch features"]) -> Float[Array, "*batch features+1"]:
     return jnp.concatenate([x, jnp.ones_like(x[..., :1])], axis=-1)
 
 
 def _shift(transform: Array, means: Float[Array, "rows features"]) -> Array:
     """`A μ + b - μ`, which is exactly zero for the identity."""
-    change = transform - jnp.eye(len(transform), len(transform) + 1)
+    change = transform - jnp.eye(len(transform), len(transform) + 1, dtype=transform.dtype)
     return jnp.matmul(_with_ones(means), change.T, precision="highest")
 
 
@@ -162,9 +201,9 @@ def _checked_classes(classes: ArrayLike | None, states: int) -> Bool[Array, "cla
 def _levels(width: int, blocks: int, stream_of: Array | None) -> Int[Array, "features features+1"]:
     """The first of `STRUCTURES` that has each coefficient of `[A b]`."""
     block = jnp.arange(width) * blocks // width
-    levels = 4 - (block[:, None] == block).astype(int)
+    levels = 4 - (block[:, None] == block[None]).astype(int)
     if stream_of is not None:
-        levels = jnp.where(stream_of[:, None] == stream_of, levels, len(STRUCTURES))
+        levels = jnp.where(stream_of[:, None] == stream_of[None], levels, len(STRUCTURES))
     return _with_ones(jnp.where(jnp.eye(width, dtype=bool), 2, levels))
 
 
@@ -188,7 +227,7 @@ def _normal_equations(
         )
 
     width, terms = residuals.shape[1], regressors.shape[1]
-    zeros = jnp.zeros((width, terms, terms)), jnp.zeros((width, terms))
+    zeros = tuple(jnp.zeros((width, *[terms] * n), residuals.dtype) for n in (2, 1))
     return lax.fori_loop(0, -(-jnp.sum(active) // _CHUNK), add, zeros)
 
 
@@ -200,12 +239,14 @@ def _solve(
     options: MllrOptions,
 ) -> tuple[Float[Array, "features terms"], MllrInfo]:
     """The change from the identity, at the richest structure that the data supports."""
-    eye = jnp.eye(gram.shape[-1])
+    eye = jnp.eye(gram.shape[-1], dtype=gram.dtype)[None]
     precision = gram[:, -1, -1:] / jnp.maximum(frames, TINY)
-    prior = precision * jnp.take(jnp.asarray(options.prior_frames), levels - 1, mode="clip")
+    prior = precision * jnp.take(
+        jnp.asarray(options.prior_frames, gram.dtype), levels - 1, mode="clip"
+    )
     # A lone word's offset is mostly that of its own few phones, and would harm the others.
     prior *= jnp.maximum(options.min_frames[1] / jnp.maximum(frames, 1), 1) ** 2
-    regularised = gram + prior[..., None] * eye
+    regularised = gram + options.prior * prior[..., None] * eye
 
     def attempt(structure: Array) -> tuple[Array, Array]:
         free = levels <= structure

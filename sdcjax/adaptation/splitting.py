@@ -1,26 +1,26 @@
 """Splitting Gaussians by entropy (Bub and Höge, 1998), and merging others to pay for it."""
 
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from sdcjax.adaptation.evidence import Evidence
 from sdcjax.emissions.model import Mixtures
 from sdcjax.emissions.stats import TINY
 
 _MIN_VARIANCE = 0.01
 """Of the Gaussian's own. A few frames that happen to agree are no reason to split."""
-
-
-class Evidence(NamedTuple):
-    """The frames that each Gaussian has been given since it was last split."""
-
-    frames: Float[Array, "states components"]
-    mean: Float[Array, "states components features"]
-    variance: Float[Array, "states components features"]
+_MIN_MODE = 5.0
+"""Fewer frames are outliers, not a mode."""
+_CUT = -math.log2(1 - 2 / math.pi) / 2
+"""The 0.73 bits gained by cutting one Gaussian in half, along one feature; other cuts gain less."""
+_MARGIN = 2.0
+"""Over √L, about two standard errors of the gain of such a cut, in bits."""
+_VARIANCE_PRIOR = 100.0
+"""The frames that a parent's variance counts for in its children's."""
 
 
 def entropy_gain(
@@ -28,32 +28,42 @@ def entropy_gain(
 ) -> Float[Array, "states components"]:
     """The bits by which a split would lower each Gaussian's entropy, to compare with C or C′.
 
-    The simplified gain is `Σ log₂(σ / σˢ)`, where σ is the frames' deviation about the Gaussian's
-    mean and σˢ that about their own. The full gain takes off the bit that chooses between the
-    children, and the cost of estimating twice the means from the same frames.
+    The simplified gain is `Σ log₂(σ / σˢ)`, where σ is the frames' deviation over both modes and σˢ
+    that within them, less what L frames gain by chance. It is zero unless that beats cutting a
+    single Gaussian in two. The full gain takes off the bit that chooses between the children, and
+    the cost of estimating twice the means from the same frames.
     """
-    variance = jnp.maximum(evidence.variance, _MIN_VARIANCE * mixtures.variances)
-    ratio = 1 + (evidence.mean - mixtures.means) ** 2 / variance
-    gain = jnp.sum(jnp.log2(ratio), axis=-1) / 2
-    cost = 1 + ratio.shape[-1] / jnp.maximum(evidence.frames, TINY) * math.log2(math.e) / 2
-    return jnp.where(evidence.frames > 0, gain - jnp.where(simplified, 0, cost), -jnp.inf)
+    floor, frames = _MIN_VARIANCE * mixtures.variances, jnp.maximum(evidence.remembered, 1)
+    ratio = jnp.maximum(evidence.variance, floor) / jnp.maximum(evidence.within, floor)
+    estimation = ratio.shape[-1] / frames * math.log2(math.e) / 2
+    gain = jnp.sum(jnp.log2(ratio), axis=-1) / 2 - estimation - _MARGIN / jnp.sqrt(frames)
+    # Sub-means choose their frames, and so may gain over twice what a blind division would.
+    lesser = frames * jnp.minimum(evidence.modes.share, 1 - evidence.modes.share)
+    gain = jnp.where((gain > _CUT + 1.25 * estimation) & (lesser >= _MIN_MODE), gain, 0)
+    return jnp.where(evidence.frames > 0, gain - jnp.where(simplified, 0, 1 + estimation), -jnp.inf)
 
 
 def split(
     mixtures: Mixtures,
     parent: Bool[Array, "states components"],
     child: Bool[Array, "states components"],
-    means: Float[Array, "states components features"],
+    evidence: Evidence,
+    keep_mean: Bool[Array, ""] | bool = False,
 ) -> Mixtures:
-    """Copies each state's `parent`, if it has one, to `child`, with half the weight.
+    """Divides each state's `parent`, if it has one, between its own place and `child`.
 
-    The parent keeps its mean and the child takes the parent's row of `means`.
+    The two take the modes' means and shares, and a variance nearer to that within the modes. With
+    `keep_mean` they take the parent's mean and the frames', half the weight, and its variance.
     """
     source = jnp.arange(len(parent)), jnp.argmax(parent, axis=1)
-    log_weights = mixtures.log_weights - math.log(2) * parent
-    copies = log_weights, means, mixtures.variances
-    halved = mixtures._replace(log_weights=log_weights)
-    return _put(halved, child, Mixtures(*(field[source] for field in copies)))
+    old, seen = jax.tree.map(lambda field: field[source], (mixtures, evidence))
+    trust = (seen.remembered / (seen.remembered + _VARIANCE_PRIOR))[:, None]
+    variances = old.variances + jnp.where(keep_mean, 0, trust * (seen.within - old.variances))
+    share = jnp.where(keep_mean, 0.5, jnp.clip(seen.modes.share, TINY, 1 - 1e-6))
+    means = jnp.where(keep_mean, jnp.stack([old.means, seen.mean]), seen.sub_means)
+    for slots, part, mean in zip((parent, child), (1 - share, share), means, strict=True):
+        mixtures = _put(mixtures, slots, Mixtures(old.log_weights + jnp.log(part), mean, variances))
+    return mixtures
 
 
 def cheapest_pairs(

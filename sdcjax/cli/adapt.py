@@ -1,9 +1,10 @@
 """Adapt a model to a speaker, an environment or a new task.
 
-  sdcjax adapt --model=tied.npz --corpus=an4 --speaker=fash --words=11 --method=link --out=fash.npz
+  sdcjax adapt --model=tied.npz --corpus=an4 --speaker=fash --words=11 --out=fash.npz
   sdcjax adapt --model=generalist.npz --corpus=an4 --method=online --diphones --out=task.npz
 
 Methods:
+  auto      the default, for any amount of speech; the model keeps its kind and its size
   link      MLLR that gives an SDCHMM new links and keeps its codebooks
   codeword  MLLR that moves an SDCHMM's codebooks and keeps its links
   full      MLLR of every Gaussian; writes a CDHMM unless --recluster
@@ -23,7 +24,7 @@ from pathlib import Path
 
 from absl import flags
 
-from sdcjax.adaptation import OnlineOptions, online_init, online_model
+from sdcjax.adaptation import FORMS, MllrOptions, OnlineOptions, online_init, online_model
 from sdcjax.cli import common
 from sdcjax.corpus import Corpus, Example, Utterance, load_examples, minutes
 from sdcjax.emissions.model import Mixtures
@@ -39,17 +40,15 @@ from sdcjax.training.adapt_speech import first_words, self_transcribed
 
 logger = logging.getLogger(__name__)
 
-_ONLINE_ONLY = (
-    "state",
-    "diphones",
-    "alpha",
-    "threshold",
-    "criterion",
-    "max_gaussians",
-    "merge",
-    "seed",
-)
-_NEED_THRESHOLD = "criterion", "max_gaussians", "merge"
+_NEED_THRESHOLD = "criterion", "max_gaussians", "merge", "keep_mean"
+_ONLY_FOR = {
+    "passes": recipes.METHODS,
+    "classes": ("full", "link"),
+    "variances": FORMS,
+    "prior": FORMS,
+    **dict.fromkeys(("state", "diphones", "alpha", "threshold", "seed"), ("online",)),
+    **dict.fromkeys(_NEED_THRESHOLD, ("online",)),
+}
 
 
 def define(values: flags.FlagValues) -> None:
@@ -57,7 +56,7 @@ def define(values: flags.FlagValues) -> None:
     add.model()
     add.corpus()
     add.text("out", None, "The model file to write.", required=True)
-    add.choice("method", None, (*recipes.METHODS, "online"), "See above. Required.")
+    add.choice("method", "auto", (*recipes.METHODS, "online"), "See above.")
     add.text("split", "train", "The part of the corpus to adapt on.")
     add.text("speaker", None, "Adapt on this speaker only.")
     add.integer("words", None, "Adapt on only the first this many words.")
@@ -65,6 +64,9 @@ def define(values: flags.FlagValues) -> None:
     add.switch("recluster", "After full or online, tie an SDCHMM's Gaussians again.")
     add.switch("new_task", "Give the model a bigram of the transcripts as its language model.")
     add.integer("passes", 3, "How often to align and adapt; not for online.")
+    add.integer("classes", 1, "Full and link: grow up to this many regression classes.")
+    add.switch("variances", "MLLR: scale the variances too.")
+    add.switch("prior", "MLLR: draw the transform to the identity; --noprior for not.", True)
     add.text("state", None, "Online: a file to resume from if it exists, and to save to.")
     add.switch("diphones", "Online: first expand monophones to the vocabulary's diphones.")
     add.number("alpha", None, "Online: a frame's constant share. Default: it decays.", False)
@@ -72,6 +74,7 @@ def define(values: flags.FlagValues) -> None:
     add.choice("criterion", "simplified", ("simplified", "full"), "Online: how gain is counted.")
     add.integer("max_gaussians", None, "Online: stop splitting at this many Gaussians.")
     add.switch("merge", "Online: merge two Gaussians for each split, keeping their number.")
+    add.switch("keep_mean", "Online: children lie at the old mean and the frames', not the modes.")
     add.integer("seed", 0, "Online: the random order of the utterances.", least=0)
     add.language()
 
@@ -105,6 +108,12 @@ def run(values: flags.FlagValues) -> None:
             values.method,
             unsupervised=values.unsupervised,
             passes=values.passes,
+            classes=values.classes,
+            mllr_options=MllrOptions(
+                blocks=recipes.feature_blocks(recognizer),
+                variances=values.variances,
+                prior=values.prior,
+            ),
         )
     if values.recluster:
         model = recipes.recluster(adapted.model, original.model)
@@ -116,8 +125,8 @@ def run(values: flags.FlagValues) -> None:
 
 
 def _check_flags(values: flags.FlagValues) -> None:
-    for name in ("passes",) if values.method == "online" else _ONLINE_ONLY:
-        if values[name].present:
+    for name, methods in _ONLY_FOR.items():
+        if values[name].present and values.method not in methods:
             raise InputError(f"--{name} does not go with --method={values.method}")
     for name in _NEED_THRESHOLD:
         if values[name].present and values.threshold is None:
@@ -179,6 +188,7 @@ def _online(
         simplified=values.criterion == "simplified",
         max_gaussians=float(values.max_gaussians or math.inf),
         merge=values.merge,
+        keep_mean=values.keep_mean,
     )
     if values.alpha is not None:
         options = dataclasses.replace(options, alpha=values.alpha, prior_frames=math.inf)

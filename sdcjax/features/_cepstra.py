@@ -35,7 +35,7 @@ def kaldi_cepstra(
         run[1:] -= front_end.preemphasis * run[:-1]
         np.multiply(run.reshape(frames.shape), window, out=padded[: len(frames), : len(window)])
         spectra.append(_mel_spectra(padded[: len(frames)], front_end))
-    cepstra = _cosine_transform(np.log(np.maximum(np.concatenate(spectra), _EPSILON)), front_end)
+    cepstra = cosine_transform(np.log(np.maximum(np.concatenate(spectra), _EPSILON)), front_end)
     cepstra[:, 0] = np.log(np.maximum(np.concatenate(energies), _EPSILON))
     return cepstra, ~silent
 
@@ -56,7 +56,7 @@ def sphinx_cepstra(
     spectra = np.concatenate([_mel_spectra(block * window, front_end) for block in blocks])
     if front_end.remove_noise:
         spectra = spectra * _noise_suppression(spectra)
-    return _cosine_transform(np.log(spectra + 1e-4), front_end)
+    return cosine_transform(np.log(spectra + 1e-4), front_end)
 
 
 def _noise_suppression(
@@ -124,7 +124,7 @@ def _mel_filters(front_end: FrontEnd, size: int) -> "scipy.sparse.csr_array":
     return scipy.sparse.csr_array(triangles.astype(np.float32))
 
 
-def _cosine_transform(
+def cosine_transform(
     log_spectra: Float[np.ndarray, "frames filters"], front_end: FrontEnd
 ) -> Float[np.ndarray, "frames cepstra"]:
     count = front_end.dimension // 3

@@ -1,33 +1,50 @@
 """Adapting a recogniser to a speaker or an environment from a batch of speech."""
 
 import dataclasses
-import functools
 import logging
-import operator
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 from sdcjax import tying
-from sdcjax.adaptation import FORMS, STRUCTURES, MapOptions, MllrOptions, map_adapt, mllr
+from sdcjax.adaptation import (
+    FORMS,
+    STRUCTURES,
+    AutoOptions,
+    Filterbank,
+    MapOptions,
+    MllrOptions,
+    auto_adapt,
+    map_adapt,
+    mllr,
+    regression_classes,
+)
 from sdcjax.corpus import Example
 from sdcjax.emissions.model import HMM, Mixtures, SubspaceMixtures, expand
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
 from sdcjax.estimation.batches import Batch
-from sdcjax.estimation.em import e_step
+from sdcjax.estimation.passes import accumulate
+from sdcjax.features._cepstra import cosine_transform
+from sdcjax.language.context import STATES_PER_PHONE
 from sdcjax.recognition import Recognizer
 from sdcjax.training.adapt_speech import adaptation_set, padded_speech, self_transcribed
 from sdcjax.training.data import TrainingSet
 from sdcjax.training.direct import train_direct
+from sdcjax.tying.grids import quantise_like
 
 logger = logging.getLogger(__name__)
 
-METHODS = (*FORMS, "map", "enrol")
+METHODS = (*FORMS, "map", "enrol", "auto")
 _NEED_TYING = ("codeword", "link", "enrol")
 _LEAST_FRAMES = 512
 """Padding to this lets any few words share one compilation."""
+
+_TILT = 3.5
+"""The nats by which the power of speech falls from the lowest band to the highest."""
+_UNSUPERVISED = AutoOptions(group_prior=200.0, state_prior=200.0, mean_prior=200.0)
+"""What only a few states share would learn the recogniser's own errors."""
 
 _expand = jax.jit(expand)
 
@@ -35,16 +52,19 @@ _expand = jax.jit(expand)
 def adapt(
     recognizer: Recognizer,
     examples: Sequence[Example],
-    method: str,
+    method: str = "auto",
     *,
     unsupervised: bool = False,
     passes: int = 3,
+    classes: int = 1,
     mllr_options: MllrOptions | None = None,
     map_options: MapOptions | None = None,
+    auto_options: AutoOptions | None = None,
 ) -> Recognizer:
     """`recognizer` with its model adapted to `examples`, by one of `METHODS`.
 
-    `full`, `codeword` and `link` are the forms of `mllr`, with one transform for all states, and
+    `auto` is `auto_adapt`, which suits any amount of speech; a packed model stays packed. `full`,
+    `codeword` and `link` are the forms of `mllr`, with up to `classes` regression classes, and
     `map` is `map_adapt`. `enrol` trains new codebooks directly, on the model's own tying structure
     and mixture weights.
 
@@ -53,12 +73,13 @@ def adapt(
     of `examples` are never read.
     """
     check_method(recognizer.model, method)
-    if passes < 1:
-        raise InputError(f"passes must be at least 1, not {passes}")
-    if mllr_options is None:
-        # After a transform the features no longer fall into blocks of cepstra, Δ and ΔΔ.
-        transform = recognizer.transform
-        mllr_options = MllrOptions() if transform is None else MllrOptions(blocks=len(transform))
+    for name, count in ("passes", passes), ("classes", classes):
+        if count < 1:
+            raise InputError(f"{name} must be at least 1, not {count}")
+    mllr_options = mllr_options or MllrOptions(blocks=feature_blocks(recognizer))
+    auto_options = auto_options or dataclasses.replace(
+        _UNSUPERVISED if unsupervised else AutoOptions(), blocks=feature_blocks(recognizer)
+    )
     model, adapted = recognizer.model, recognizer
     for step in range(passes):
         if unsupervised or not step:
@@ -69,13 +90,54 @@ def adapt(
             new = train_direct(model, data, labels, fixed=("weights", "transitions"))
         elif method == "map":
             new = map_adapt(model, adaptation_stats(adapted.model, data), map_options)
+        elif method == "auto":
+            # Tying is worth its time only for a model that is decoded or returned.
+            start = model if unsupervised or step == passes - 1 else _expand(model)
+            new = _auto(recognizer, start, adaptation_stats(adapted.model, data), auto_options)
         else:
-            stats = adaptation_stats(adapted.model, data)
-            new, info = mllr(model, stats, method, options=mllr_options)
-            [structure], [frames], [gain] = jax.device_get(info)
-            logger.debug("%s from %.0f frames: %.2f nats", STRUCTURES[structure], frames, gain)
+            new = _mllr(model, adaptation_stats(adapted.model, data), method, classes, mllr_options)
         adapted = dataclasses.replace(recognizer, model=new)
+    if method == "auto":
+        return dataclasses.replace(adapted, model=quantise_like(adapted.model, model))
     return adapted
+
+
+def _auto(recognizer: Recognizer, model: HMM, stats: Stats, options: AutoOptions) -> HMM:
+    tree = recognizer.tree
+    groups = STATES_PER_PHONE * tree.state_phones + tree.state_positions
+    groups = np.unique(groups, return_inverse=True)[1]
+    stats = jax.device_put(stats)
+    return auto_adapt(model, stats, options, filterbank=filterbank_of(recognizer), groups=groups)
+
+
+def _mllr(model: HMM, stats: Stats, form: str, classes: int, options: MllrOptions) -> HMM:
+    marked = regression_classes(model.emissions, stats, classes) if classes > 1 else None
+    new, info = mllr(model, stats, form, marked, options)
+    for structure, frames, gain in zip(*jax.device_get(info), strict=True):
+        logger.debug("%s from %.0f frames: %.2f nats", STRUCTURES[structure], frames, gain)
+    return new
+
+
+def feature_blocks(recognizer: Recognizer) -> int:
+    """Three for cepstra, Δ and ΔΔ. After a transform, each feature is a block of its own."""
+    return 3 if recognizer.transform is None else len(recognizer.transform)
+
+
+def filterbank_of(recognizer: Recognizer) -> Filterbank | None:
+    """The bands behind the model's features, unless those are ready-made or transformed."""
+    front_end = recognizer.front_end
+    if front_end.kind == "precomputed" or recognizer.transform is not None:
+        return None
+    to_cepstra = cosine_transform(np.eye(front_end.num_filters), front_end)
+    to_bands = np.linalg.pinv(to_cepstra)
+    if front_end.kind == "sphinx":
+        return Filterbank(to_bands, to_cepstra)
+    # The first feature is the log energy. It gets a band of its own, and sets the level of the
+    # others, of which the lowest hold most of it.
+    shares = np.exp(-np.linspace(0, _TILT, front_end.num_filters))
+    to_bands -= np.average(to_bands, axis=1, weights=shares, keepdims=True)
+    to_bands[0], to_cepstra[:, 0], energy = 1, 0, np.eye(len(to_bands), 1)
+    return Filterbank(np.hstack([energy, to_bands]), np.vstack([energy.T, to_cepstra]))
 
 
 def check_method(model: HMM, method: str) -> None:
@@ -91,10 +153,9 @@ def check_method(model: HMM, method: str) -> None:
 
 def adaptation_stats(model: HMM, data: TrainingSet) -> Stats:
     """What `data.accumulate(model)` gives, in shapes that do not vary from speaker to speaker."""
-    cdhmm = _expand(model)
     rows = padded_speech(data, _LEAST_FRAMES)
     batches = (Batch(*jax.tree.map(lambda x: np.asarray(x)[None], row)) for row in rows)
-    stats = functools.reduce(operator.add, (e_step(cdhmm, batch) for batch in batches))
+    stats = accumulate(_expand(model), batches)
     if not stats.frames > 0:
         raise InputError("no usable adaptation speech: the model cannot align any utterance")
     return stats

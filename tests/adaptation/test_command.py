@@ -38,6 +38,9 @@ def run(tmp_path, monkeypatch, capsys, recognizer, tied, say):
     [
         ("sdchmm", "--method=link --speaker=ann --words=11", SubspaceMixtures, "means variances"),
         ("sdchmm", "--method=codeword --words=11 --unsupervised", SubspaceMixtures, "links"),
+        ("sdchmm", "--words=11", SubspaceMixtures, "stream_of"),
+        ("cdhmm", "--unsupervised", Mixtures, ""),
+        ("sdchmm", "--method=link --noprior --classes=4 --variances", SubspaceMixtures, "means"),
         ("sdchmm", "--method=map", SubspaceMixtures, "links"),
         ("sdchmm", "--method=full", Mixtures, "log_weights"),
         ("sdchmm", "--method=full --recluster", SubspaceMixtures, "log_weights stream_of"),
@@ -56,12 +59,17 @@ def test_each_method_changes_only_its_own(run, model, flags, kind, kept):
         np.testing.assert_array_equal(getattr(new, name), getattr(old, name))
 
 
-def test_online_splits_up_to_a_cap_and_resumes(run):
+def test_online_splits_up_to_a_cap_and_resumes(run, tmp_path):
+    for path in sorted(tmp_path.glob("u*.npy"))[::2]:  # A second mode, too far to be mistaken.
+        features = np.load(path)
+        features[1::3, 0] += 12
+        np.save(path, features)
     flags = "--method=online --state=state.npz --alpha=0 --threshold=0.1 --max_gaussians=26"
     assert run("cdhmm", flags)[0] == 0
     assert model_size(load_model("out.npz").model).gaussians == 26
     frames = load_online_state("state.npz").frames.sum()
-    assert run("out", flags)[0] == 0
+    (tmp_path / "out.npz").rename("result.npz")
+    assert run("result", flags)[0] == 0
     assert load_online_state("state.npz").frames.sum() == 2 * frames
     status, message = run("cdhmm", flags + " --diphones")
     assert status == 1 and "belongs to another model" in message
@@ -83,12 +91,18 @@ def test_online_splits_up_to_a_cap_and_resumes(run):
         ("--method=online --merge", "--merge needs --threshold"),
         ("--method=online --alpha=2", "from 0 to 1"),
         ("--method=online --state=cdhmm.npz/state.npz", "--state=cdhmm.npz/state.npz cannot be"),
-        ("--method=online --state=cdhmm.npz", "different files"),
+        ("--method=online --state=out.npz", "different files"),
+        ("--out=cdhmm.npz", "cdhmm.npz"),
+        ("--speaker=bob", "no usable adaptation speech"),
+        ("--noprior", "--prior does not go with --method=auto"),
+        ("--method=map --classes=4", "--classes does not go with"),
+        ("--method=online --keep_mean", "--keep_mean needs --threshold"),
         ("--method=online --state=sdchmm.npz", "not an sdcjax online state"),
     ],
 )
 def test_a_mistake_leaves_every_file_as_it_was(run, tmp_path, flags, problem):
+    (tmp_path / "out.npz").write_bytes(b"an earlier result")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    status, message = run("cdhmm", f"--out=cdhmm.npz {flags}")
+    status, message = run("cdhmm", flags)
     assert status == 1 and problem in message
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before

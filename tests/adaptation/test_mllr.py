@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from sdcjax.adaptation import STRUCTURES, MllrOptions, estimate_mllr, mllr
+from sdcjax.adaptation import STRUCTURES, MllrOptions, estimate_mllr, mllr, regression_classes
 from sdcjax.emissions.model import Mixtures, as_mixtures
 from sdcjax.errors import InputError
 
-UNREGULARISED = MllrOptions(prior_frames=(0.0, 0.0, 0.0, 0.0))
+UNREGULARISED = MllrOptions(prior=False)
 MATRIX = np.eye(6) + 0.2 * np.random.default_rng(2).normal(size=(6, 6))
 BIAS = np.arange(6) - 2.0
 
@@ -77,6 +77,37 @@ def test_classes_move_apart_and_a_state_of_no_class_stays(cdhmm, stats_of):
     means = mllr(cdhmm, stats, classes=classes)[0].emissions.means
     np.testing.assert_allclose(means[:16], (cdhmm.emissions.means + shift)[:16], atol=1e-2)
     np.testing.assert_array_equal(means[16:], cdhmm.emissions.means[16:])
+
+
+def test_without_its_prior_one_word_moves_the_model_all_the_way(cdhmm, stats_of):
+    adapted, _ = mllr(cdhmm, stats_of(cdhmm, lambda means: means + 1, 60), options=UNREGULARISED)
+    np.testing.assert_allclose(adapted.emissions.means, cdhmm.emissions.means + 1, atol=1e-4)
+
+
+def test_classes_grow_with_the_data_and_follow_what_one_transform_cannot(cdhmm, stats_of):
+    side = np.where(np.arange(20) % 2, 1, -1)[:, None, None]
+    apart = np.float32(cdhmm.emissions.means + 20 * side)
+    model = cdhmm._replace(emissions=cdhmm.emissions._replace(means=apart))
+    wanted = apart + 0.3 * side * cdhmm.emissions.means
+    for frames, count in (1500, 1), (3000, 2), (1e6, 8):
+        classes = regression_classes(model.emissions, stats_of(model, affine, frames), 8)
+        assert np.any(classes, axis=1).sum() == count and np.all(np.sum(classes, axis=0) == 1)
+    stats = stats_of(model, lambda _: wanted, 3000)
+    classes = regression_classes(model.emissions, stats, 8)
+    one, two = (mllr(model, stats, "full", c, UNREGULARISED)[0] for c in (None, classes))
+    np.testing.assert_allclose(two.emissions.means, wanted, atol=1e-2)
+    assert np.abs(one.emissions.means - wanted).max() > 1
+
+
+@pytest.mark.parametrize("form", ["full", "codeword"])
+@pytest.mark.parametrize(("prior", "share"), [(False, 1), (True, 0.8)])
+def test_variances_scale_as_the_frames_spread(sdchmm, stats_of, form, prior, share):
+    old, factors = sdchmm.emissions, np.float32([0.25, 0.5, 1, 2, 3, 4])
+    wider = sdchmm._replace(emissions=old._replace(variances=old.variances * factors))
+    options = MllrOptions(variances=True, variance_prior=250.0, prior=prior)
+    new = mllr(sdchmm, stats_of(wider, lambda means: means, 1000), form, options=options)[0]
+    expected = as_mixtures(old).variances * (1 + share * (factors - 1))[None, None]
+    np.testing.assert_allclose(as_mixtures(new.emissions).variances, expected, rtol=1e-3)
 
 
 def test_codeword_recovers_each_streams_transform_and_keeps_the_links(sdchmm, stats_of):
