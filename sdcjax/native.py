@@ -14,6 +14,7 @@ import shutil
 import signal
 import subprocess
 import threading
+from collections.abc import Iterable
 from pathlib import Path
 
 import jax
@@ -26,6 +27,11 @@ from sdcjax.files import cache_dir, partial_name
 logger = logging.getLogger(__name__)
 
 _INCLUDE = re.compile(r'^\s*#\s*include\s*"([^"]+)"', re.MULTILINE)
+_USUAL = tuple(
+    Path(__file__).parent / name
+    for name in ("estimation/pruned.cc", "recognition/beam_search.cc", "emissions/kernel.cc")
+)
+"""In the order in which training needs them."""
 
 _locks: dict[Path, threading.Lock] = {}
 _libraries: dict[Path, ctypes.CDLL | str] = {}
@@ -48,16 +54,12 @@ def load(source: Path) -> ctypes.CDLL | None:
     return None
 
 
-def build_ahead(folder: Path = Path(__file__).parent) -> threading.Thread:
-    """Starts building the package's C++ in the background, for a job that will soon need it.
+def build_ahead(sources: Iterable[Path] = _USUAL) -> threading.Thread:
+    """Starts building `sources` in the background, for a job that will soon need them.
 
     A `load` of the source that is being built waits for it. Exiting stops the compiler.
     """
-    sources = {path.resolve() for path in folder.rglob("*.cc")}
-    included = {part for source in sources for part in list(_with_includes(source))[1:]}
-    # Training comes before any decoding.
-    queue = sorted(sources - included, key=lambda path: (path.parent.name != "estimation", path))
-    thread = threading.Thread(target=lambda: list(map(_library, queue)), daemon=True)
+    thread = threading.Thread(target=lambda: list(map(_library, sources)), daemon=True)
     thread.start()
     return thread
 

@@ -54,7 +54,7 @@ def test_a_damaged_library_is_built_again(source, damage):
 def test_building_ahead_follows_includes_into_other_folders(source, tmp_path):
     (tmp_path / "other").mkdir()
     (other := tmp_path / "other/outer.cc").write_text('#include "../main.cc"')
-    native.build_ahead(tmp_path).join()
+    native.build_ahead([other]).join()
     assert list(native._libraries) == [other] and native.load(other).Answer() == 42
     native._libraries.clear()
     source.with_name("part.cc").write_text("constexpr int kAnswer = 43;")
@@ -72,7 +72,7 @@ def test_two_sources_are_compiled_at_once(source, tmp_path, monkeypatch):
         "    time.sleep(0.01)\n"
     )
     monkeypatch.setenv("CXX", f"{sys.executable} {tmp_path / 'cxx.py'}")
-    thread = native.build_ahead(tmp_path)
+    thread = native.build_ahead([source])
     native.load(source.with_name("part.cc"))
     thread.join()
     assert ["met the other" in reason for reason in native._libraries.values()] == [True, True]

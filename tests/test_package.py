@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from sdcjax.emissions import kernel
-from sdcjax.estimation import pruned
+from sdcjax.estimation import mmi_kernel, pruned
 from sdcjax.recognition import beam_search
 
 ROOT = Path(__file__).parents[1]
@@ -77,4 +77,4 @@ def test_links_between_the_docs_lead_somewhere():
 @pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
 def test_all_native_code_builds():
     """Other tests skip what is not available, and would hide a source that fails to compile."""
-    assert kernel.available() and pruned.available() and beam_search.available()
+    assert all(part.available() for part in (kernel, pruned, mmi_kernel, beam_search))

@@ -31,7 +31,7 @@ _COMMANDS = (
     "export_model",
 )
 _BUILD_AHEAD = "run", "train"
-"""These run long enough for all the C++ to be compiled meanwhile."""
+"""These run long enough for their C++ to be compiled meanwhile."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
