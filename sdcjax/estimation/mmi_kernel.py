@@ -12,7 +12,7 @@ from sdcjax.emissions.model import Mixtures
 
 
 @functools.cache
-def _available() -> bool:
+def available() -> bool:
     library = native.load(Path(__file__).with_suffix(".cc"))
     for name in ("BigramPosteriors", "PrunedGradient") if library else ():
         handler = jax.ffi.pycapsule(getattr(library, name))
@@ -25,7 +25,7 @@ def supports(*arrays: Array) -> bool:
     return (
         jax.default_backend() == "cpu"
         and all(array.size and array.dtype == jnp.float32 for array in arrays)
-        and _available()
+        and available()
     )
 
 
