@@ -24,8 +24,11 @@ R = TypeVar("R")
 _THREADS = min(8, usable_cores())
 
 
-def in_threads(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """`map`, a few items at a time. A scan's steps are too small for XLA to spread over cores."""
+def in_threads(function: Callable[[T], R], items: Iterable[T], ahead: int = 4) -> Iterator[R]:
+    """`map`, a few items at a time. A scan's steps are too small for XLA to spread over cores.
+
+    Each thread may run `ahead` items past a slow one, whose results wait in memory.
+    """
     x64, device = (jax.config.values[name] for name in ("jax_enable_x64", "jax_default_device"))
 
     def as_in_this_thread(item: T) -> R:
@@ -36,7 +39,7 @@ def in_threads(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         running: collections.deque[concurrent.futures.Future[R]] = collections.deque()
         for item in items:
             running.append(pool.submit(as_in_this_thread, item))
-            if len(running) > _THREADS:
+            if len(running) > ahead * _THREADS:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()

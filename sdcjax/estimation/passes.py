@@ -172,7 +172,7 @@ def _total(
     frames = np.clip(_RUN_FRAMES_PER_GAUSSIAN * np.prod(gaussians), *_RUN_FRAMES)
     zeros = np.zeros((*gaussians, emissions.means.shape[-1]))
     total = jax.tree.map(np.array, from_moments(Moments(zeros[..., 0], zeros, zeros)))  # type: ignore[arg-type]
-    for stats in parallel.in_threads(add_up, _runs(mine, int(frames))):
+    for stats in parallel.in_threads(add_up, _runs(mine, int(frames)), ahead=1):
         for sums, part in zip(jax.tree.leaves(total), jax.tree.leaves(stats), strict=True):
             sums += part
     # Moments about zero add exactly enough in float64; the scatter is then worked out afresh.
