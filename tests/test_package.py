@@ -43,6 +43,11 @@ assert state() == before
     assert result.returncode == 0, result.stderr
 
 
+def test_decoding_starts_without_the_slow_imports():
+    script = "import sys, sdcjax.cli.decode; print({'optax', 'matplotlib'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
+
+
 def test_no_modules_import_each_other_in_a_circle():
     """Counts what a module imports as it loads. A package that gathers its modules is no user."""
     modules = {

@@ -4,16 +4,20 @@ The optimiser sees how far each parameter has moved, in units in which one step 
 all. So variances stay positive, weights sum to one, and no result depends on a feature's scale.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Float, PyTree
 
 from sdcjax.emissions.dense import log_sum_exp
 from sdcjax.emissions.model import Emissions
+
+if TYPE_CHECKING:
+    import optax
 
 
 class Moves(NamedTuple):
@@ -49,6 +53,7 @@ def descent_step(
     state: Descent, loss: Callable[[Any], Array], optimiser: optax.GradientTransformation
 ) -> tuple[Descent, Float[Array, ""]]:
     """One step down `loss(emissions)`, and the loss before it. Links stay as they are."""
+    import optax  # Importing it with the module would slow the start of every command.
 
     def at(moves: PyTree) -> Array:
         return loss(descended(state._replace(moves=moves)))

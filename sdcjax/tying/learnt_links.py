@@ -5,11 +5,12 @@ the gradient passes both to those prototypes and straight through to the latent 
 then the links follow the latent Gaussians to the prototypes under which they are likeliest.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import optax
 from jaxtyping import Array, Float, PyTree
 
 from sdcjax.emissions.model import Emissions, Mixtures, SubspaceMixtures, as_mixtures
@@ -17,6 +18,9 @@ from sdcjax.errors import InputError
 from sdcjax.estimation.descent import Descent, descended, descent_step, start_descent
 from sdcjax.tying.links import nearest_links
 from sdcjax.tying.size import Counts
+
+if TYPE_CHECKING:
+    import optax
 
 
 class Linked(NamedTuple):
