@@ -43,11 +43,25 @@ SETTINGS = "mixtures", "states", "definition", "clustering", "streams", "prototy
 def define(add: common.Flags) -> None:
     add.grid("streams", "4,13,20,39", "Numbers of streams.")
     add.grid("prototypes", "16,32,64,128,256", "Prototypes in each stream.")
+    add.switch("paired", "Take --streams and --prototypes in pairs, as the rows of a table.")
     add.stream_definitions("correlated")
     add.clusterings(common.K_MEANS)
     add.grid("mixtures", "16", "Gaussians in a state of each parent.")
     add.grid("states", None, "Tied triphone states of each parent. Default: as sdcjax train.")
     add.number("timing_minutes", 3, "At most this much test speech is decoded to measure time.")
+
+
+def shapes(study: common.Study) -> list[tuple[int, int]]:
+    """The streams and prototypes of each conversion."""
+    streams, prototypes = study.flags.streams, study.flags.prototypes
+    if not study.flags.paired:
+        return sorted(set(itertools.product(streams, prototypes)))
+    if len(streams) != len(prototypes):
+        raise sdcjax.InputError(
+            f"--paired needs as many --streams as --prototypes, not {len(streams)} and "
+            f"{len(prototypes)}"
+        )
+    return sorted(set(zip(streams, prototypes, strict=True)))
 
 
 def cells(study: common.Study) -> list[common.Cell]:
@@ -57,15 +71,16 @@ def cells(study: common.Study) -> list[common.Cell]:
         tying.conventional_streams(count, study.tasks[0].front_end.dimension)
     parents: dict[str, Any] = {"mixtures": flags.mixtures, "states": flags.states or ["default"]}
     grid = study.grid(measure_parent, system="cdhmm", **parents)
-    for definition, clustering in itertools.product(flags.stream_definition, flags.clustering):
+    choices = itertools.product(flags.stream_definition, flags.clustering, shapes(study))
+    for definition, clustering, (streams, prototypes) in choices:
         grid += study.grid(
             measure,
             system="sdchmm",
             **parents,
             definition=definition,
             clustering=clustering,
-            streams=sorted(flags.streams),
-            prototypes=sorted(flags.prototypes),
+            streams=streams,
+            prototypes=prototypes,
             seed=study.seeds_for(definition, clustering),
         )
     return grid
@@ -145,8 +160,7 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         return ", ".join([shape, *named])
 
     paper, rows = PAPER[study.flags.context], []
-    shapes = set(itertools.product(study.flags.streams, study.flags.prototypes))
-    judged = shapes & {*paper} or {max(shapes)}
+    judged = {*shapes(study)} & {*paper} or {max(shapes(study))}
     usual = {key: results.distinct(key)[0] for key in ("definition", "clustering")}
     for key, first in usual.items():
         for other in results.distinct(key)[1:]:
@@ -179,7 +193,8 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
 
     lines: dict[str, list[int]] = {}
     for index, at in enumerate(systems):
-        lines.setdefault(name(at).replace(f"× {at.get('prototypes')}", "streams"), []).append(index)
+        along = name(at).replace(f"× {at.get('prototypes')}", "streams")
+        lines.setdefault(name(at) if study.flags.paired else along, []).append(index)
     tied = [at for at in systems if "streams" in at]
     variants = list(dict.fromkeys(tuple(at[key] for key in varied) for at in tied))
     with page.figure("sweep", "Size against accuracy", size=(6.4, 4)) as axes:
@@ -196,8 +211,8 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
             common.curve(axes, x[line].tolist(), [wers[i] for i in line], label, **look)
         common.log_axis(axes)
         counts = ", ".join(map(str, results.distinct("prototypes")))
-        axes.set(xlabel=f"Acoustic model (kB). Along a line: {counts} prototypes")
-        axes.set(ylabel="Word error rate (%)")
+        along = "" if study.flags.paired else f". Along a line: {counts} prototypes"
+        axes.set(xlabel=f"Acoustic model (kB){along}", ylabel="Word error rate (%)")
         axes.legend(handlelength=3)
     header = ["Streams × prototypes", "WER", "Against the CDHMM", "Time", "PR", "MS", "kB", "Front"]
     page.table("Results", header, rows)

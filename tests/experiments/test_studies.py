@@ -189,6 +189,12 @@ def test_sweep(study, plainly):
     assert value.claimed("20 × 16 is within").startswith(f"{gap:+z.1f} (")
 
 
+def test_a_paired_sweep_has_only_its_pairs(run_study, undrawn):
+    flags = "--streams=20,13", "--prototypes=8,16", "--timing_minutes=0.1"
+    rows = run_study(sweep, "--paired", *flags)
+    assert [(r["streams"], r["prototypes"]) for r in rows[1:]] == [("13", "16"), ("20", "8")]
+
+
 def test_a_relative_time_is_ours_over_the_baselines_without_compiling(monkeypatch):
     clock, compiled = [0.0], set()
 
@@ -232,6 +238,7 @@ def test_the_guide_to_writing_a_study(study, plainly):
         (sweep, "--prototypes=16,9999", "9999 prototypes"),
         (sweep, "--prototypes=16,x", "'x' is not a whole number"),
         (sweep, "--stream_definition=conventional", "no conventional definition of 20"),
+        (sweep, "--paired --streams=13", "as many --streams as --prototypes, not 1 and 2"),
         (sweep, "--states=500", "needs --context=triphone"),
         (sweep, "--shard=3/2", "--shard=3/2"),
         (sweep, "--folds=99", "24 speakers"),
@@ -250,5 +257,5 @@ def test_bad_flags_are_refused_before_training(
     run_study, monkeypatch, capsys, module, flag, message
 ):
     monkeypatch.delattr(common.Task, "parent")
-    run_study(module, flag, status=1)
+    run_study(module, *flag.split(), status=1)
     assert message in capsys.readouterr().err
