@@ -193,8 +193,7 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
 
     lines: dict[str, list[int]] = {}
     for index, at in enumerate(systems):
-        along = name(at).replace(f"× {at.get('prototypes')}", "streams")
-        lines.setdefault(name(at) if study.flags.paired else along, []).append(index)
+        lines.setdefault(name(at).replace(f"× {at.get('prototypes')}", "streams"), []).append(index)
     tied = [at for at in systems if "streams" in at]
     variants = list(dict.fromkeys(tuple(at[key] for key in varied) for at in tied))
     with page.figure("sweep", "Size against accuracy", size=(6.4, 4)) as axes:
@@ -211,8 +210,12 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
             common.curve(axes, x[line].tolist(), [wers[i] for i in line], label, **look)
         common.log_axis(axes)
         counts = ", ".join(map(str, results.distinct("prototypes")))
-        along = "" if study.flags.paired else f". Along a line: {counts} prototypes"
-        axes.set(xlabel=f"Acoustic model (kB){along}", ylabel="Word error rate (%)")
+        along = f"Along a line: {counts} prototypes"
+        if study.flags.paired:
+            along = "Beside a point: its prototypes"
+            for at, point in zip(systems, zip(x, y, strict=True), strict=True):
+                axes.annotate(at.get("prototypes", ""), point, (4, 3), textcoords="offset points")
+        axes.set(xlabel=f"Acoustic model (kB). {along}", ylabel="Word error rate (%)")
         axes.legend(handlelength=3)
     header = ["Streams × prototypes", "WER", "Against the CDHMM", "Time", "PR", "MS", "kB", "Front"]
     page.table("Results", header, rows)

@@ -6,9 +6,9 @@ import zipfile
 from pathlib import Path
 
 import pytest
-import sdcjax.experiments.common
 
 import sdcjax
+import sdcjax.experiments.common
 
 STUDIES = (
     *("sweep", "clustering", "stream_definition"),
