@@ -7,7 +7,6 @@ parameters, without and with the links, and MS the saving in memory.
 
 import itertools
 import sys
-import time
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from sdcjax.corpus import minutes
 from . import common
 from .common import Estimate
 from .common.figures import LINES, MARKERS
+from .common.tasks import _timed
 
 QUICK = {"streams": "13,20", "prototypes": "16,32", "timing_minutes": 0.5}
 
@@ -121,12 +121,15 @@ def relative_times(
     features = [[example.features for example in sample] for sample in samples]
 
     def seconds(system: sdcjax.Recognizer, utterances: list[np.ndarray]) -> float:
-        began = time.process_time()
-        sdcjax.decode(system, utterances)
-        return time.process_time() - began
+        for _ in range(2):  # Any sample may be the first to need a size of block.
+            with _timed() as cost:
+                sdcjax.decode(system, utterances)
+            if not cost["compiled"]:
+                break
+        return cost["seconds"]
 
     for system in recognizer, baseline:
-        seconds(system, features[0][:1])  # Compiles.
+        seconds(system, features[0][:1])  # Builds the search graph.
     return np.array([seconds(recognizer, each) / seconds(baseline, each) for each in features])
 
 

@@ -5,6 +5,7 @@ import re
 import types
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -199,11 +200,14 @@ def test_a_relative_time_is_ours_over_the_baselines_without_compiling(monkeypatc
     clock, compiled = [0.0], set()
 
     def decode(seconds_each, utterances):
-        clock[0] += seconds_each * len(utterances) + 100 * (seconds_each not in compiled)
-        compiled.add(seconds_each)
+        clock[0] += seconds_each * len(utterances)
+        if (shape := (seconds_each, len(utterances))) not in compiled:
+            compiled.add(shape)
+            jax.jit(lambda x: x + 1)(0)
+            clock[0] += 100
 
     monkeypatch.setattr(sdcjax, "decode", decode)
-    monkeypatch.setattr(sweep, "time", types.SimpleNamespace(process_time=lambda: clock[0]))
+    monkeypatch.setattr(common.tasks, "time", types.SimpleNamespace(process_time=lambda: clock[0]))
     sample = [types.SimpleNamespace(features=None)]
     assert sweep.relative_times(1, 4, [sample * 2, sample * 5]).tolist() == [0.25, 0.25]
 
