@@ -3,21 +3,24 @@
 Tables 1 to 4 and Fig. 1 of Bub and Höge (1998). Monophones trained on --generalist meet the task
 --corpus, one utterance at a time, with speakers in random order. They adapt their means, split
 their Gaussians, or both. Specialists trained on the task show how far there is to go. The update
-rule and the threshold C′ are chosen on the task's held-out speakers.
+rule and the threshold C′ are chosen on the task's held-out speakers. The paper's own systems have
+its α of 0.1 and its placement of the children. A control splits as many Gaussians at random.
 """
 
+import collections
 import dataclasses
 import functools
 import math
 import random
 import sys
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 import sdcjax
-from sdcjax import Corpus, Example, InputError, Recognizer
-from sdcjax.adaptation import MapOptions, OnlineOptions, map_adapt, online_init
+from sdcjax import HMM, Corpus, Example, InputError, Recognizer
+from sdcjax.adaptation import MapOptions, OnlineOptions, map_adapt, online_init, split_gaussians
 from sdcjax.corpus import Distortion, minutes
 from sdcjax.training import TrainingSet, cdhmms_from_labels
 from sdcjax.training.adapt_online import adapt_online, expand_diphones
@@ -28,23 +31,24 @@ QUICK = {
     "words": "50,200",
     "priors": "10",
     "alphas": "0.1",
-    "thresholds": "2",
+    "thresholds": "1",
     "general_minutes": 2,
 }
 
 SYSTEMS = {
-    "adapt": "adaptation",
-    "diphone": "diphone adaptation",
+    "paper_adapt": "adaptation, as in the paper",
+    "paper_both": "both, as in the paper",
     "split": "splitting alone",
+    "adapt": "adaptation",
     "both": "adaptation and splitting",
+    "random": "adaptation and random splits",
+    "diphone": "diphone adaptation",
     "merge": "both, with merging",
     "unsupervised": "both, unsupervised",
-    "paper_adapt": "adaptation, α = 0.1",
-    "paper_both": "both, α = 0.1",
 }
 BASELINES = "generalist", "specialist", "diphone specialist"
-PAPER_RULE = OnlineOptions(alpha=0.1, prior_frames=math.inf)
-NO_UPDATE = OnlineOptions(alpha=0.0, prior_frames=math.inf)
+PAPER_RULE = OnlineOptions(alpha=0.1, prior_frames=math.inf, keep_mean=True)
+NO_UPDATE = dataclasses.replace(PAPER_RULE, alpha=0.0)
 SHARES = 0.1, 0.3, 1.0
 """Of the task's speech, for the specialists of Fig. 1."""
 
@@ -56,7 +60,7 @@ def define(add: common.Flags) -> None:
     add.grid("words", "100,500,2000,7000", "Test after this many words, or all that there are.")
     add.grid("priors", "10", "Values of σ²/σ₀² to try in the decaying update.", float)
     add.grid("alphas", "0.01,0.1", "Values of a constant α to try.", float)
-    add.grid("thresholds", "1,4", "Values of C′ to try, in bits.", float)
+    add.grid("thresholds", "1,2", "Values of C′ to try, in bits.", float)
 
 
 def cells(study: common.Study) -> list[common.Cell]:
@@ -111,11 +115,14 @@ def generalist(study: common.Study, task: common.Task) -> Recognizer:
 
     def train() -> Recognizer:
         start = sdcjax.untrained(speech, task.front_end, lexicon, task.language_model)
-        trained = sdcjax.train_cdhmm(start, speech, (), study.options())
-        return sdcjax.tune(dataclasses.replace(trained, lexicon=task.corpus.lexicon), task.held_out)
+        return sdcjax.train_cdhmm(start, speech, (), study.options())
 
+    trained = common.store.recognizer("generalist", (speech, lexicon, study.options()), train)
+    start = dataclasses.replace(
+        trained, lexicon=task.corpus.lexicon, language_model=task.language_model
+    )
     return common.store.recognizer(
-        "generalist", (speech, lexicon, task.key, study.options()), train
+        "tuned", (start, task.key), lambda: sdcjax.tune(start, task.held_out)
     )
 
 
@@ -162,19 +169,33 @@ def checkpoints(study: common.Study) -> list[int]:
 
 
 def in_service(
-    start: Recognizer,
-    speech: Sequence[Example],
-    options: OnlineOptions,
-    marks: Sequence[int],
-    unsupervised: bool = False,
-) -> Iterator[Recognizer]:
-    """The recogniser once it has heard each of `marks` words."""
-    heard = np.cumsum([len(example.words) for example in speech])
-    due = np.minimum(np.searchsorted(heard, marks), len(speech) - 1)
+    start: Recognizer, speech: Sequence[Example], options: OnlineOptions, unsupervised: bool = False
+) -> Iterator[HMM]:
+    """The model after each utterance."""
     state = online_init(start.model, None if options.threshold < math.inf else capacity(start))
-    steps = adapt_online(start, state, speech[: due[-1] + 1], options, unsupervised=unsupervised)
-    for index, (state, _) in enumerate(steps):
-        yield from [dataclasses.replace(start, model=state.model)] * int(np.sum(due == index))
+    for step in adapt_online(start, state, speech, options, unsupervised=unsupervised):
+        yield step[0].model
+
+
+def split_at_random(
+    start: Recognizer, speech: Sequence[Example], options: OnlineOptions, sizes: Sequence[int]
+) -> Iterator[HMM]:
+    """Like `in_service`, but lots decide which Gaussians split, until there are `sizes` of them.
+
+    Every Gaussian with enough frames to be tested takes part, and its children are placed alike.
+    """
+    state, rng = online_init(start.model), np.random.default_rng(0)
+    no_splits = dataclasses.replace(options, threshold=math.inf)
+    for example, size in zip(speech, sizes, strict=True):
+        [(state, _)] = adapt_online(start, state, [example], no_splits)
+        capped = dataclasses.replace(options, threshold=0.0, max_gaussians=float(size))
+        state = split_gaussians(state, capped, rng.random(state.frames.shape, np.float32))[0]
+        yield state.model
+
+
+def until(speech: Sequence[Example], words: int) -> Sequence[Example]:
+    """Whole utterances, until they hold `words` words."""
+    return speech[: np.searchsorted(np.cumsum([len(e.words) for e in speech]), words) + 1]
 
 
 def capacity(recognizer: Recognizer) -> int:
@@ -188,8 +209,8 @@ def held_out_wer(
     start, speech = generalist(study, task), shuffled(task.material.train, 0)
 
     def run() -> dict[str, float]:
-        [adapted] = in_service(start, speech, options, [words])
-        return {"wer": sdcjax.evaluate(adapted, task.held_out).wer}
+        [model] = collections.deque(in_service(start, until(speech, words), options), maxlen=1)
+        return {"wer": sdcjax.evaluate(dataclasses.replace(start, model=model), task.held_out).wer}
 
     key = start, task.key, options, words
     return float(common.store.arrays("online trial", key, run)["wer"])
@@ -204,30 +225,41 @@ def chosen(study: common.Study, task: common.Task, system: str, words: int) -> O
     splits = system not in ("adapt", "diphone", "paper_adapt")
     thresholds = sorted(flags.thresholds, reverse=True) if splits else [math.inf]
     candidates = [dataclasses.replace(rule, threshold=c) for c in thresholds for rule in rules]
-    best = min(candidates, key=functools.partial(held_out_wer, study, task, words))
+    trial = functools.partial(held_out_wer, study, task, words)
+    best = min(candidates, key=trial) if len(candidates) > 1 else candidates[0]
     return dataclasses.replace(best, merge=system == "merge")
+
+
+def service(
+    study: common.Study, task: common.Task, system: str, seed: int, options: OnlineOptions
+) -> dict[str, np.ndarray]:
+    """The test `errors` at each checkpoint, and the model's `sizes` after each utterance."""
+    start, marks = generalist(study, task), checkpoints(study)
+    start = expand_diphones(start) if system == "diphone" else start
+    speech = until(shuffled(task.material.everything, task.draw(seed)), marks[-1])
+    due = [len(until(speech, words)) - 1 for words in marks]
+
+    def run() -> dict[str, Any]:
+        models = in_service(start, speech, options, system == "unsupervised")
+        if system == "random":
+            goal = service(study, task, "both", seed, options)["sizes"]
+            models = split_at_random(start, speech, options, goal.tolist())
+        errors, sizes = [], []
+        for index, model in enumerate(models):
+            sizes.append(np.isfinite(model.emissions.log_weights).sum())
+            for _ in range(due.count(index)):
+                errors.append(task.score(dataclasses.replace(start, model=model)).errors)
+        return {"errors": errors, "sizes": sizes, "gaussians": np.take(sizes, due)}
+
+    kind = system if system in ("unsupervised", "random") else None
+    return common.store.arrays("online run", (start, speech, task.test, options, marks, kind), run)
 
 
 def measure(
     study: common.Study, task: common.Task, system: str, seed: int, after_words: int, tuned_at: int
 ) -> common.Outcome:
-    start, options, marks = (
-        generalist(study, task),
-        chosen(study, task, system, tuned_at),
-        checkpoints(study),
-    )
-    start = expand_diphones(start) if system == "diphone" else start
-    speech, unsupervised = shuffled(task.material.everything, seed), system == "unsupervised"
-
-    def run() -> dict[str, list]:
-        adapted = list(in_service(start, speech, options, marks, unsupervised))
-        return {
-            "errors": [task.score(recognizer).errors for recognizer in adapted],
-            "gaussians": [sdcjax.model_size(recognizer.model).gaussians for recognizer in adapted],
-        }
-
-    key = start, speech, task.test, options, marks, unsupervised
-    found, place = common.store.arrays("online run", key, run), marks.index(after_words)
+    options, place = chosen(study, task, system, tuned_at), checkpoints(study).index(after_words)
+    found = service(study, task, system, seed, options)
     rule = f"α = {options.alpha:g}" if options.prior_frames == math.inf else None
     return common.Outcome(
         [example.id for example in task.test],
@@ -237,32 +269,29 @@ def measure(
             "gaussians": found["gaussians"][place],
             "update": rule or f"σ²/σ₀² = {options.prior_frames:g}",
             "threshold": options.threshold,
+            "draw": task.draw(seed),
         },
     )
 
 
 def report(study: common.Study, results: common.Results, page: common.Report) -> None:
-    marks = checkpoints(study)
+    marks = sorted(results.distinct("after_words"))
     final = {name: results.wer(system=name) for name in BASELINES}
     final |= {name: results.wer(system=name, after_words=marks[-1]) for name in SYSTEMS}
     claims(final, results, page)
 
     title = "A generalist meets a new task"
-    with page.figure("online_adaptation", title, 2, size=(9.6, 4.6)) as (left, right):
-        for place, (system, label) in enumerate(SYSTEMS.items()):
-            part, paper = results.where(system=system), "paper" in system
-            colour = common.COLOURS[
-                list(SYSTEMS).index(system.removeprefix("paper_")) if paper else place
-            ]
-            look = {"color": colour, "linestyle": ":" if paper else "-"}
-            accuracy = [part.wer(after_words=words) * -1 + 100 for words in marks]
-            common.curve(left, marks, accuracy, label, band=False, **look)
-            right.plot(
-                marks, [part.mean("gaussians", after_words=n) for n in marks], marker="o", **look
-            )
+    with page.figure("online_adaptation", title, 2, size=(8, 4.2)) as (left, right):
+        for system, colour in zip(SYSTEMS, common.COLOURS, strict=False):
+            part = results.where(system=system)
+            wers = [part.wer(after_words=words) for words in marks]
+            common.curve(left, marks, wers, SYSTEMS[system], band=system == "both", color=colour)
+            if system not in ("diphone", "random"):  # One is off the scale, the other hidden.
+                sizes = [part.mean("gaussians", after_words=words) for words in marks]
+                right.plot(marks, sizes, marker=left.lines[-1].get_marker(), color=colour)
         for name, style in zip(BASELINES, ("--", "-", "-."), strict=True):
-            common.level(left, final[name] * -1 + 100, name, linestyle=style)
-        for axes, label in ((left, "Word accuracy (%)"), (right, "Gaussians")):
+            common.level(left, final[name], name, linestyle=style)
+        for axes, label in ((left, "Word error rate (%)"), (right, "Gaussians")):
             common.log_axis(axes, marks)
             axes.set(xlabel="Adaptation words", ylabel=label)
         left.figure.legend(loc="outside lower center", ncols=4)
@@ -298,22 +327,24 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
 
 def claims(final: dict[str, common.Estimate], results: common.Results, page: common.Report) -> None:
     gap = final["generalist"] - final["specialist"]
-    for system, paper in (("adapt", "58%"), ("both", "80%"), ("diphone", "105%")):
+    for system, paper in (("paper_adapt", "58%"), ("paper_both", "80%"), ("diphone", "105%")):
         closed = (final["generalist"] - final[system]) / gap * 100
-        claim = f"{SYSTEMS[system].capitalize()} closes half the gap to the specialist"
+        claim = f"Half the gap to the specialist is closed by {SYSTEMS[system]}"
         verdict = common.all_of([closed.at_least(50), gap.above(0)])
-        page.claim(claim, paper, f"{closed:.0f}%", verdict)
+        page.claim(claim, paper, f"{closed:.0f}%", verdict, headline=system == "paper_both")
     for claim, paper, better, worse in (
+        ("Splitting improves adaptation, as in the paper", "19.6%", "paper_both", "paper_adapt"),
+        ("Splitting alone improves the generalist", "6%", "split", "generalist"),
         ("The specialist beats the generalist", "58%", "specialist", "generalist"),
         ("Diphones improve the specialist", "28%", "diphone specialist", "specialist"),
         ("Diphones improve adaptation", "41%", "diphone", "adapt"),
-        ("Splitting alone improves the generalist", "6%", "split", "generalist"),
-        ("Splitting improves adaptation", "19.6%", "both", "adapt"),
-        ("Splitting improves adaptation at α = 0.1", "19.6%", "paper_both", "paper_adapt"),
         ("Unsupervised adaptation improves the generalist", "some", "unsupervised", "generalist"),
+        ("Splitting at the two modes improves adaptation", None, "both", "adapt"),
+        ("Splits by entropy beat as many random splits", None, "both", "random"),
     ):
-        saved = (final[better] / final[worse] - 1) * -100
-        page.claim(claim, f"{paper} fewer errors", f"{saved}% fewer", saved.above(0))
+        saved, headline = (final[better] / final[worse] - 1) * -100, better == "paper_both"
+        said = f"{paper} fewer errors" if paper else "not tested"
+        page.claim(claim, said, f"{saved}% fewer", saved.above(0), headline)
     cost = final["merge"] - final["both"]
     page.claim("Merging costs under a point", "future work", f"{cost:+} points", cost.at_most(1))
 

@@ -45,6 +45,8 @@ def test_online_adaptation_moves_towards_the_specialist(run_study, tmp_path):
     start = value(rows, "gaussians", system="generalist")
     assert value(final, "gaussians", system="merge") == start
     assert value(final, "gaussians", system="split") > start
+    grown = value(final, "gaussians", system="both")
+    assert value(final, "gaussians", system="random") == grown > start
     assert value(final, "gaussians", system="diphone") > 2 * start
     assert (tmp_path / "online_adaptation.png").exists() and (tmp_path / "specialists.png").exists()
 
