@@ -217,17 +217,21 @@ def held_out_wer(
 
 
 def chosen(study: common.Study, task: common.Task, system: str, words: int) -> OnlineOptions:
-    """Of the options that `system` allows, those with the fewest held-out errors."""
+    """Held-out errors choose the update rule without splits, and then the threshold for it."""
     flags = study.flags
+
+    def best(candidates: list[OnlineOptions]) -> OnlineOptions:
+        trial = functools.partial(held_out_wer, study, task, words)
+        return min(candidates, key=trial) if len(candidates) > 1 else candidates[0]
+
     rules = [OnlineOptions(alpha=0.0, prior_frames=prior) for prior in flags.priors]
     rules += [OnlineOptions(alpha=alpha, prior_frames=math.inf) for alpha in flags.alphas]
-    rules = [NO_UPDATE] if system == "split" else [PAPER_RULE] if "paper" in system else rules
-    splits = system not in ("adapt", "diphone", "paper_adapt")
-    thresholds = sorted(flags.thresholds, reverse=True) if splits else [math.inf]
-    candidates = [dataclasses.replace(rule, threshold=c) for c in thresholds for rule in rules]
-    trial = functools.partial(held_out_wer, study, task, words)
-    best = min(candidates, key=trial) if len(candidates) > 1 else candidates[0]
-    return dataclasses.replace(best, merge=system == "merge")
+    rule = NO_UPDATE if system == "split" else PAPER_RULE if "paper" in system else best(rules)
+    if system in ("adapt", "diphone", "paper_adapt"):
+        return rule
+    thresholds = sorted(flags.thresholds, reverse=True)
+    options = best([dataclasses.replace(rule, threshold=c) for c in thresholds])
+    return dataclasses.replace(options, merge=system == "merge")
 
 
 def service(
@@ -345,6 +349,12 @@ def claims(final: dict[str, common.Estimate], results: common.Results, page: com
         saved, headline = (final[better] / final[worse] - 1) * -100, better == "paper_both"
         said = f"{paper} fewer errors" if paper else "not tested"
         page.claim(claim, said, f"{saved}% fewer", saved.above(0), headline)
+    start, last = results.mean("gaussians", system="generalist"), max(results.values("after_words"))
+    for system, paper in ("paper_both", "2.5%"), ("split", "5.9%"):
+        sizes = results.values("gaussians", system=system, after_words=last)
+        growth = common.Estimate.over(sizes) / start - 1
+        claim = f"The model grows by under a tenth: {SYSTEMS[system]}"
+        page.claim(claim, paper, f"{growth:.1%}", growth.at_most(0.1))
     cost = final["merge"] - final["both"]
     page.claim("Merging costs under a point", "future work", f"{cost:+} points", cost.at_most(1))
 

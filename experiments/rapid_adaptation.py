@@ -1,44 +1,83 @@
-"""Which form of MLLR adapts an SDCHMM fastest?
+"""Which method adapts an SDCHMM fastest?
 
 Fig. 2 of the letter on maximum likelihood distribution clustering (MLDC). A CDHMM is converted by
-MLDC, and adapted to each test speaker from a few words: in the full space, by its codewords, or by
-its link structure. The CDHMM's own MLLR is the rival. All this is done on the speech as it is, and
-in a changed environment: a telephone channel with added noise.
+MLDC, and adapted to each test speaker from a few words by MLLR without a prior: in the full space,
+by its codewords, or by its link structure. Beside them stand the methods of `sdcjax adapt`. All
+this is done on the speech as it is, and in a changed environment: a telephone channel with noise.
 
 A speaker's utterances are shuffled and halved. Each half is tested with a model adapted on the
-first words of the other, so no utterance is both adapted on and tested by the same model.
+first words of the other, so no utterance is both adapted on and tested by the same model. With
+--adapt_on=others, one model is adapted on training speakers in the same environment instead.
 """
 
 import functools
 import random
 import sys
 from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import sdcjax
-from sdcjax import Example, InputError
-from sdcjax.adaptation import FORMS
+from sdcjax import Example, InputError, Recognizer
+from sdcjax.adaptation import MllrOptions
 from sdcjax.corpus import Distortion, minutes
 from sdcjax.training.adapt import adapt
 from sdcjax.training.adapt_speech import first_words
 
 from . import common
+from .common import Estimate
 
-QUICK = {"words": "1,11", "seconds": "30", "prototypes": 16, "test_seconds": 10}
+QUICK = {
+    "systems": "letter_full,letter_codeword,letter_link,auto",
+    "words": "1,11",
+    "seconds": "10",
+    "environments": "changed",
+    "prototypes": 16,
+    "test_seconds": 10,
+}
 
+
+class System(NamedTuple):
+    label: str
+    method: str
+    start: str = "sdchmm"
+    """The unadapted system."""
+    keywords: tuple[tuple[str, Any], ...] = ()
+    """For `adapt`."""
+
+
+_NO_PRIOR = (("mllr_options", MllrOptions(prior=False)),)
+_UNSUPERVISED = (("unsupervised", True),)
+_RICH = ("mllr_options", MllrOptions(variances=True)), ("classes", 16)
 SYSTEMS = {
-    "full": "full space",
-    "codeword": "codeword",
-    "link": "link structure",
-    "cdhmm": "CDHMM MLLR",
+    "letter_full": System("full, no prior", "full", keywords=_NO_PRIOR),
+    "letter_codeword": System("codeword, no prior", "codeword", keywords=_NO_PRIOR),
+    "letter_link": System("link, no prior", "link", keywords=_NO_PRIOR),
+    "letter_kmeans": System("link, no prior, k-means", "link", "kmeans", _NO_PRIOR),
+    "full": System("full", "full"),
+    "codeword": System("codeword", "codeword"),
+    "link": System("link", "link"),
+    "link_classes": System("link, classes and variances", "link", keywords=_RICH),
+    "map": System("map", "map"),
+    "enrol": System("enrol", "enrol"),
+    "auto": System("auto", "auto"),
+    "auto_unsupervised": System("auto, unsupervised", "auto", keywords=_UNSUPERVISED),
+    "cdhmm": System("CDHMM, full", "full", "cdhmm"),
+    "cdhmm_auto": System("CDHMM, auto", "auto", "cdhmm"),
 }
 ENVIRONMENTS = "same", "changed"
 TELEPHONE = 300.0, 3400.0
 PAPER_WORDS, PASSES = 11, 3
+_USUAL = "letter_full,letter_codeword,letter_link,full,codeword,link,auto,cdhmm"
+_COLOURS = dict(
+    zip(("link", "auto", "full", "codeword", "map", "enrol"), common.COLOURS, strict=False)
+)
 
 
 def define(add: common.Flags) -> None:
+    add.grid("systems", _USUAL, "What adapts, and how.", tuple(SYSTEMS))
+    add.choice("adapt_on", "speaker", ("speaker", "others"), "Each test speaker, or training ones.")
     add.grid("words", "1,3,6,11", "Adaptation words.")
     add.grid("seconds", "120", "Longer amounts of adaptation speech, or all that there is.")
     add.grid("environments", "same,changed", "Where the speakers are.", ENVIRONMENTS)
@@ -53,11 +92,14 @@ def define(add: common.Flags) -> None:
 def cells(study: common.Study) -> list[common.Cell]:
     flags = study.flags
     study.check_sizes(flags.streams or study.tasks[0].front_end.dimension, flags.prototypes)
+    if flags.adapt_on == "others" and flags["test_seconds"].present:
+        raise InputError("--test_seconds goes with --adapt_on=speaker; use --test_minutes")
+    starts = "cdhmm", "sdchmm", *(SYSTEMS[name].start for name in flags.systems)
     grid = functools.partial(study.grid, measure, None, environment=flags.environments)
     return (
-        grid(system=("cdhmm", "sdchmm"), max_words=0, seconds=0)
-        + grid(system=SYSTEMS, max_words=flags.words, seconds=0, seed=study.seeds)
-        + grid(system=SYSTEMS, max_words=0, seconds=flags.seconds, seed=study.seeds)
+        grid(max_words=0, seconds=0, system=starts)
+        + grid(max_words=flags.words, seconds=0, seed=study.seeds, system=flags.systems)
+        + grid(max_words=0, seconds=flags.seconds, seed=study.seeds, system=flags.systems)
     )
 
 
@@ -70,42 +112,67 @@ def measure(
     seconds: int,
     seed: int = 0,
 ) -> common.Outcome:
-    flags, parent = study.flags, task.parent(study.options())
-    start = parent.recognizer
-    if system != "cdhmm":
-        streams = flags.streams or task.front_end.dimension
-        start = parent.using(parent.convert(streams, flags.prototypes).model)
-    speech = task.test if environment == "same" else distorted(task, flags.snr)
-
-    method = "full" if system == "cdhmm" else system
-    passes = flags.long_passes if seconds else PASSES
-    adapted = functools.partial(adapt, start, unsupervised=flags.unsupervised, passes=passes)
-
+    flags, how = study.flags, SYSTEMS.get(system, System(system, "", system))
+    start = unadapted_model(study, task, how.start)
+    keywords: dict[str, Any] = {
+        "unsupervised": flags.unsupervised,
+        "passes": flags.long_passes if seconds else PASSES,
+        **dict(how.keywords),
+    }
     outcomes, amounts = [], []
-    for pool, test in trials(speech, flags.test_seconds):
+    for heard, test in sessions(study, task, environment, max_words, seconds, task.draw(seed)):
         recognizer = start
-        random.Random(seed).shuffle(pool)
-        # The parent cuts the words, so that every system adapts on the same frames.
-        heard = (
-            first_words(parent.recognizer, pool, max_words)
-            if max_words
-            else first_seconds(pool, seconds)
-        )
         if heard:
             try:
-                recognizer = adapted(heard, method)
+                recognizer = adapt(start, heard, how.method, **keywords)
             except InputError:  # Nothing was recognised, so the speaker keeps the model as it is.
                 heard = []
         amounts.append((sum(len(example.words) for example in heard), 60 * minutes(heard)))
         outcomes.append(task.score(recognizer, test))
     if not outcomes:
         raise InputError(f"no test speaker of {task.corpus.name} has two utterances")
+    words, lasting = np.mean(amounts, axis=0)
     return common.Outcome(
         [name for outcome in outcomes for name in outcome.ids],
         np.concatenate([outcome.errors for outcome in outcomes]),
         np.concatenate([outcome.words for outcome in outcomes]),
-        dict(zip(("words_heard", "seconds_heard"), np.mean(amounts, axis=0), strict=True)),
+        {"words_heard": words, "seconds_heard": lasting, "draw": task.draw(seed)},
+        system=common.store.digest([outcome.system for outcome in outcomes])[:8],
     )
+
+
+@functools.lru_cache(maxsize=3)
+def unadapted_model(study: common.Study, task: common.Task, name: str) -> Recognizer:
+    parent = task.parent(study.options())
+    if name == "cdhmm":
+        return parent.recognizer
+    streams = study.flags.streams or task.front_end.dimension
+    clustering = "unweighted" if name == "kmeans" else "mldc"
+    return parent.using(parent.convert(streams, study.flags.prototypes, clustering).model)
+
+
+@functools.lru_cache(maxsize=1)
+def sessions(
+    study: common.Study, task: common.Task, environment: str, words: int, seconds: int, draw: int
+) -> list[tuple[list[Example], list[Example]]]:
+    """What each adapted model hears, and what tests it. Every system gets the same frames."""
+    flags, parent = study.flags, task.parent(study.options())
+
+    def there(speech: Sequence[Example]) -> list[Example]:
+        return list(speech) if environment == "same" else distorted(task, speech, flags.snr)
+
+    parts = [(sorted(task.material.train, key=lambda example: example.id), task.test)]
+    found = []
+    for pool, test in (
+        parts if flags.adapt_on == "others" else trials(task.test, flags.test_seconds)
+    ):
+        random.Random(draw).shuffle(pool)
+        if words:
+            heard = first_words(parent.recognizer, (there([each])[0] for each in pool), words)
+        else:
+            heard = there(first_seconds(pool, seconds))
+        found.append((heard, there(test)))
+    return found
 
 
 def trials(
@@ -131,84 +198,149 @@ def first_seconds(examples: Sequence[Example], seconds: float) -> list[Example]:
     return list(examples[: int(np.searchsorted(starts, seconds))])
 
 
-@functools.lru_cache(maxsize=1)
-def distorted(task: common.Task, snr: float) -> list[Example]:
-    corpus, wanted = task.corpus, {example.id for example in task.test}
-    utterances = {u.id: u for split in corpus.splits or ["train"] for u in corpus.split(split)}
-    chosen = [utterance for name, utterance in utterances.items() if name in wanted]
+def distorted(task: common.Task, speech: Sequence[Example], snr: float) -> list[Example]:
+    if not speech:
+        return []
+    chosen = [_utterances(task)[example.id] for example in speech]
     return sdcjax.load_examples(chosen, task.front_end, distort=Distortion(snr, TELEPHONE))
+
+
+@functools.lru_cache(maxsize=1)
+def _utterances(task: common.Task) -> dict[str, Any]:
+    return {u.id: u for split in task.corpus.splits or ["train"] for u in task.corpus.split(split)}
 
 
 def report(study: common.Study, results: common.Results, page: common.Report) -> None:
     flags = study.flags
     parts = {name: results.where(environment=name) for name in flags.environments}
-    for name, part in parts.items():
-        claims(name, part, sorted(set(flags.words)), page)
-
     # Amounts that the speakers cannot fill come to the same speech; one of them is shown.
     asked = [(n, 0) for n in flags.words] + [(0, s) for s in flags.seconds]
     heard = {results.mean("words_heard", max_words=n, seconds=s): (n, s) for n, s in asked}
-    amounts = {x: {"max_words": n, "seconds": s} for x, (n, s) in sorted(heard.items())}
-    title = "MLLR from a few words"
-    with page.figure("rapid_adaptation", title, len(parts), squeeze=False) as panels:
+    amounts: dict[float, dict[str, Any]] = {
+        x: {"max_words": n, "seconds": s} for x, (n, s) in sorted(heard.items())
+    }
+    systems = [name for name in SYSTEMS if results.where(system=name, **amounts[min(amounts)])]
+    lasting = [results.mean("seconds_heard", **amount) for amount in amounts.values()]
+    names = [
+        f"{x:.0f} word{'s' * (x > 1.5)}, {s:.1f} s" for x, s in zip(amounts, lasting, strict=True)
+    ]
+    curves = {
+        name: {s: [part.wer(system=s, **amount) for amount in amounts.values()] for s in systems}
+        for name, part in parts.items()
+    }
+
+    title = f"Adapting to {'each speaker' if flags.adapt_on == 'speaker' else 'an environment'}"
+    size = 3 + 2.5 * len(parts), 4.2
+    with page.figure("rapid_adaptation", title, len(parts), size=size, squeeze=False) as panels:
         for axes, (name, part) in zip(panels[0], parts.items(), strict=True):
-            for system, label in SYSTEMS.items():
-                wers = [part.wer(system=system, **amount) for amount in amounts.values()]
-                common.curve(axes, list(amounts), wers, label, band=system == "link")
-            common.level(axes, unadapted(part, "sdchmm"), "SDCHMM, unadapted")
+            for system, wers in curves[name].items():
+                common.curve(axes, list(amounts), wers, SYSTEMS[system].label, **_look(system))
+            common.level(axes, unadapted(part, "sdchmm"), "SDCHMM, unadapted", linestyle="-")
             common.level(axes, unadapted(part, "cdhmm"), "CDHMM, unadapted", linestyle=":")
-            common.log_axis(axes, [x for x in (1, 3, 11, 30, 100, 300) if x <= max(amounts) + 1])
+            common.log_axis(axes, map(round, amounts))
             axes.set(title=f"{name.capitalize()} environment", xlabel="Adaptation words")
             axes.set(ylabel="Word error rate (%)")
-        panels[0, 0].figure.legend(
-            *panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6
-        )
+        handles = panels[0, 0].get_legend_handles_labels()
+        panels[0, 0].figure.legend(*handles, loc="outside lower center", ncols=2 + len(parts))
 
+    gains = []
     for name, part in parts.items():
-        rows = [[0, 0, *(unadapted(part, system) for system in SYSTEMS)]]
-        rows += [
-            [f"{x:.0f}", part.mean("seconds_heard", **amount)]
-            + [part.wer(system=system, **amount) for system in SYSTEMS]
-            for x, amount in amounts.items()
+        if flags.adapt_on == "speaker":
+            letter_claims(name, part, sorted(set(flags.words)), systems, page)
+        if "auto" in systems:
+            gains += auto_claims(name, names, unadapted(part, "sdchmm"), curves[name], page)
+    if gains:
+        header = ["Environment", "Speech", "Unadapted", "auto", "% fewer errors", "Best rival"]
+        page.table("What auto gains", [*header, "% fewer than it"], gains)
+    for name, part in parts.items():
+        rows = [
+            [SYSTEMS[system].label, unadapted(part, SYSTEMS[system].start), *wers]
+            for system, wers in curves[name].items()
         ]
-        header = ["Words", "Seconds", *SYSTEMS.values()]
-        page.table(f"Word error rates in the {name} environment", header, rows)
+        page.table(f"Word error rates in the {name} environment", ["System", "None", *names], rows)
 
 
-def unadapted(part: common.Results, system: str) -> common.Estimate:
-    return part.wer(system="cdhmm" if system == "cdhmm" else "sdchmm", max_words=0, seconds=0)
+def _look(name: str) -> dict[str, Any]:
+    """A colour for each method, and a line for each variant of it."""
+    system = SYSTEMS[name]
+    plain = (
+        "--" if system.keywords in (_NO_PRIOR, _UNSUPERVISED) else ":" if system.keywords else "-"
+    )
+    line = {"cdhmm": ":", "kmeans": "-."}.get(system.start, plain)
+    return {"color": _COLOURS[system.method], "linestyle": line, "band": name == "auto"}
 
 
-def claims(name: str, part: common.Results, words: list[int], page: common.Report) -> None:
-    def saving(system: str, count: int, baseline: str) -> common.Estimate:
-        """The errors removed, in percent."""
-        return (part.wer(system=system, max_words=count) / unadapted(part, baseline) - 1) * -100
+def unadapted(part: common.Results, start: str) -> Estimate:
+    return part.wer(system=start, max_words=0, seconds=0)
 
+
+def saving(new: Estimate, old: Estimate) -> Estimate:
+    """The errors removed, in percent."""
+    return (new / old - 1) * -100
+
+
+def letter_claims(
+    name: str, part: common.Results, words: list[int], systems: list[str], page: common.Report
+) -> None:
     few = [count for count in words if count <= PAPER_WORDS] or words[:1]
-    lead, most = f"{name.capitalize()} environment:", few[-1]
-    for baseline, paper in (("sdchmm", "9%"), ("cdhmm", "20%")):
-        saved = saving("link", most, baseline)
-        claim = f"{lead} link structure at {most} words beats the unadapted {baseline.upper()}"
-        page.claim(claim, f"{paper} fewer errors", f"{saved}% fewer", saved.above(0))
+    lead, own = f"{name.capitalize()} environment:", name == "same"
+    # Without the letter's own systems, those with a prior answer for them.
+    prefix = "letter_" * ("letter_link" in systems)
+    if (link := f"{prefix}link") not in systems:
+        return
+    label, last = SYSTEMS[link].label, part.wer(system=link, max_words=few[-1])
+    for start, steps, paper in ("sdchmm", "", "9%"), ("cdhmm", "MLDC and then ", "20%"):
+        saved = saving(last, unadapted(part, start))
+        claim = f"{lead} {steps}{label} at {few[-1]} words beats the unadapted {start.upper()}"
+        headline = own and start == "cdhmm"
+        page.claim(claim, f"{paper} fewer errors", f"{saved}% fewer", saved.above(0), headline)
 
-    mean = {f: common.Estimate.mean(part.wer(system=f, max_words=n) for n in few) for f in FORMS}
-    for rival in ("full", "codeword"):
-        gap = mean["link"] - mean[rival]
-        claim = f"{lead} link structure beats {SYSTEMS[rival]} over {few[0]} to {most} words"
-        page.claim(claim, "more rapid", f"{gap:+} points", gap.below(0))
+    for better, worse, claim, paper in (
+        (link, f"{prefix}full", "link structure beats full space", "more rapid"),
+        (link, f"{prefix}codeword", "link structure beats codeword", "more rapid"),
+        ("letter_link", "letter_kmeans", "MLDC adapts better than k-means", "not tested"),
+        ("link", "letter_link", "a prior improves link structure", "not tested"),
+    ):
+        if {better, worse} <= set(systems):
+            a, b = (
+                Estimate.mean(part.wer(system=s, max_words=n) for n in few) for s in (better, worse)
+            )
+            claim = f"{lead} {claim}, up to {few[-1]} words"
+            page.lower(claim, paper, a - b, own and paper == "more rapid")
 
-    harms = {s: part.wer(system=s, max_words=few[0]) - unadapted(part, s) for s in SYSTEMS}
-    worst = max(harms, key=lambda system: harms[system].low)
+
+def auto_claims(
+    name: str,
+    amounts: list[str],
+    before: Estimate,
+    curves: dict[str, list[Estimate]],
+    page: common.Report,
+) -> list[list[object]]:
+    """Gives a row for each amount. A rival is any other method that keeps the same model tied."""
+    rivals = {
+        SYSTEMS[system].label: wers
+        for system, wers in curves.items()
+        if SYSTEMS[system].start == "sdchmm" and SYSTEMS[system].method not in ("full", "auto")
+    }
+    harms = {
+        f"{amount}, against {label}": wer - rival
+        for label, wers in {"no adaptation": [before] * len(amounts), **rivals}.items()
+        for amount, wer, rival in zip(amounts, curves["auto"], wers, strict=True)
+    }
+    worst = max(harms, key=lambda case: harms[case].low)
     page.claim(
-        f"{lead} no method is significantly worse after {few[0]} word{'s' * (few[0] > 1)}",
+        f"{name.capitalize()} environment: auto is never significantly worse than a tied rival",
         "not tested",
-        f"at worst {harms[worst]:+} points ({SYSTEMS[worst]})",
+        f"at worst {harms[worst]:+} points ({worst})",
         common.Verdict.FAILS if harms[worst].low > 0 else common.Verdict.HOLDS,
     )
-    for system, label in SYSTEMS.items() if name == "changed" else ():
-        saved = saving(system, most, system)
-        claim = f"{lead} {label} at {most} words removes a fifth of the errors"
-        page.claim(claim, "not tested", f"{saved}%", saved.at_least(20))
+    rows: list[list[object]] = []
+    for place, (amount, wer) in enumerate(zip(amounts, curves["auto"], strict=True)):
+        rows.append([name, amount, before.value, wer.value, f"{saving(wer, before):.0f}", "", ""])
+        if others := {label: wers[place] for label, wers in rivals.items()}:
+            label, best = min(others.items(), key=lambda item: item[1].value)
+            rows[-1][-2:] = f"{best.value:.1f} ({label})", f"{saving(wer, best):.0f}"
+    return rows
 
 
 if __name__ == "__main__":

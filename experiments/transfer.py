@@ -1,37 +1,56 @@
 """Does a tying structure from one corpus serve another?
 
 The strict form of the claim of Mak and Bocchieri (2001): no part of the structure, and no label,
-owes anything to the new task. A parent of --source is converted, and aligns a little speech of
---corpus. From that speech come an SDCHMM on the source's structure, one on its shuffled links, the
-parent adapted by MAP and by MLLR, and a CDHMM from scratch. The task's own structure is the goal.
+owes anything to the new task. A parent of --source is converted by MLDC, and aligns a little speech
+of --corpus. On that speech an SDCHMM is trained directly, with the source's links or shuffled ones,
+and so is a CDHMM from scratch. Or the source's models are adapted. The task's own is the goal.
 """
 
 import dataclasses
 import functools
 import sys
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 import sdcjax
-from sdcjax import HMM, InputError, Recognizer, TrainingSet, adaptation, tying
+from sdcjax import HMM, InputError, Recognizer, TrainingSet, tying
 from sdcjax.language.context import monophones
 from sdcjax.training import cdhmms_from_labels
+from sdcjax.training.adapt import adapt
 
 from . import common
+from .common import Estimate
 
 DEFAULTS = {"context": "triphone"}
-QUICK = {"context": "mono", "minutes": "0.2,0.5", "prototypes": 16}
+QUICK = {
+    "context": "mono",
+    "systems": "transferred,auto,own,map,shuffled",
+    "minutes": "0.2,0.5",
+    "prototypes": 16,
+}
 
 SYSTEMS = {
-    "transferred": "SDCHMM, source's structure",
-    "own": "SDCHMM, task's own structure",
-    "shuffled": "SDCHMM, shuffled links",
-    "map": "source CDHMM, MAP",
-    "mllr": "source CDHMM, MLLR",
+    "transferred": "direct, source's links",
+    "auto": "source SDCHMM, auto",
+    "own": "direct, task's own links",
+    "map": "source CDHMM, map",
+    "cdhmm_auto": "source CDHMM, auto",
+    "mllr": "source CDHMM, full MLLR",
     "scratch": "CDHMM from scratch",
+    "shuffled": "direct, shuffled links",
+    "as_run": "direct, as in sdcjax run",
 }
+BASELINES = {
+    "source": "source CDHMM as it is",
+    "source_sdchmm": "source SDCHMM as it is",
+    "converted": "task's own converted SDCHMM",
+}
+_METHODS = {"auto": "auto", "cdhmm_auto": "auto", "map": "map", "mllr": "full"}
+_UNTUNED = "as_run", "converted"
+"""These keep the weights of the task's parent."""
 MARGIN = 2.0
 """Points of WER within which another task's structure counts as being as good."""
 _TUNING_MINUTES = 3.0
@@ -39,6 +58,7 @@ _TUNING_MINUTES = 3.0
 
 def define(add: common.Flags) -> None:
     add.text("source", "synthetic", "The corpus of the structure. It must have --corpus's phones.")
+    add.grid("systems", ",".join(SYSTEMS), "What learns from the new task.", tuple(SYSTEMS))
     add.grid("minutes", "0.25,1,4", "Amounts of the new task's speech.", float)
     add.number("tune_at", None, "The minutes at which weights are tuned. Default: 1, or all.")
     add.integer("streams", 20, "Streams of correlated features.")
@@ -58,8 +78,8 @@ def cells(study: common.Study) -> list[common.Cell]:
     study.check_minutes(study.flags.minutes)
     study.check_minutes(study.flags.tune_at or 0, "tune_at")
     study.check_sizes(study.flags.streams, study.flags.prototypes)
-    return study.grid(measure, system="source", minutes=0.0) + study.grid(
-        measure, system=SYSTEMS, minutes=study.flags.minutes, seed=study.seeds
+    return study.grid(measure, system=BASELINES, minutes=0.0) + study.grid(
+        measure, system=study.flags.systems, minutes=study.flags.minutes, seed=study.seeds
     )
 
 
@@ -67,9 +87,9 @@ def measure(
     study: common.Study, task: common.Task, system: str, minutes: float, seed: int = 0
 ) -> common.Outcome:
     recognizer = _train(study, task, system, minutes, seed)
-    weights = _weights(study, task, system)
-    size = sdcjax.acoustic_bytes(recognizer)
-    return task.score(dataclasses.replace(recognizer, **weights), acoustic_bytes=size, **weights)
+    weights = {} if system in _UNTUNED else _weights(study, task, system)
+    measures = {"acoustic_bytes": sdcjax.acoustic_bytes(recognizer), "draw": task.draw(seed)}
+    return task.score(dataclasses.replace(recognizer, **weights), None, **measures, **weights)
 
 
 def _train(
@@ -79,26 +99,30 @@ def _train(
     start = dataclasses.replace(
         parent.recognizer, lexicon=task.corpus.lexicon, language_model=task.language_model
     )
-    if system == "source":
-        return start
-    speech = sdcjax.take_minutes(task.material.train, minutes, seed)
-    if system == "own":
+    speech = sdcjax.take_minutes(task.material.train, minutes, task.draw(seed)) if minutes else []
+    if system in ("own", "as_run", "converted"):
         own = task.parent(study.options(context="mono", states=None))
-        data = own.speech.subset(speech)
-        structure = own.convert(values.streams, values.prototypes).model
-        return own.using(sdcjax.train_direct(structure, data, own.labels(data)))
+        model = own.convert(values.streams, values.prototypes).model
+        if system == "as_run":
+            model = own.train_direct(model, speech)
+        elif system == "own":
+            data = own.speech.subset(speech)
+            model = sdcjax.train_direct(model, data, own.labels(data))
+        return own.using(model)
+
+    structure = _structure(parent, values.streams, values.prototypes)
+    tied = dataclasses.replace(start, model=structure)
+    if system in BASELINES:
+        return start if system == "source" else tied
+    if system in _METHODS:
+        return adapt(tied if system == "auto" else start, speech, _METHODS[system])
 
     aligned = TrainingSet(start, speech)
     labels = common.store.labels((start, speech), lambda: aligned.align(start.model))
     if system == "scratch":
         return _from_scratch(task, aligned, labels)
-    if system in ("map", "mllr"):
-        stats = aligned.accumulate_labelled(start.model, aligned.labelled(labels))
-        adapt = adaptation.map_adapt if system == "map" else _mllr
-        return dataclasses.replace(start, model=adapt(start.model, stats))
-    structure = _structure(parent, values.streams, values.prototypes)
     if system == "shuffled":
-        structure = sdcjax.shuffle_links(jax.random.key(seed), structure)
+        structure = sdcjax.shuffle_links(jax.random.key(task.draw(seed)), structure)
     return dataclasses.replace(start, model=sdcjax.train_direct(structure, aligned, labels))
 
 
@@ -150,48 +174,61 @@ def _held_out(task: common.Task) -> list[sdcjax.Example]:
     )
 
 
-def _mllr(model: HMM, stats: sdcjax.Stats) -> HMM:
-    return adaptation.mllr(model, stats)[0]
-
-
 def report(study: common.Study, results: common.Results, page: common.Report) -> None:
-    amounts, source = sorted(set(study.flags.minutes)), _source(study).corpus.name
-    wers = {s: [results.wer(system=s, minutes=m) for m in amounts] for s in SYSTEMS}
-    unadapted, mean = results.wer(system="source"), common.Estimate.mean
-    gaps = {system: mean(wers["transferred"]) - mean(wers[system]) for system in SYSTEMS}
-    page.claim(
-        f"The source's structure is within {MARGIN:g} points of the task's own",
-        "left open",
-        f"{gaps['own']:+} points",
-        gaps["own"].at_most(MARGIN),
-    )
-    for system in ("scratch", "shuffled", "map", "mllr"):
-        page.claim(
-            f"The source's structure beats: {SYSTEMS[system]}",
-            "with the task's own structure" if system == "scratch" else "not tested",
-            f"{gaps[system]:+} points",
-            gaps[system].below(0),
-        )
+    amounts, source = sorted(set(study.flags.minutes)), Path(study.flags.source).name
+    systems = [name for name in SYSTEMS if results.where(system=name)]
+    wers = {s: [results.wer(system=s, minutes=m) for m in amounts] for s in systems}
+    levels = {name: results.wer(system=name) for name in BASELINES if results.where(system=name)}
+    claims(amounts, wers, levels, page)
     page.text(
-        "Claims are about the mean over the amounts of speech. Labels are model-labelled: the "
-        "source parent's alignments, or for the task's own structure those of its own monophone "
-        "parent, which has seen all its training speech. Each system's language weight and word "
-        f"penalty are tuned once, on at most {_TUNING_MINUTES:g} minutes of held-out speakers."
+        "Claims are about the mean over the amounts of speech, unless they name one. Labels are "
+        "model-labelled: the source's alignments, or for the task's own links those of its own "
+        "monophone parent, which has seen all its training speech. The converted SDCHMM and the "
+        "one trained as in sdcjax run keep that parent's language weight and word penalty. Those "
+        f"of the others are tuned once, on up to {_TUNING_MINUTES:g} minutes of held-out speech."
     )
-    if _source(study).corpus.name == study.corpus.name:
+    if study.flags.source == study.flags.corpus:
         page.text("**The source is the task itself here, so nothing is transferred.**")
 
-    with page.figure("transfer", f"A structure from {source}", size=(7.5, 4)) as axes:
-        for system, label in SYSTEMS.items():
-            common.curve(axes, amounts, wers[system], label)
-        common.level(axes, unadapted, "source CDHMM as it is")
+    with page.figure("transfer", f"Models from {source} meet a new task", size=(7.5, 4)) as axes:
+        for system, colour in zip(SYSTEMS, common.COLOURS, strict=False):
+            if system in wers:
+                common.curve(axes, amounts, wers[system], SYSTEMS[system], color=colour)
+        for name, style in ("source", "--"), ("converted", ":"):
+            if name in levels:
+                common.level(axes, levels[name], BASELINES[name], linestyle=style)
         common.log_axis(axes, amounts)
         axes.set(xlabel="Minutes of the new task", ylabel="Word error rate (%)", ylim=(0, None))
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
 
-    rows: list[list[object]] = [[SYSTEMS[system], *wers[system]] for system in SYSTEMS]
-    rows.append(["source CDHMM as it is", *[unadapted] * len(amounts)])
+    rows: list[list[object]] = [[SYSTEMS[system], *wers[system]] for system in wers]
+    rows += [[BASELINES[name], *[wer.value] * len(amounts)] for name, wer in levels.items()]
     page.table("Word error rates", ["System", *(f"{m:g} min" for m in amounts)], rows)
+
+
+def claims(
+    amounts: list[float],
+    wers: dict[str, list[Estimate]],
+    levels: dict[str, Estimate],
+    page: common.Report,
+) -> None:
+    means = {system: Estimate.mean(curve) for system, curve in wers.items()}
+    for new, old, margin, claim, paper in (
+        ("transferred", "own", MARGIN, "The source's parent serves as the task's own", "left open"),
+        ("transferred", "shuffled", 0, "The source's links beat shuffled ones", None),
+        ("transferred", "scratch", 0, "They beat a CDHMM from the same labels", "the task's do"),
+        ("auto", "transferred", 0, "On the source's SDCHMM, auto beats direct training", None),
+        ("cdhmm_auto", "map", 0, "On the source's CDHMM, auto beats MAP", None),
+        ("auto", "cdhmm_auto", MARGIN, "Under auto, the SDCHMM does as well as the CDHMM", None),
+    ):
+        if new in means and old in means:
+            gap, within = means[new] - means[old], f", within {margin:g} points" * bool(margin)
+            verdict = gap.at_most(margin) if margin else gap.below(0)
+            page.claim(claim + within, paper or "not tested", f"{gap:+} points", verdict)
+    if "as_run" in wers:
+        gap = wers["as_run"][0] - levels["converted"]
+        claim = f"With its own links, {amounts[0]:g} minutes come within 3 points of conversion"
+        page.claim(claim, "not tested", f"{gap:+} points", gap.at_most(3))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ BIAS = np.arange(6) - 2.0
 
 
 def affine(means):
-    return means @ MATRIX.T + BIAS
+    return np.asarray(means) @ MATRIX.T + BIAS
 
 
 @pytest.mark.parametrize("kind", ["cdhmm", "sdchmm"])

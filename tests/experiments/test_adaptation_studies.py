@@ -16,13 +16,28 @@ def value(rows, column, **settings):
 
 
 def test_rapid_adaptation_helps_in_a_changed_environment(run_study, tmp_path):
-    rows = run_study(rapid_adaptation, "--environments=changed", "--words=11", "--seconds=1")
+    systems = "letter_link", "link", "auto"
+    flags = f"--systems={','.join(systems)}", "--words=11", "--seconds=1"
+    rows = run_study(rapid_adaptation, *flags)
     before = value(rows, "wer", system="sdchmm")
-    for form in ("full", "link"):
-        assert value(rows, "wer", system=form, max_words=11) < before
-    assert value(rows, "words_heard", system="link", max_words=11) == 11
-    assert "synthetic speech" in (tmp_path / "report.md").read_text(encoding="utf-8")
+    no_prior, link, after = (value(rows, "wer", system=s, max_words=11) for s in systems)
+    assert after < link < min(before, no_prior)
+    assert {value(rows, "words_heard", system=s, max_words=11) for s in systems} == {11}
+    page = (tmp_path / "report.md").read_text(encoding="utf-8")
+    assert f"| {before:.1f} | {after:.1f} | {100 * (1 - after / before):.0f} (" in page
+    assert "synthetic speech" in page and "a prior improves" in page and "same system" not in page
     assert (tmp_path / "rapid_adaptation.png").exists()
+
+
+def test_an_environment_is_learnt_from_other_speakers(run_study, undrawn, monkeypatch):
+    found, sessions = [], rapid_adaptation.sessions
+    monkeypatch.setattr(
+        rapid_adaptation, "sessions", lambda *given: found.append(sessions(*given)) or found[-1]
+    )
+    rows = run_study(rapid_adaptation, "--adapt_on=others", "--systems=auto", "--words=1")
+    assert value(rows, "wer", system="auto", seconds=10) < value(rows, "wer", system="sdchmm")
+    [(heard, test)] = found[-1]
+    assert heard and not {e.speaker for e in heard} & {e.speaker for e in test}
 
 
 @pytest.mark.parametrize("test_seconds", [None, 2, 100])
@@ -47,6 +62,8 @@ def test_online_adaptation_moves_towards_the_specialist(run_study, tmp_path):
     assert value(final, "gaussians", system="split") > start
     grown = value(final, "gaussians", system="both")
     assert value(final, "gaussians", system="random") == grown > start
+    updates = {row["system"]: row["update"] for row in final}
+    assert updates["adapt"] == updates["both"] == updates["random"] == updates["merge"]
     assert value(final, "gaussians", system="diphone") > 2 * start
     assert (tmp_path / "online_adaptation.png").exists() and (tmp_path / "specialists.png").exists()
 

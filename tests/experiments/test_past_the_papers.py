@@ -21,11 +21,12 @@ def test_bytes_at_equal_wer_are_read_off_the_best_so_far_and_never_extrapolated(
 
 
 def test_transfer_needs_the_links_and_says_when_nothing_is_transferred(run_study, tmp_path):
+    systems = f"--systems={','.join(transfer.SYSTEMS)}"
     wer = {
         row["system"]: float(row["wer"])
-        for row in run_study(transfer, "--minutes=0.5", "--tune_at=0.5")
+        for row in run_study(transfer, "--minutes=0.5", "--tune_at=0.5", systems)
     }
-    assert set(wer) == {"source", *transfer.SYSTEMS}
+    assert set(wer) == {*transfer.BASELINES, *transfer.SYSTEMS}
     assert max(wer["transferred"], wer["own"]) < wer["shuffled"]
     assert "nothing is transferred" in (tmp_path / "report.md").read_text(encoding="utf-8")
 
