@@ -136,7 +136,12 @@ def tested_on(record: Mapping[str, Any]) -> str:
     corpus, (folds, seeds) = record["corpus"], map(record["flags"].get, ("folds", "seeds"))
     speech = f"{folds} folds of the training speakers" if folds > 1 else "the test speech"
     repeats = f"; {seeds} seed{'s' * (seeds > 1)}" * ("seed" in record["settings"])
-    return f"Tested on {speech}: {corpus['speakers']} speakers, {corpus['words']:,} words{repeats}."
+    scored: dict[str, int] = {}
+    for ids, counts in record["tests"]:
+        scored |= {i: max(n, scored.get(i, 0)) for i, n in zip(ids, counts, strict=True)}
+    # A study may score only a part of the test speech, or a further corpus too.
+    words = min(sum(scored.values()) or corpus["words"], corpus["words"])
+    return f"Tested on {speech}: {corpus['speakers']} speakers, {words:,} words{repeats}."
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

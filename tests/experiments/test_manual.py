@@ -9,6 +9,7 @@ import pytest
 
 import sdcjax
 from experiments import pages
+from experiments.common import report
 from sdcjax.cli.main import main
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -51,3 +52,13 @@ def test_a_kept_result_gives_the_same_claims_as_its_cells(tmp_path, undrawn):
     assert (
         page.startswith("A\n") and page.endswith("B\n") and (docs / "figures/sweep-x.pdf").exists()
     )
+
+
+def test_a_page_counts_only_the_words_that_were_scored():
+    record = {
+        "corpus": {"speakers": 2, "words": 100},
+        "flags": {"folds": 1, "seeds": 1},
+        "settings": [],
+        "tests": [[["a", "b"], [10, 20]], [["a", "b"], [12, 5]]],
+    }
+    assert report.tested_on(record) == "Tested on the test speech: 2 speakers, 32 words."
