@@ -90,16 +90,24 @@ def train_best(
 
 
 def best_plan(speech: Speech, recipe: Recipe) -> Plan:
-    """The features and states whose trial fits the held-out speakers best."""
+    """The features and states that fit the held-out speakers best.
+
+    Short trials choose among networks. Only a fully trained one can be compared with LDA.
+    """
     options = plans(speech.parent, speech.frames, recipe)
-    if len(options) == 1 or not speech.held_out:
-        return options[0]
-    fits = {}
-    for number, plan in enumerate(options, 1):
-        logger.info("Trial %d of %d: %s", number, len(options), plan)
-        fits[plan] = Stages(speech, plan, recipe, trial=True).trial_fit()
-        logger.info("Trial %d of %d: held-out fit %.4f", number, len(options), fits[plan])
-    return max(fits, key=fits.__getitem__)
+
+    def fit(plan: Plan, trial: bool) -> float:
+        logger.info("%s %s", "Trying" if trial else "Finishing", plan)
+        found = Stages(speech, plan, recipe, trial).plain_fit()
+        logger.info("Held-out fit %.4f", found)
+        return found
+
+    def best(among: list[Plan], trial: bool) -> Plan:
+        compare = len(among) > 1 and speech.held_out
+        return max(among, key=lambda plan: fit(plan, trial)) if compare else among[0]
+
+    kinds = [p for p in options if not p.network], [p for p in options if p.network]
+    return best([best(kind, trial=True) for kind in kinds if kind], trial=False)
 
 
 def tuned(recognizer: Recognizer, held_out: Sequence[Example]) -> Recognizer:
@@ -115,14 +123,14 @@ def _search(
     check_budget(recipe.budget, least_budget(parent))
     speech = Speech(parent, material, journal)
     plan = best_plan(speech, recipe)
-    logger.info("Training %s", plan)
-    stages = Stages(speech, plan, recipe, trial=speech.borrowed)
+    logger.info("Chose %s", plan)
+    stages = Stages(speech, plan, recipe)
     shape = stages.best_shape()
     recognizer, epochs = stages.sdchmm(shape)
     recognizer = tuned(recognizer, speech.held_out)
     if speech.borrowed:
         logger.info("Training on the held-out speakers too")
-        stages = Stages(speech, plan, recipe)
+        stages = Stages(speech, plan, recipe, absorbs=True)
         weights = {name: getattr(recognizer, name) for name in _NETWORK_WEIGHTS}
         recognizer = dataclasses.replace(stages.sdchmm(shape, epochs)[0], **weights)
     return recognizer, stages, shape, epochs

@@ -36,8 +36,8 @@ logger = logging.getLogger(__name__)
 
 BITS = 6, 4, 4
 """Of a prototype's mean and variance, and of a weight."""
-_TRIAL_SHARE = 0.15
-"""Of a network's frames. The final training goes on from the trial's weights."""
+_SHARES = 0.15, 0.85, 0.4
+"""Of a network's frames: in its trial, after it, and once more if it absorbs held-out speech."""
 _FLATTER = 3
 _NONE = np.zeros(0, np.int32)
 
@@ -110,17 +110,20 @@ class Speech:
 class Stages:
     """One plan's features, and the models that can be built on them.
 
-    A `trial` trains a network only briefly. A final one takes in borrowed held-out speakers.
+    In a `trial` a network is trained only briefly. If it `absorbs`, the held-out speech is trained
+    on too. Each network goes on from the weights of the one before.
     """
 
-    def __init__(self, speech: Speech, plan: Plan, recipe: Recipe, trial: bool = False) -> None:
-        self.speech, self.plan, self.recipe, self.trial = speech, plan, recipe, trial
+    def __init__(
+        self, speech: Speech, plan: Plan, recipe: Recipe, trial: bool = False, absorbs: bool = False
+    ) -> None:
+        self.speech, self.plan, self.recipe = speech, plan, recipe
+        self.trial, self.absorbs = trial and plan.network is not None, absorbs
         self.journal, self.tree = speech.journal, speech.tree(plan.states)
-        self.absorbs = speech.borrowed and not trial
         labels = speech.labels(plan.states)
-        self.labels = labels if self.absorbs else speech.only(labels, held_out=False)
-        differs = trial if plan.network else self.absorbs
-        self.name = f"{plan!r} {differs} {recipe.splice} {recipe.passes} {recipe.seed}"
+        self.labels = labels if absorbs else speech.only(labels, held_out=False)
+        phase = "absorbs" if absorbs else self.trial
+        self.name = f"{plan!r} {phase} {recipe.splice} {recipe.passes} {recipe.seed}"
 
     @functools.cached_property
     def data(self) -> TrainingSet:
@@ -165,10 +168,10 @@ class Stages:
         """The network, and a unit Gaussian for each state."""
         if not (options := self.plan.network):
             return None, None
-        share, start, seed = _TRIAL_SHARE, None, 2 * self.recipe.seed
-        if not self.trial:
-            start = Stages(self.speech, self.plan, self.recipe, trial=True).learnt
-            share, seed = 1 - share, seed + 1
+        phase, start = 0 if self.trial else 2 if self.absorbs else 1, None
+        if phase:
+            start = Stages(self.speech, self.plan, self.recipe, trial=phase == 1).learnt
+        share, seed = _SHARES[phase], len(_SHARES) * self.recipe.seed + phase
         options = dataclasses.replace(options, frames=max(round(share * options.frames), 1))
         return train_network(self.chunks, options, seed, self.journal, start, self.name)  # type: ignore[arg-type]
 
@@ -217,7 +220,7 @@ class Stages:
         fields = self.journal.arrays(f"{self.name} {self._tag(shape)}", tie)
         return SubspaceMixtures(*jax.device_put(fields))
 
-    def trial_fit(self) -> float:
+    def plain_fit(self) -> float:
         """How well the plan does before tying and MMI."""
         mixtures = self.shapes[0].mixtures
         return self.fit(self.untied(mixtures), f"untied {mixtures}")
@@ -287,10 +290,10 @@ class Stages:
 
 
 class AdaptiveStages(Stages):
-    """Like the final `Stages` of an LDA plan, on speech that fMLLR has freed of its speakers."""
+    """Like the `Stages` of an LDA plan, on speech that fMLLR has freed of its speakers."""
 
     def __init__(self, plain: Stages) -> None:
-        super().__init__(plain.speech, plain.plan, plain.recipe)
+        super().__init__(plain.speech, plain.plan, plain.recipe, absorbs=plain.absorbs)
         self.name += " adaptive"
         self.data = compact.normalise_speakers(plain.data, self.labels, self.recipe.seed)
         self.chunks = AlignedSpeech(self.data.features, self.labels, self.tree)

@@ -10,7 +10,9 @@ import pytest
 
 import sdcjax
 from sdcjax import InputError
+from sdcjax.features.network import packed_bytes, random_network
 from sdcjax.language.context import monophones
+from sdcjax.training.discriminative import Trainee, as_stored
 
 STORED = Path(__file__).with_name("model-v1.npz")
 
@@ -167,3 +169,17 @@ def test_gaussians_of_another_form_are_not_written(tmp_path, prototypes, change,
     with pytest.raises(InputError, match=f"m.npz: not written.*{message}"):
         sdcjax.save_model(tmp_path / "m.npz", dataclasses.replace(recognizer, model=model))
     assert not list(tmp_path.iterdir())
+
+
+def with_network():
+    network = random_network(jax.random.key(0), np.zeros(4), np.ones(4), 6, 2, 4)
+    return dataclasses.replace(small_recognizer(3), network=as_stored(Trainee((), network)).network)
+
+
+def test_a_stored_model_with_a_network_still_opens_and_counts_its_bytes():
+    loaded, made = sdcjax.load_model(STORED.with_name("model-v2.npz")), with_network()
+    features = np.random.default_rng(0).normal(size=(9, 4))
+    np.testing.assert_allclose(loaded.observe(features), made.observe(features), atol=0.02)
+    assert np.abs(loaded.observe(features) - features).max() > 1
+    extra = sdcjax.acoustic_bytes(loaded) - sdcjax.acoustic_bytes(small_recognizer(3))
+    assert 150 < extra <= packed_bytes(4, 6, 2, 4, 8)
