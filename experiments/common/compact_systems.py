@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import sdcjax
 from sdcjax import HMM, Recognizer, TrainingSet, tying
@@ -15,10 +16,16 @@ from sdcjax.training.discriminative import MMIOptions
 from sdcjax.training.speaker_adaptive import AdaptedSet
 from sdcjax.training.stages import BITS, AdaptiveStages, Speech, Stages
 
-from . import few_bits, store
+from . import distilling, few_bits, store
 from .costed_streams import costed_streams
 from .study import Study
 from .tasks import Task
+
+_WITHOUT: dict[str, dict[str, Any]] = {
+    "no_speed": {"speed": 0.0},
+    "no_speakers": {"speakers": 0.0},
+    "unperturbed": {"shift": 0.0, "speed": 0.0, "speakers": 0.0},
+}
 
 
 class Systems:
@@ -102,6 +109,12 @@ class Systems:
             case "mmi":
                 recipe = dataclasses.replace(stages.recipe, learn_links=False)
                 return self.tuned(Stages(self.speech, stages.plan, recipe).sdchmm(shape)[0])
+            case "no_speed" | "no_speakers" | "unperturbed":
+                mmi = dataclasses.replace(stages.recipe.mmi or MMIOptions(), **_WITHOUT[name])
+                recipe = dataclasses.replace(stages.recipe, mmi=mmi)
+                return self.tuned(Stages(self.speech, stages.plan, recipe).sdchmm(shape)[0])
+            case "distilled":
+                return self.tuned(distilling.train(stages, shape))
             case "sat":
                 model = AdaptiveStages(stages).sdchmm(shape, stages.sdchmm(shape)[1])[0].model
                 return dataclasses.replace(self.step("packed"), model=model)

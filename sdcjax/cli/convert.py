@@ -17,7 +17,6 @@ in the working folder first.
 
 import dataclasses
 import functools
-import hashlib
 import json
 import logging
 from collections.abc import Callable, Sequence
@@ -30,11 +29,10 @@ from absl import flags
 
 from sdcjax import plugins, tying
 from sdcjax.cli import common
+from sdcjax.cli.recipe import resumable
 from sdcjax.emissions.model import expand
 from sdcjax.errors import InputError
-from sdcjax.formats import model_file
 from sdcjax.formats.acoustic import acoustic_bytes
-from sdcjax.formats.journal import JournalFolder
 from sdcjax.formats.model_file import save_model
 from sdcjax.recognition import Recognizer
 from sdcjax.training import TrainingSet, training_material
@@ -109,19 +107,9 @@ def _within_budget(values: flags.FlagValues, parent: Recognizer, out: Path) -> N
     corpus = common.open_corpus(values)
     material = training_material(corpus, parent.front_end)
     parent = common.for_task(parent, corpus, material.train + material.held_out)
-
-    header, arrays = model_file.encode(parent)
-    keys = [[(example.key, example.speaker) for example in part] for part in material[:2]]
-    contents = material.borrowed, keys, header
-    digest = hashlib.sha256(
-        ascii(contents).encode() + b"".join(map(np.ndarray.tobytes, arrays.values()))
-    )
-    journal = JournalFolder(folder, digest.hexdigest())
-    if journal.is_begun():
-        logger.info("Resuming from %s", folder)
-    result = train_within(parent, material, recipe, journal)
-    save_model(out, result)
-    journal.remove()
+    with resumable(folder, parent, material) as journal:
+        result = train_within(parent, material, recipe, journal)
+        save_model(out, result)
     before, after = acoustic_bytes(parent), acoustic_bytes(result)
     logger.info("Wrote %s: %s acoustic bytes, from %s", out, f"{after:,}", f"{before:,}")
 

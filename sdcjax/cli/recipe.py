@@ -1,14 +1,25 @@
 """What `sdcjax run --recipe=best` adds to the papers' systems."""
 
+import contextlib
+import hashlib
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
 from absl import flags
 
 from sdcjax.cli import common
 from sdcjax.corpus import minutes
 from sdcjax.errors import InputError
+from sdcjax.formats import model_file
 from sdcjax.formats.acoustic import acoustic_bytes
+from sdcjax.formats.journal import JournalFolder
 from sdcjax.recognition import Recognizer
 from sdcjax.training import Material
 from sdcjax.training.best import MIN_BUDGET, Best, Recipe, least_budget, train_best
+
+logger = logging.getLogger(__name__)
 
 _SMALLER_BY = 20
 _TRIPHONE_MINUTES = 120
@@ -40,4 +51,19 @@ def best(values: flags.FlagValues, parent: Recognizer, material: Material) -> Be
     budget = values.budget or default_budget(parent)
     streams = values.streams if values["streams"].present else None
     recipe = Recipe(budget, values.mixtures, streams, seed=values.seed)
-    return train_best(parent, material, recipe)
+    with resumable(Path(values.out) / "best.progress", parent, material) as journal:
+        return train_best(parent, material, recipe, journal)
+
+
+@contextlib.contextmanager
+def resumable(folder: Path, parent: Recognizer, material: Material) -> Iterator[JournalFolder]:
+    """The journal of this parent and speech. It is removed only if the block ends well."""
+    header, arrays = model_file.encode(parent)
+    keys = [[(example.key, example.speaker) for example in part] for part in material[:2]]
+    contents = ascii((material.borrowed, keys, header)).encode()
+    digest = hashlib.sha256(contents + b"".join(map(np.ndarray.tobytes, arrays.values())))
+    journal = JournalFolder(common.writable(str(folder), folder=True), digest.hexdigest())
+    if journal.is_begun():
+        logger.info("Resuming from %s", folder)
+    yield journal
+    journal.remove()
