@@ -29,7 +29,7 @@ from absl import flags
 
 from sdcjax import plugins, tying
 from sdcjax.cli import common
-from sdcjax.cli.recipe import resumable
+from sdcjax.cli.recipe import keep_freed_memory, resumable
 from sdcjax.emissions.model import expand
 from sdcjax.errors import InputError
 from sdcjax.formats.acoustic import acoustic_bytes
@@ -107,6 +107,7 @@ def _within_budget(values: flags.FlagValues, parent: Recognizer, out: Path) -> N
     corpus = common.open_corpus(values)
     material = training_material(corpus, parent.front_end)
     parent = common.for_task(parent, corpus, material.train + material.held_out)
+    keep_freed_memory()
     with resumable(folder, parent, material) as journal:
         result = train_within(parent, material, recipe, journal)
         save_model(out, result)

@@ -1,8 +1,10 @@
 """What `sdcjax run --recipe=best` adds to the papers' systems."""
 
 import contextlib
+import ctypes
 import hashlib
 import logging
+import platform
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -23,6 +25,7 @@ logger = logging.getLogger(__name__)
 
 _SMALLER_BY = 20
 _TRIPHONE_MINUTES = 120
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_MAX = -1, -2, -4
 
 
 def define(add: common.Flags) -> None:
@@ -51,8 +54,16 @@ def best(values: flags.FlagValues, parent: Recognizer, material: Material) -> Be
     budget = values.budget or default_budget(parent)
     streams = values.streams if values["streams"].present else None
     recipe = Recipe(budget, values.mixtures, streams, seed=values.seed)
+    keep_freed_memory()
     with resumable(Path(values.out) / "best.progress", parent, material) as journal:
         return train_best(parent, material, recipe, journal)
+
+
+def keep_freed_memory() -> None:
+    """XLA frees a step's buffers. If glibc hands them back, page faults add two fifths to it."""
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in (_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**30), (_M_TOP_PAD, 2**26):
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 @contextlib.contextmanager

@@ -16,6 +16,7 @@ def test_the_best_systems_are_packed_within_the_budget_and_score_as_reported(tmp
     small = "--mixtures=4", "--prototypes=32", "--streams=20", "--budget=25000"
     assert main(["run", f"--out={tmp_path}", "--recipe=best", *small]) == 0
     systems = json.loads((tmp_path / "results.json").read_text())["systems"]
+    assert not (tmp_path / "best.progress").exists()
     for name, flags in (("best", []), ("best_adapted", ["--adapt_speakers"])):
         model = f"--model={tmp_path / name}.npz"
         info, score = ask("info", model), ask("score", model, "--corpus=synthetic", *flags)
