@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -11,8 +12,11 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike, DTypeLike
 
+from sdcjax.emissions.stats import is_constant
 from sdcjax.errors import InputError
 from sdcjax.hmm import Graph, pad_graph
+
+logger = logging.getLogger(__name__)
 
 _BATCH_FRAMES = 2**13
 _BATCH_CELLS = 2**22
@@ -182,9 +186,9 @@ def _checked(features: Sequence[ArrayLike], graphs: Sequence[Graph]) -> list[np.
 
 def checked_features(features: Sequence[ArrayLike]) -> list[np.ndarray]:
     """Finite arrays `[frames, features]` of one width and one type of float."""
-    if not (arrays := [np.asarray(array) for array in features]):
+    if not (given := [np.asarray(array) for array in features]):
         raise InputError("features is empty: give at least one utterance")
-    arrays = [np.asarray(array, _float_type(arrays[0])) for array in arrays]
+    arrays = [np.asarray(array, _float_type(given[0])) for array in given]
     for index, array in enumerate(arrays):
         if array.ndim != 2 or array.shape[1:] != arrays[0].shape[1:]:
             raise InputError(
@@ -193,4 +197,20 @@ def checked_features(features: Sequence[ArrayLike]) -> list[np.ndarray]:
             )
         if not np.isfinite(array).all():
             raise InputError(f"features[{index}] holds NaN or infinite values")
+    if given[0].dtype.itemsize > arrays[0].dtype.itemsize:
+        _warn_of_rounding(given)
     return arrays
+
+
+def _warn_of_rounding(given: list[np.ndarray]) -> None:
+    """Names a feature, such as a timestamp, that varies as it was given but not in float32."""
+    if not (spans := [(x.min(axis=0), x.max(axis=0)) for x in given if len(x)]):
+        return
+    low, high = np.min(spans, axis=(0, 1)).astype(float), np.max(spans, axis=(0, 1)).astype(float)
+    varies = high - low > 1e-13 * abs(high)
+    if (lost := np.flatnonzero(varies & is_constant(high, ((high - low) / 6) ** 2))).size:
+        logger.warning(
+            "Feature %d varies by only %.3g around %.3g, which float32 cannot resolve. "
+            "Subtract its mean first.",
+            *(lost[0], (high - low)[lost[0]], high[lost[0]]),
+        )

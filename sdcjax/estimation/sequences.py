@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from sdcjax.emissions.model import HMM
+from sdcjax.emissions.scoring import count_states
 from sdcjax.estimation import em
 from sdcjax.estimation.batches import Batch, Batches, make_batches
 from sdcjax.estimation.parallel import in_threads
@@ -71,6 +72,8 @@ def checked_batches(model: SequenceModel, sequences: Sequence[ArrayLike]) -> Bat
     hmm, graph = model
     sequences = sequences if hasattr(sequences, "__len__") else list(sequences)
     batches = make_batches(sequences, [jax.device_get(graph)] * len(sequences))
+    # An error should give the shape of the caller's array, not of a padded batch.
+    count_states(hmm.emissions, np.asarray(sequences[0], np.float32))
     em.check_batch(hmm, batches[0])
     return batches
 

@@ -164,3 +164,17 @@ def test_mistakes_are_named(call, message):
     rng = np.random.default_rng(3)
     with pytest.raises(InputError, match=message):
         call(oracles.random_model(rng), oracles.random_sequences(rng))
+
+
+def test_a_wrong_width_is_reported_in_the_callers_shape():
+    frames = np.random.default_rng(0).normal(size=(30, 2))
+    model = sdcjax.kmeans_start(jax.random.key(0), [frames], 2)
+    with pytest.raises(InputError, match=r"features has shape \(3, 5\)"):
+        sdcjax.score(model, [np.zeros((3, 5))])
+
+
+@pytest.mark.parametrize(("offset", "spread", "lost"), [(1e9, 1, 1), (1e4, 1, 0), (1e9, 0, 0)])
+def test_a_feature_that_float32_flattens_is_named(caplog, offset, spread, lost):
+    frames = np.random.default_rng(0).normal(size=(30, 2)) * [1, spread] + [0, offset]
+    sdcjax.kmeans_start(jax.random.key(0), [frames], 2)
+    assert caplog.text.count("Feature 1 varies by only") == (lost and not jax.config.x64_enabled)
