@@ -28,7 +28,7 @@ __all__ = ["cells", "define", "measure", "report", "retrain"]
 
 QUICK = {
     **{"systems": "parent,packed", "curves": "tied,quantised", "budgets": "25000"},
-    **{"budget": 25000, "passes": 2, "epochs": 1, "streams": 20, "effort": 0.1},
+    **{"budget": 25000, "passes": 2, "epochs": 1, "streams": 20, "effort": 0.1, "trials": False},
 }
 
 SYSTEMS = {
@@ -99,6 +99,7 @@ def define(add: common.Flags) -> None:
     add.integer("passes", best.Recipe.passes, "Passes of EM after each doubling of the mixtures.")
     add.integer("epochs", MMIOptions.epochs, "The most epochs of MMI.", least=0)
     add.number("effort", 1.0, "Multiplies the length of a network's training.")
+    add.switch("trials", "Try two numbers of states; --notrials takes the larger.", True)
 
 
 def cells(study: common.Study) -> list[common.Cell]:

@@ -42,6 +42,7 @@ class Systems:
             features="lda",
             effort=values.effort,
         )
+        self.trials = values.trials
         folder = store.path_of("frontier", self.parent.key).with_suffix("")
         material = task.material._replace(borrowed=False)
         self.speech = Speech(self.parent.recognizer, material, JournalFolder(folder, ""))
@@ -49,7 +50,12 @@ class Systems:
     def stages(self, budget: int, features: str) -> Stages:
         """Of the plan that `convert --budget --features` chooses."""
         recipe = dataclasses.replace(self.recipe, budget=budget, features=features)
-        return Stages(self.speech, best.best_plan(self.speech, recipe), recipe)
+        plan = best.best_plan(self.speech, recipe) if self.trials else self._plans(recipe)[0]
+        return Stages(self.speech, plan, recipe)
+
+    def _plans(self, recipe: best.Recipe) -> list[plans.Plan]:
+        found = plans.plans(self.parent.recognizer, self.speech.frames, recipe)
+        return found if self.trials else found[:1]
 
     def sdchmm(self, budget: int, features: str) -> Recognizer:
         def make() -> Recognizer:
@@ -61,8 +67,8 @@ class Systems:
     def cdhmm(self, budget: int) -> Recognizer:
         def make() -> Recognizer:
             recipe = dataclasses.replace(self.recipe, budget=budget)
-            options = plans.plans(self.parent.recognizer, self.speech.frames, recipe)
-            return self.tuned(few_bits.train([Stages(self.speech, p, recipe) for p in options]))
+            candidates = [Stages(self.speech, plan, recipe) for plan in self._plans(recipe)]
+            return self.tuned(few_bits.train(candidates))
 
         return self._kept(make, "cdhmm", budget)
 
@@ -153,7 +159,7 @@ class Systems:
 
     def _kept(self, make: Callable[[], Recognizer], *key: object) -> Recognizer:
         recipe = dataclasses.replace(self.recipe, budget=best.MIN_BUDGET)
-        return store.recognizer("frontier", (self.parent.key, recipe, key), make)
+        return store.recognizer("frontier", (self.parent.key, recipe, self.trials, key), make)
 
 
 def retrain(sdchmm: HMM, data: TrainingSet, labels: Labels, relink: bool, passes: int = 6) -> HMM:

@@ -1,18 +1,23 @@
 """The steps past the papers, on a toy corpus whose speakers distort its features."""
 
 import dataclasses
+import re
+from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import pytest
 
 import sdcjax
+from experiments.common.distilling import Taught
 from experiments.frontier import retrain
 from sdcjax import InputError, tying
 from sdcjax.formats.journal import JournalFolder
 from sdcjax.formats.packed import quantise
 from sdcjax.training import Material, compact, journal, plans, speaker_adaptive
 from sdcjax.training.best import Recipe, train_best, train_within
+from sdcjax.training.chunks import AlignedSpeech
 from sdcjax.training.discriminative import (
     Chunks,
     MMIOptions,
@@ -200,3 +205,27 @@ def test_refit_can_be_switched_off(toy):
         for each in (False, True)
     )
     assert np.mean(kept.emissions.means - refitted.emissions.means) > 0.7
+
+
+def test_the_manuals_loop_learns_links(toy, tied):
+    data, labels = toy
+    page = (Path(__file__).parents[2] / "docs/compact-models.md").read_text(encoding="utf-8")
+    shuffled = sdcjax.shuffle_links(jax.random.key(0), tied)
+    names = {"jax": jax, "optax": optax, "sdcjax": sdcjax, "labels": labels, "num_states": 12}
+    names |= {"sdchmm": shuffled, "cdhmm": data.recognizer.model}
+    names["batches"] = 20 * [(data.features(0)[None], labels[0][None])]
+    exec(re.search(r"## Learnt links.*?```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert fit(names["sdchmm"], *toy) > fit(shuffled, *toy) + 0.5
+
+
+def test_a_pupil_takes_each_pass_from_a_draw_and_keeps_the_alignments_denominator(toy):
+    data, labels = toy
+    speech = AlignedSpeech(data.features, labels, data.recognizer.tree)
+    draws, shape = np.arange(2)[:, None].repeat(len(speech), axis=1), (4, 32)
+    pupil = Taught(speech, draws)
+    for draw in 0, 1, 2:
+        step = draw * speech.steps(shape)
+        features, states = pupil.batch(step, shape, 0)
+        np.testing.assert_array_equal(features, speech.batch(step, shape, 0).features)
+        np.testing.assert_array_equal(states, draw % 2)
+    np.testing.assert_array_equal(pupil.bigram().probabilities, speech.bigram().probabilities)
