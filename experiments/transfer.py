@@ -57,7 +57,8 @@ _TUNING_MINUTES = 3.0
 
 
 def define(add: common.Flags) -> None:
-    add.text("source", "synthetic", "The corpus of the structure. It must have --corpus's phones.")
+    about = "The structure's corpus, with the task's phones. Default: --corpus itself, for a trial."
+    add.text("source", None, about)
     add.grid("systems", ",".join(SYSTEMS), "What learns from the new task.", tuple(SYSTEMS))
     add.grid("minutes", "0.25,1,4", "Amounts of the new task's speech.", float)
     add.number("tune_at", None, "The minutes at which weights are tuned. Default: 1, or all.")
@@ -66,6 +67,8 @@ def define(add: common.Flags) -> None:
 
 
 def cells(study: common.Study) -> list[common.Cell]:
+    if study.flags.folds > 1 and not study.flags.source:
+        raise InputError("--folds needs a --source: the task's own has heard every fold's speakers")
     source = _source(study)
     corpus = study.corpus if study.corpus.has_lexicon else study.pronounced_as(source.corpus)
     if lacking := set(corpus.lexicon.phones) - set(source.corpus.lexicon.phones):
@@ -165,7 +168,7 @@ def _weights(study: common.Study, task: common.Task, system: str) -> dict[str, A
 
 @functools.cache
 def _source(study: common.Study) -> common.Task:
-    return study.open(study.flags.source)[0]
+    return study.open(study.flags.source or study.corpus)[0]
 
 
 def _held_out(task: common.Task) -> list[sdcjax.Example]:
@@ -175,7 +178,7 @@ def _held_out(task: common.Task) -> list[sdcjax.Example]:
 
 
 def report(study: common.Study, results: common.Results, page: common.Report) -> None:
-    amounts, source = sorted(set(study.flags.minutes)), Path(study.flags.source).name
+    amounts, source = sorted(set(study.flags.minutes)), study.flags.source or study.flags.corpus
     systems = [name for name in SYSTEMS if results.where(system=name)]
     wers = {s: [results.wer(system=s, minutes=m) for m in amounts] for s in systems}
     levels = {name: results.wer(system=name) for name in BASELINES if results.where(system=name)}
@@ -187,10 +190,11 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         "one trained as in sdcjax run keep that parent's language weight and word penalty. Those "
         f"of the others are tuned once, on up to {_TUNING_MINUTES:g} minutes of held-out speech."
     )
-    if study.flags.source == study.flags.corpus:
+    if source == study.flags.corpus:
         page.text("**The source is the task itself here, so nothing is transferred.**")
 
-    with page.figure("transfer", f"Models from {source} meet a new task", size=(7.5, 4)) as axes:
+    title = f"Models from {Path(source).name} meet a new task"
+    with page.figure("transfer", title, size=(7.5, 4)) as axes:
         for system, colour in zip(SYSTEMS, common.COLOURS, strict=False):
             if system in wers:
                 common.curve(axes, amounts, wers[system], SYSTEMS[system], color=colour)
