@@ -119,14 +119,17 @@ def _mllr(model: HMM, stats: Stats, form: str, classes: int, options: MllrOption
 
 
 def feature_blocks(recognizer: Recognizer) -> int:
-    """Three for cepstra, Δ and ΔΔ. After a transform, each feature is a block of its own."""
-    return 3 if recognizer.transform is None else len(recognizer.transform)
+    """Three for cepstra, Δ and ΔΔ. After a transform or network, each feature is its own."""
+    if recognizer.transform is not None:
+        return len(recognizer.transform)
+    return 3 if recognizer.network is None else recognizer.network.outputs
 
 
 def filterbank_of(recognizer: Recognizer) -> Filterbank | None:
-    """The bands behind the model's features, unless those are ready-made or transformed."""
+    """The bands behind the model's features, unless those are ready-made or not cepstra."""
     front_end = recognizer.front_end
-    if front_end.kind == "precomputed" or recognizer.transform is not None:
+    cepstra = recognizer.transform is None and recognizer.network is None
+    if front_end.kind == "precomputed" or not cepstra:
         return None
     to_cepstra = cosine_transform(np.eye(front_end.num_filters), front_end)
     to_bands = np.linalg.pinv(to_cepstra)

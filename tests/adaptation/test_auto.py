@@ -1,12 +1,13 @@
 import dataclasses
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from sdcjax import FrontEnd, InputError, acoustic_bytes, expand
+from sdcjax import FrontEnd, InputError, acoustic_bytes, expand, load_model
 from sdcjax.adaptation import Filterbank, MapOptions, auto_adapt, map_adapt, mllr
 from sdcjax.emissions.model import HMM, Mixtures, as_mixtures
-from sdcjax.training.adapt import adapt, filterbank_of
+from sdcjax.training.adapt import adapt, feature_blocks, filterbank_of
 from sdcjax.tying.grids import grid_bits, quantise, tables_of
 
 
@@ -84,6 +85,14 @@ def test_a_filterbank_turns_cepstra_into_bands_and_back(recognizer, kind):
     to_bands, to_cepstra = filterbank_of(dataclasses.replace(recognizer, front_end=FrontEnd(kind)))
     np.testing.assert_allclose(to_bands @ to_cepstra, np.eye(13), atol=1e-5)
     assert filterbank_of(recognizer) is None
+
+
+def test_learnt_features_have_neither_bands_nor_blocks():
+    stored = load_model(Path(__file__).parents[1] / "formats" / "model-v2.npz")
+    learnt = dataclasses.replace(stored, front_end=FrontEnd(), transform=None)
+    plain = dataclasses.replace(learnt, network=None)
+    assert filterbank_of(learnt) is None and feature_blocks(learnt) == 4
+    assert filterbank_of(plain) is not None and feature_blocks(plain) == 3
 
 
 def test_a_filterbank_predicts_noise_for_gaussians_that_were_never_heard(cdhmm, stats_of):
