@@ -195,7 +195,7 @@ def split_at_random(
 
 def until(speech: Sequence[Example], words: int) -> Sequence[Example]:
     """Whole utterances, until they hold `words` words."""
-    return speech[: np.searchsorted(np.cumsum([len(e.words) for e in speech]), words) + 1]
+    return speech[: int(np.searchsorted(np.cumsum([len(e.words) for e in speech]), words)) + 1]
 
 
 def capacity(recognizer: Recognizer) -> int:
@@ -322,8 +322,8 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
     with page.figure("specialists", "Specialists of each size") as axes:
         for share in SHARES:
             part = results.where(share=share)
-            sizes = [{"mixtures": mixtures} for mixtures in part.distinct("mixtures")]
-            x, wers = [part.mean("gaussians", **s) for s in sizes], [part.wer(**s) for s in sizes]
+            points = [part.where(mixtures=mixtures) for mixtures in part.distinct("mixtures")]
+            x, wers = [p.mean("gaussians") for p in points], [p.wer() for p in points]
             common.curve(axes, x, wers, f"{share:.0%} of the speech")
         common.log_axis(axes)
         axes.set(xlabel="Gaussians", ylabel="Word error rate (%)")
@@ -343,8 +343,8 @@ def claims(final: dict[str, common.Estimate], results: common.Results, page: com
         ("Diphones improve the specialist", "28%", "diphone specialist", "specialist"),
         ("Diphones improve adaptation", "41%", "diphone", "adapt"),
         ("Unsupervised adaptation improves the generalist", "some", "unsupervised", "generalist"),
-        ("Splitting at the two modes improves adaptation", None, "both", "adapt"),
-        ("Splits by entropy beat as many random splits", None, "both", "random"),
+        ("Splitting at the two modes improves adaptation", "", "both", "adapt"),
+        ("Splits by entropy beat as many random splits", "", "both", "random"),
     ):
         saved, headline = (final[better] / final[worse] - 1) * -100, better == "paper_both"
         said = f"{paper} fewer errors" if paper else "not tested"

@@ -45,7 +45,7 @@ def train(candidates: Sequence[Stages]) -> Recognizer:
         raise InputError(f"no CDHMM fits {candidates[0].recipe.budget} bytes")
     _, stages, mixtures, rounding, name = max(options, key=lambda option: option[0])
     recognizer, _ = stages.sharpened(mixtures, name, rounding=rounding)
-    model = quantise(recognizer.model, *dataclasses.astuple(rounding), _WEIGHT_BITS)
+    model = quantise(recognizer.model, rounding.mean_bits, rounding.variance_bits, _WEIGHT_BITS)
     return dataclasses.replace(recognizer, model=model)
 
 

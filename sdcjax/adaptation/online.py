@@ -85,7 +85,8 @@ def online_init(model: HMM, capacity: int | None = None) -> OnlineState:
         jnp.pad(means, spare),
         jnp.pad(variances, spare, constant_values=1),
     )
-    evidence = Evidence(*map(jnp.zeros_like, mixtures))
+    frames, mean, variance = map(jnp.zeros_like, mixtures)
+    evidence = Evidence(frames, mean, variance)
     return OnlineState(HMM(mixtures, jnp.asarray(model.self_loop)), evidence.frames, evidence)
 
 

@@ -66,7 +66,7 @@ def random_network(
             normal(0.3, width, outputs),
         ),
     )
-    return Network(*(np.asarray(field, np.float32) for field in fields))
+    return Network._make(np.asarray(field, np.float32) for field in fields)
 
 
 def bits_of(bits: int) -> dict[str, int]:

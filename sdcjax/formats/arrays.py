@@ -96,7 +96,7 @@ def read_arrays(
         front_end = FrontEnd(**settings)
         extras: dict = {n: kind(arrays[n]) for n, kind in _NUMBERS.items() if n in arrays}
         if any(name.startswith("network.") for name in arrays):
-            extras["network"] = Network(*(arrays[f"network.{n}"] for n in Network._fields))
+            extras["network"] = Network._make(arrays[f"network.{n}"] for n in Network._fields)
     except (ValueError, TypeError, KeyError) as error:
         raise InputError(f"{path}: {error}") from error
     words, ngram = find_language(tree, None, lexicon, lm)

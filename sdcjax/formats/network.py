@@ -36,7 +36,7 @@ def decode(arrays: Arrays) -> Network:
     shapes = (inputs,), (inputs,), (inputs, width), (blocks, 3, width), (blocks, width, width)
     shapes += (blocks, width), (width, outputs)  # type: ignore[assignment]
     require(32 * sum(map(math.prod, shapes)) <= MAX_BYTES, "the network is too large to unpack")
-    network = Network(*map(_decode_weights, [arrays] * len(shapes), Network._fields, shapes))
+    network = Network._make(map(_decode_weights, [arrays] * len(shapes), Network._fields, shapes))
     require((network.spread > 0).all(), "the network's spread is not positive")
     return network
 

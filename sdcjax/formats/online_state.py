@@ -33,7 +33,7 @@ def load_online_state(path: PathLike, origin: HMM | None = None) -> OnlineState:
         model, started_from = acoustic.decode(arrays), header["origin"]
         require(isinstance(model.emissions, Mixtures), "its model is not a CDHMM")
         names = _MEMORY + _MODES * any(name in arrays for name in _MODES)
-        weights, means, _ = model.emissions
+        weights, means = model.emissions.log_weights, model.emissions.means
         for name, like in zip(
             names, (weights, weights, means, means, weights, means), strict=False
         ):

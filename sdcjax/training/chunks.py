@@ -59,7 +59,8 @@ class AlignedSpeech:
         bigram = state_bigram([self.states[::stride]], self.tree.num_states, power=power)
         extra = (0, -len(bigram.sources) % _ARCS_PADDED_TO)
         sources, targets = (np.pad(end, extra, "edge") for end in bigram[:2])
-        return StateBigram(sources, targets, np.pad(bigram.probabilities, extra), *bigram[3:])
+        probabilities = np.pad(bigram.probabilities, extra)
+        return StateBigram._make((sources, targets, probabilities, *bigram[3:]))
 
     def steps(self, shape: tuple[int, int], stride: int = 1) -> int:
         """How many batches of `shape` it takes to pass over the speech once."""

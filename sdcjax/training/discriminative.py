@@ -118,7 +118,8 @@ class Trainer(NamedTuple):
             chunks = speech.batch(n, shape, self.seed + 1, options.speed, stride)
             rate = options.learning_rate * (1 - 0.95 * n / (steps * options.epochs))
             rate *= min((n + 1) / min(_WARM_UP_STEPS, steps * options.epochs / 10), 1)
-            state = _step(state, chunks, np.uint32([self.seed + 1, n]), rate, *fixed, *static)
+            key = np.array([self.seed + 1, n], np.uint32)
+            state = _step(state, chunks, key, rate, *fixed, *static)
             if isinstance(linked, Linked) and (n + 1) % _STEPS_BETWEEN_LINKS == 0:
                 state = _follow(state, tuple(grids.link_counts(_live_links(linked)).tolist()))
             return jax.block_until_ready(state)
@@ -216,7 +217,7 @@ def phone_fit(model: Trainee, speech: AlignedSpeech, bigram: StateBigram) -> flo
         observed = features if model.network is None else model.network(features)
         scores = state_log_likelihoods(model.emissions, observed)
         totals += np.asarray(_phone_fits(scores, states, bigram, phones))
-    fits = totals / max(np.count_nonzero(speech.states >= 0), 1)
+    fits = totals / max(int(np.sum(speech.states >= 0)), 1)
     # The peak of the parabola through the best scale and its neighbours.
     middle = int(np.clip(np.argmax(fits), 1, len(fits) - 2))
     near = np.polyval(np.polyfit([-1, 0, 1], fits[middle - 1 : middle + 2], 2), _BETWEEN)

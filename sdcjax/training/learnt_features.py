@@ -79,7 +79,8 @@ def train_network(
         chunks = speech.batch(n, _BATCH, seed, options.speed, SPACING)
         rate = _RATE * min((n + 1) / _WARM_UP_STEPS, 1, 1.4 * (1 - n / steps) + 0.02)
         settings = rate, options.likelihood_weight, options.bits
-        return jax.block_until_ready(_step(*state, chunks, np.uint32([seed, n]), *fixed, *settings))
+        key = np.array([seed, n], np.uint32)
+        return jax.block_until_ready(_step(*state, chunks, key, *fixed, *settings))
 
     name, state = f"network {name} {options} {seed}", (learner, _start(learner))
     (network, means), _ = (journal or Journal()).loop(name, "Learning features", state, step, steps)
@@ -109,7 +110,8 @@ def side_by_side(*optimisers: optax.GradientTransformation) -> optax.GradientTra
 
     def update(gradients: Any, states: Any, parameters: Any) -> tuple[Any, Any]:
         each = zip(optimisers, gradients, states, parameters, strict=True)
-        return tuple(zip(*(optimiser.update(*rest) for optimiser, *rest in each), strict=True))
+        updates, states = zip(*(optimiser.update(*rest) for optimiser, *rest in each), strict=True)
+        return updates, states
 
     def init(parameters: Any) -> tuple:
         return tuple(each.init(part) for each, part in zip(optimisers, parameters, strict=True))
@@ -183,7 +185,8 @@ def _with_gradient(inputs: Array, weights: Array, shares: Array) -> tuple[Array,
 
     size = math.gcd(len(inputs), _TILE)
     tiles = inputs.reshape(-1, size, inputs.shape[1]), shares.reshape(-1, size)
-    of_weights, (values, of_inputs) = jax.lax.scan(tile, jnp.zeros_like(weights), tiles)
+    scanned: tuple[Array, tuple[Array, Array]] = jax.lax.scan(tile, jnp.zeros_like(weights), tiles)
+    of_weights, (values, of_inputs) = scanned
     return values.sum(), (of_inputs.reshape(inputs.shape), of_weights)
 
 

@@ -265,9 +265,12 @@ class Stages:
         options = self.recipe.mmi or MMIOptions(epochs=0)
         if self.plan.network:
             # Trained on few frames and with unit variances, a network's scores are flatter.
-            scale, epochs_at_most = _FLATTER * options.acoustic_scale, -(-options.epochs // 2)
-            changes = {"acoustic_scale": scale, "epochs": epochs_at_most}
-            options = dataclasses.replace(options, scale=self.plan.network.scale, **changes)
+            options = dataclasses.replace(
+                options,
+                acoustic_scale=_FLATTER * options.acoustic_scale,
+                epochs=-(-options.epochs // 2),
+                scale=self.plan.network.scale,
+            )
         trainer = Trainer(self.chunks, options, self.recipe.seed, rounding, self.bits)
         start, name = Trainee(emissions, self.learnt[0]), f"{self.name} {name}"
         if epochs is None and self.judge:
