@@ -22,6 +22,8 @@ _VARIANCE_WIDTHS = 0.2, 0.02, 0.02, 0.1, 0.2, 0.1
 """The same in nats."""
 _SATURATION = 10.0
 """No regression fits a Gaussian's mean better than this many frames would."""
+_QUIRKS = 0.14
+"""The nats, a frame and feature, that noise can seem to explain in one word of clean speech."""
 _LEAST_FRAMES = 0.02
 _SAMPLE = 128
 _RELINKS = 3
@@ -60,7 +62,8 @@ def auto_adapt(
 ) -> HMM:
     """Adapts a CDHMM or an SDCHMM as far as `stats` allows. It keeps its kind and its size.
 
-    1. Given the features' `filterbank`, the Gaussians move as noise and a channel would move them.
+    1. Given the features' `filterbank`, the Gaussians move as noise and a channel would move them,
+       if that explains more than chance would.
     2. Means and log variances move by regression, with classes grown from `stats`.
     3. What is left moves `groups` of states (numbered below the number of states), then states,
        then single Gaussians, weights and self-loops, each by its own frames.
@@ -79,7 +82,8 @@ def auto_adapt(
         shapes = tuple(map(jnp.shape, filterbank))
         if 3 * shapes[0][0] != width or shapes[0] != shapes[1][::-1]:
             raise InputError(f"a filterbank of shapes {shapes} does not suit {width} features")
-        moved = compensate(mixtures, heard, weights, filterbank)
+        noisy = compensate(mixtures, heard, weights, filterbank)
+        moved = _believed(mixtures, noisy, heard, options)
     moved = _regressed(mixtures, moved, heard, weights, soft_classes(mixtures, stats), options)
     adapted = _localised(HMM(moved, model.self_loop), stats, groups, options)
     if isinstance(emissions, Mixtures):
@@ -102,6 +106,22 @@ def _listen(
 
 def _trust(count: Array, options: AutoOptions) -> Array:
     return 1 / (1 + (options.onset / (jnp.sum(count) + TINY)) ** 2)
+
+
+@jax.jit
+def _believed(old: Mixtures, new: Mixtures, heard: Moments, options: AutoOptions) -> Mixtures:
+    """`new` if it explains the speech better than a word's own quirks could, and else `old`."""
+
+    def cost(mixtures: Mixtures) -> Array:
+        count, (_, means, variances) = heard.count[..., None], mixtures
+        errors = heard.scatter + count * (heard.mean - means) ** 2
+        return (count * jnp.log(variances) + errors / variances) / 2
+
+    gain = jnp.maximum(jnp.sum(cost(old) - cost(new)), TINY)
+    chance = _QUIRKS * old.means.shape[-1] * jnp.minimum(jnp.sum(heard.count), options.onset)
+    share = jax.nn.sigmoid(6 * (jnp.log(gain) - jnp.log(chance + TINY)))
+    means, variances = (a + share * (b - a) for a, b in zip(old[1:], new[1:], strict=True))
+    return Mixtures(old.log_weights, means, variances)
 
 
 @jax.jit

@@ -30,6 +30,15 @@ def same(means):
     return means
 
 
+def of_first_states(stats, states):
+    heard = (np.arange(20) < states)[:, None]
+    return stats._replace(
+        occupancy=stats.occupancy * heard,
+        first=stats.first * heard[..., None],
+        second=stats.second * heard[..., None],
+    )
+
+
 @pytest.mark.parametrize("kind", ["cdhmm", "sdchmm"])
 def test_no_speech_changes_nothing(kind, request, stats_of):
     model = request.getfixturevalue(kind)
@@ -103,17 +112,25 @@ def test_a_filterbank_predicts_noise_for_gaussians_that_were_never_heard(cdhmm, 
     noisy[..., :2] = np.logaddexp(clean.means[..., :2], 2)
     noisy[..., 2:] *= np.tile(np.exp(clean.means - noisy)[..., :2], 2)
     model = cdhmm._replace(emissions=clean)
-    stats, heard = stats_of(model, lambda _: noisy, 600), (np.arange(20) < 5)[:, None]
-    stats = stats._replace(
-        occupancy=stats.occupancy * heard,
-        first=stats.first * heard[..., None],
-        second=stats.second * heard[..., None],
-    )
+    stats = of_first_states(stats_of(model, lambda _: noisy, 600), 5)
     plain, knowing = (
         np.mean((auto_adapt(model, stats, filterbank=bank).emissions.means - noisy)[5:] ** 2)
         for bank in (None, Filterbank(np.eye(2), np.eye(2)))
     )
     assert knowing < 0.7 * plain
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_quirks_of_one_clean_word_are_not_taken_for_noise(cdhmm, stats_of, seed):
+    """Three states are heard, each a third of a deviation off in every feature."""
+    _, means, variances = cdhmm.emissions
+    quirks = np.random.default_rng(seed).choice([-1, 1], (20, 1, 6)) * np.sqrt(variances) / 3
+    stats = of_first_states(stats_of(cdhmm, lambda _: means + quirks, 500), 3)
+    plain, knowing = (
+        auto_adapt(cdhmm, stats, filterbank=bank)
+        for bank in (None, Filterbank(np.eye(2), np.eye(2)))
+    )
+    assert divergence(plain, knowing) < 1e-4
 
 
 def test_mistakes_are_named(cdhmm, stats_of):
