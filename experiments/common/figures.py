@@ -27,6 +27,7 @@ STYLE: dict[Any, Any] = {
     "grid.color": "#ebebeb",
     "legend.fontsize": 8,
     "legend.frameon": False,
+    "legend.handlelength": 3,
     "lines.markersize": 4,
     "pdf.fonttype": 42,  # Publishers refuse the default, Type 3.
     "savefig.dpi": 150,
