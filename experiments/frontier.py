@@ -186,7 +186,7 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         if "parent" in steps:
             size = steps["parent"].mean("acoustic_bytes") / 1000
             common.level(axes, steps["parent"].wer(), f"Parent CDHMM, {size:,.0f} kB")
-        common.log_axis(axes)
+        common.log_axis(axes, [budget / 1000 for budget in results.distinct("budget")] or None)
         axes.set(xlabel="Acoustic model with its features (kB)", ylabel="Word error rate (%)")
 
     rows = [
