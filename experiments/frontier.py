@@ -198,7 +198,8 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         for name, part in steps.items()
     ]
     page.table("The steps", ["System", "Gaussians", "Bytes", "WER"], rows)
-    _tabulate(page, curves, "Bytes" if axis == "budget" else "Gaussians a state")
+    if curves:
+        _tabulate(page, curves, "Bytes" if axis == "budget" else "Gaussians a state")
 
 
 def _tabulate(page: common.Report, curves: dict[str, dict[int, common.Results]], axis: str) -> None:
