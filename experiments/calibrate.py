@@ -2,30 +2,31 @@
 
   python -m experiments.calibrate --model=en --orders=orders --corpus=librispeech --others=an4
 
-It hears only development speech, and only synthetic noise.
+It also prints the least threshold at which at most 0.5% of the other sounds are taken for an order.
+It hears only development speech, in synthetic noise and among other development talkers.
 """
 
 import sys
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 from absl import flags
 
 import sdcjax
 from sdcjax.cli import common, process
 from sdcjax.language.grammar import parse_grammar
 from sdcjax.recognition import confidence, decoder
-from sdcjax.recognition.listening import fits_of
 from sdcjax.recognition.paths import Path
 from sdcjax.recognition.results import Reader
 
-from .commands import WORDS, is_right
+from .commands import WORDS, is_right, marked, one_of
 from .common.listeners import Guess
 from .common.orders import Clip, Orders
 
 
 def judged(recognizer: sdcjax.Recognizer, clips: Sequence[Clip]) -> Iterator[tuple[Path, bool]]:
     """The path of each clip that has words, and whether it is right."""
-    search = decoder.Decoder(recognizer, fits=fits_of(recognizer))
+    search = decoder.Decoder(recognizer, fits=True)
     reader = Reader(recognizer, search.network, 0)
     features = [sdcjax.compute_features(clip.samples, recognizer.front_end) for clip in clips]
     paths = search.paths(decoder.state_scores(recognizer, features))
@@ -37,17 +38,16 @@ def judged(recognizer: sdcjax.Recognizer, clips: Sequence[Clip]) -> Iterator[tup
 
 def run(values: flags.FlagValues) -> None:
     model, orders = sdcjax.load_model(values.model), Orders(values.orders, "dev")
-    others = orders.other_speech([values.corpus, values.others])
-    others += [clip for seed in (0, 2, 3) for clip in orders.noises(seed)]
+    speech = orders.other_speech([values.corpus, values.others])
+    others = speech + [clip for seed in (0, 2, 3) for clip in orders.noises(seed)]
     ordering = sdcjax.with_grammar(model, orders.grammar, sdcjax.read_lexicon(orders.lexicon))
-    single = parse_grammar(f"#JSGF V1.0; grammar g; public <g> = {WORDS.replace(',', '|')};")
-    words = [c._replace(slots={}) if c.text in WORDS.split(",") else c for c in others]
-    noisy = [clip for decibels in (12, 18, 24) for clip in orders.noisy(decibels, 0)]
+    single = sdcjax.with_grammar(model, parse_grammar(one_of(WORDS)))
+    noisy = [clip for decibels in (6, 12, 18, 24) for clip in orders.noisy(decibels, 0)]
+    strays = list(judged(ordering, others))
     rows = [
-        # Orders count twice, which leaves under 1% of the other sounds accepted at a half.
-        *2 * list(judged(ordering, orders.clean + noisy)),
-        *judged(ordering, others),
-        *judged(sdcjax.with_grammar(model, single), words),
+        *judged(ordering, orders.clean + noisy + orders.noisy(18, 0, speech)),
+        *strays,
+        *judged(single, marked(others, WORDS)),
     ]
     spans = [(confidence.word_terms(span), right) for path, right in rows for span in path.words]
     sentences = [(confidence.sentence_terms(path), right) for path, right in rows]
@@ -56,6 +56,8 @@ def run(values: flags.FlagValues) -> None:
         for part, prior in zip((spans, sentences), confidence.CLOSED, strict=True)
     )
     dev = sdcjax.load_examples(sdcjax.load_corpus(values.corpus).split("dev"), model.front_end)
+    surest = np.sort([closed.of_sentence(path) for path, _ in strays])[::-1]
+    print(f"Threshold: {surest[min(len(others) // 200, len(surest) - 1)]:.3f}")
     print(f"CLOSED = {closed}\nOPEN = {sdcjax.tune(model, dev).calibration}")
 
 

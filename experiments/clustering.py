@@ -69,9 +69,8 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
             page.claim(claim, "its objective", f"{ratio:.2f} times as much", ratio.below(1))
     if "mldc" in methods:
         size = min(sizes, key=lambda n: abs(n - PAPER_SIZE))
-        gap = wers["mldc"][sizes.index(size)] - cdhmm
-        claim = f"MLDC with {size} prototypes beats its CDHMM"
-        page.lower(claim, "5.5 against 6.2, with 64", gap, headline=True)
+        claim = f"MLDC with {size} prototypes beats its CDHMM as in the letter"
+        page.costs(claim, (5.5, 6.2), wers["mldc"][sizes.index(size)], cdhmm, headline=True)
 
     title = f"Clusterings of {num_streams(study)} streams"
     with page.figure("clustering", title, 3, size=(8, 3.2)) as panels:
@@ -93,8 +92,12 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         for m in methods
     ]
     header = ["Prototypes", "Clustering", "WER", "Against the CDHMM", "Nats lost", "CPU seconds"]
-    page.table("Results", header, rows)
-    page.text(f"The CDHMM has {cdhmm}. `bhattacharyya` is modified k-means.")
+    about = (
+        f"Against the CDHMM is the WER less the parent's {cdhmm.value:.1f}, in points. Nats lost "
+        "is the log-likelihood that tying costs each training frame, and CPU seconds is the "
+        "clustering's time. The clustering named bhattacharyya is modified k-means."
+    )
+    page.table("Results", header, rows, about)
 
 
 if __name__ == "__main__":

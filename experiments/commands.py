@@ -14,18 +14,20 @@ import numpy as np
 
 import sdcjax
 from sdcjax import InputError
-from sdcjax.formats.c_project import DeviceCost, missing_tools
+from sdcjax.formats.c_project import missing_tools
 from sdcjax.language.grammar import parse_grammar
 from sdcjax.recognition.results import GRAMMAR_MIN_CONFIDENCE
 
 from . import common
-from .common import listeners
+from .common import devices, listeners
 from .common.orders import RATE, Clip, Orders
 
 DEFAULTS = {"seeds": 1}
 QUICK = {"snr": "12", "ways": "decode", "test_minutes": 1}
 WAYS = "decode", "listen", "device", "pocketsphinx"
 WORDS = "yes,no,go,stop,start,help,repeat,enter"
+_TALKERS_DECIBELS = 18
+_THRESHOLDS = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.33, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
 _EMULATED_CLIPS, _MOST_COMMANDS_MISSED = 8, 0.1
 
 
@@ -57,9 +59,8 @@ class Study(common.Study):
         return {"name": self.orders.folder.name, "synthetic": False, "tested_on": tested}
 
     def grammar(self, sounds: str) -> str:
-        if sounds != "words":
-            return self.orders.grammar.read_text("utf-8")
-        return f"#JSGF V1.0; grammar words; public <word> = {self.flags.words.replace(',', '|')};"
+        words = one_of(self.flags.words)
+        return words if sounds == "words" else self.orders.grammar.read_text("utf-8")
 
     def recognizer(self, model: str, sounds: str) -> sdcjax.Recognizer:
         recognizer, lexicon = sdcjax.load_model(model), sdcjax.read_lexicon(self.orders.lexicon)
@@ -84,6 +85,7 @@ def cells(study: Study) -> list[common.Cell]:
     study.depends_on(recognizers, study.orders.clean, study.others)
     conditions = [("clean", 0, 0), *[("others", 0, 0), ("words", 0, 0)] * bool(study.others)]
     conditions += [("noisy", snr, seed) for snr in flags.snr for seed in study.seeds]
+    conditions += [("talkers", _TALKERS_DECIBELS, seed) for seed in study.seeds if study.others]
     conditions += [("noises", 0, seed) for seed in study.seeds]
     for way in flags.ways:
         for model in models[:1] if way == "pocketsphinx" else models:
@@ -95,11 +97,22 @@ def cells(study: Study) -> list[common.Cell]:
     return grid
 
 
+def one_of(words: str) -> str:
+    """The grammar of `words`, which are parted by commas."""
+    return f"#JSGF V1.0; grammar words; public <word> = {words.replace(',', '|')};"
+
+
+def marked(clips: list[Clip], words: str) -> list[Clip]:
+    """Those that are one of `words` become commands."""
+    return [c._replace(slots={}) if c.text in words.lower().split(",") else c for c in clips]
+
+
 def clips_of(study: Study, sounds: str, snr: int, seed: int) -> list[Clip]:
     """Each with the slots that it should fill, or None if it should be rejected."""
     if sounds == "words":
-        words = study.flags.words.lower().split(",")
-        return [clip._replace(slots={}) if clip.text in words else clip for clip in study.others]
+        return marked(study.others, study.flags.words)
+    if sounds == "talkers":
+        return study.orders.noisy(snr, seed, study.others)
     if sounds in ("clean", "others"):
         return study.orders.clean if sounds == "clean" else study.others
     return study.orders.noisy(snr, seed) if sounds == "noisy" else study.orders.noises(seed)
@@ -120,7 +133,8 @@ def measure(study: Study, model: str, way: str, sounds: str, snr: int, seed: int
     right = np.array(list(map(is_right, guesses, clips)))
     wanted = np.array([clip.slots is not None for clip in clips])
     accepted = sure >= GRAMMAR_MIN_CONFIDENCE
-    measures: dict[str, Any] = {"sure": sure, "right": right, "wanted": wanted}
+    taken = (sure >= _THRESHOLDS[:, None]) & (right | ~wanted)
+    measures: dict[str, Any] = {"sure": sure, "taken": taken.sum(axis=1), "clips": len(clips)}
     if sounds == "words" and wanted.any() and not wanted.all():
         measures["commands_taken"] = 100 * np.mean((right & accepted)[wanted])
         measures["others_taken"] = 100 * np.mean(accepted[~wanted])
@@ -140,6 +154,8 @@ def report(study: Study, results: common.Results, page: common.Report) -> None:
     ratios = sorted(results.distinct("snr", sounds="noisy"))
     rejected = [name for name in ("others", "noises") if results.where(sounds=name)]
 
+    talkers = ["Right among talkers"] * bool(results.where(sounds="talkers"))
+
     def right(part: common.Results, **settings: Any) -> common.Estimate:
         return part.wer(**settings) * -1 + 100
 
@@ -147,19 +163,21 @@ def report(study: Study, results: common.Results, page: common.Report) -> None:
     rows = [
         [
             *(name, right(part, sounds="clean"), common.Estimate.mean(curves[name])),
+            *[right(part, sounds="talkers") for _ in talkers],
             *(part.wer(sounds=sounds).value for sounds in rejected),
         ]
         for name, part in systems.items()
     ]
     taken = {"others": "Other speech accepted", "noises": "Noises accepted"}
-    header = ["System", "Right when clean", "Right in noise", *map(taken.get, rejected)]
-    page.table("Orders", list(map(str, header)), rows)
-    page.text(
+    header = ["System", "Right when clean", "Right in noise", *talkers, *map(taken.get, rejected)]
+    about = (
         "All figures are percentages at the default threshold. An order is right if it is accepted "
         "and each of its slots has exactly its words. The figure for noise is the mean over the "
-        "ratios. Intervals are over recordings, since the speakers are not known."
+        f"ratios. The talkers are other speech, {_TALKERS_DECIBELS} dB below the order. "
+        "Intervals are over recordings, since the speakers are not known."
     )
-    sure = bool(results.values("sure"))  # results.csv does not hold the arrays.
+    page.table("Orders", list(map(str, header)), rows, about)
+    sure = bool(results.values("taken"))
     with page.figure("commands", "Orders", 1 + sure, size=(5 + 3 * sure, 4)) as panels:
         noise, *trades = np.ravel(panels)
         for name, part in systems.items():
@@ -169,13 +187,12 @@ def report(study: Study, results: common.Results, page: common.Report) -> None:
         noise.set(xlabel="Speech over noise (dB)", ylabel="Orders right (%)")
         for trade in trades:
             trade.set(xlabel="Other sounds accepted (%)", ylabel="Orders missed (%)")
-            trade.set_xlim(-0.5, 20)
+            trade.set(xlim=(-0.2, 8), ylim=(0, 40))
     words = {"commands_taken": "Commands right", "others_taken": "Other speech accepted"}
     words["others_at_90"] = "The same, at the threshold that gets 90% of commands right"
-    costs = "Flash (bytes)", "RAM (bytes)", "Instructions for a second of audio"
     tables = (
         ("One-word commands", words, "{:.1f}"),
-        ("On an emulated Cortex-M4", dict(zip(DeviceCost._fields, costs, strict=True)), "{:,.0f}"),
+        ("On an emulated Cortex-M4", devices.COSTS, "{:,.0f}"),
     )
     for title, columns, form in tables:
         having = {name: p for name, p in systems.items() if p.values(next(iter(columns)))}
@@ -189,14 +206,15 @@ def report(study: Study, results: common.Results, page: common.Report) -> None:
 
 def trade_off(results: common.Results) -> tuple[np.ndarray, np.ndarray]:
     """False alarms and misses under the orders' grammar, as the threshold moves."""
-    measures = [cell.outcome.measures for cell in results if cell.settings["sounds"] != "words"]
-    sure, right, wanted = (
-        np.concatenate([m[n] for m in measures]) for n in ("sure", "right", "wanted")
-    )
-    accepted = sure >= np.linspace(0.01, 0.99, 50)[:, None]
-    return 100 * accepted[:, ~wanted].mean(axis=1), 100 - 100 * (accepted & right)[:, wanted].mean(
-        axis=1
-    )
+
+    def taken(*sounds: str) -> np.ndarray:
+        counts, clips = (
+            np.sum([x for each in sounds for x in results.values(name, sounds=each)], axis=0)
+            for name in ("taken", "clips")
+        )
+        return 100 * counts / clips
+
+    return taken("others", "noises"), 100 - taken("clean", "noisy")
 
 
 if __name__ == "__main__":

@@ -24,8 +24,6 @@ QUICK = {"prototypes": 16, "minutes": "0.5,2"}
 
 GIVEN = {"tying": (), "weights": ("weights",), "weights+variances": ("weights", "variances")}
 AMOUNTS = 0.5, 2.0, 8.0, 32.0, 128.0
-MARGIN = 1.5
-"""Points of WER that still count as no loss."""
 
 
 def define(add: common.Flags) -> None:
@@ -118,27 +116,21 @@ def report(study: common.Study, everything: common.Results, page: common.Report)
         everything.mean("acoustic_bytes", system="cdhmm"),
         results.mean("acoustic_bytes"),
     )
-    page.claim(
-        "Conversion loses at most 1 point",
-        "5.0 against 5.2, 13 times smaller",
-        f"{tied - cdhmm:+} points, {before / after:.1f} times smaller",
-        (tied - cdhmm).at_most(1),
-    )
+    claim = f"Conversion is {before / after:.1f} times smaller (paper: 13) at the paper's cost"
+    page.costs(claim, (5.0, 5.2), tied, cdhmm)
     for given, wanted, paper in (
-        ("tying", amounts[-1], "5.5 against 5.0, with over 735 minutes"),
-        ("weights", 8.3, "5.2 against 5.0, with 8.3 minutes"),
-        ("weights+variances", 2.1, "5.3 against 5.0, with 2.1 minutes"),
+        ("tying", 735, 5.5),
+        ("weights", 8.3, 5.2),
+        ("weights+variances", 2.1, 5.3),
     ):
         if given in kinds:
             amount = min(amounts, key=lambda m: abs(np.log(m / wanted)))
-            gap = wers[given][amount] - tied
-            claim = f"Given {given}, {amount:g} minutes come within {MARGIN} points of conversion"
-            page.claim(claim, paper, f"{gap:+} points", gap.at_most(MARGIN))
+            lead = f"Given {given}, {amount:g} minutes (paper: {wanted:g})"
+            page.costs(
+                f"{lead} come as near to conversion", (paper, 5.0), wers[given][amount], tied
+            )
         if given in kinds and given == "weights":
-            gap = wers[given][amount] - cdhmm
-            claim = f"Triphones on {amount:g} minutes, given weights, are within {MARGIN} points"
-            paper = "equal, with 8 minutes against 36 hours"
-            page.claim(f"{claim} of the CDHMM", paper, f"{gap:+} points", gap.at_most(MARGIN), True)
+            page.costs(f"{lead} equal the CDHMM", (paper, 5.2), wers[given][amount], cdhmm, True)
     for less, more in ("tying", "weights"), ("weights", "weights+variances"):
         claim = f"Given {more} beats given {less}, averaged over the amounts"
         page.lower(claim, "lower WER", results.gap({"given": more}, {"given": less}))
@@ -170,13 +162,15 @@ def report(study: common.Study, everything: common.Results, page: common.Report)
         for i, m in enumerate(amounts)
     ]
     header = ["Minutes", *(f"Given {g}" for g in kinds), "Unseen triphones", "Unseen states"]
-    page.table("Word error rates", header, rows)
-    page.text(
+    about = (
+        "Each row has so many minutes of training speech, and each column names what direct "
+        "training takes from the parent. "
         f"The CDHMM has {cdhmm} with {results.mean('tied_states'):,.0f} tied states, "
         f"{results.mean('gaussians'):,.0f} Gaussians and {before / 1000:,.0f} kB. The converted "
         f"model has {tied} with {after / 1000:,.0f} kB. Unseen triphones are a share of those in "
         "the CDHMM's training transcripts."
     )
+    page.table("Word error rates", header, rows, about)
     page.text(structures.provenance(study))
 
 

@@ -226,15 +226,20 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         axes.set(xlabel="Training speech (minutes)", ylabel="Word error rate (%)")
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
-    def table(title: str, columns: dict[str, list]) -> None:
+    def table(title: str, columns: dict[str, list], about: str) -> None:
         rows = zip((f"{m:.2f}" for m in amounts), *columns.values(), strict=True)
-        page.table(title, ["Minutes", *columns], rows)
+        page.table(title, ["Minutes", *columns], rows, about)
 
-    table("Word error rates", {"Best CDHMM": rival, **direct, **controls})
+    about = (
+        "Each row has so many minutes of training speech. Held-out speakers chose the best CDHMM. "
+        f"{structures.NAMES} The last two columns are controls on {first}."
+    )
+    table("Word error rates", {"Best CDHMM": rival, **direct, **controls}, about)
     factors = {name: [factor(m, wers)[0] for m in amounts] for name, wers in direct.items()}
-    table("Times the speech that a CDHMM needs for the same WER", factors)
-    page.text(f"No factor can exceed {amounts[-1]:.1f} minutes over the row's own.")
-    table("CDHMMs by mixtures", {f"M{n}": [wer.value for wer in cdhmm[n]] for n in sizes})
+    about = f"No factor can exceed {amounts[-1]:.1f} minutes over the row's own."
+    table("Times the speech that a CDHMM needs for the same WER", factors, about)
+    by_size = {f"M{n}": [wer.value for wer in cdhmm[n]] for n in sizes}
+    table("CDHMMs by mixtures", by_size, "Each column has the WER with so many Gaussians a state.")
     near = min(amounts, key=lambda m: abs(np.log(m / smallest)))
     last = [tying for tying in tyings if tying["clustering"] == tyings[0]["clustering"]][-1]
     show_coverage(page, results.where(system="direct", minutes=near, **last))

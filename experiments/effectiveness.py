@@ -15,13 +15,18 @@ from .common import structures
 QUICK = {"mixtures": "4,8", "prototypes": "32,16"}
 
 SYSTEMS = {"cdhmm": "CDHMM", "converted": "Converted", "direct": "Trained directly"}
-MARGIN = 1.0
-"""Points of WER that still count as "very similar" or "slightly worse"."""
+MARGIN = 10
+"""Percent more errors that count as "very similar" or "slightly worse". Our copy of the paper
+lacks the table with its figures."""
 
-define = structures.define
+
+def define(add: common.Flags) -> None:
+    structures.define(add)
+    add.number("minutes", None, "Train directly on only this much speech, as sdcjax run does.")
 
 
 def cells(study: common.Study) -> list[common.Cell]:
+    study.check_minutes(study.flags.minutes or 0)
     return [
         cell
         for structure in structures.checked(study)
@@ -42,7 +47,10 @@ def measure(
     model = parent.model
     if system != "cdhmm":
         model = parent.convert(study.flags.streams, prototypes, clustering, task.draw(seed)).model
-    if system == "direct":
+    if system == "direct" and (amount := study.flags.minutes):
+        speech = sdcjax.take_minutes(task.material.train, amount, task.draw(seed))
+        model = parent.train_direct(model, speech)
+    elif system == "direct":
         # No speech is left to stop on, so the default number of passes serves.
         model = sdcjax.train_direct(model, parent.data, parent.labels(parent.data))
     parameters = sdcjax.model_size(model).parameters
@@ -52,19 +60,20 @@ def measure(
 def report(study: common.Study, results: common.Results, page: common.Report) -> None:
     parts = {structures.name(s): results.where(**s) for s in structures.chosen(study)}
     wers = {name: [part.wer(system=s) for s in SYSTEMS] for name, part in parts.items()}
+    little = f" on {study.flags.minutes:g} minutes" if study.flags.minutes else ""
     for name, (cdhmm, converted, direct) in wers.items():
-        page.claim(
-            f"{name}: direct training is within {MARGIN:g} point of conversion",
-            "very similar",
-            f"{direct - converted:+} points",
-            (direct - converted).at_most(MARGIN),
-        )
-        page.claim(
-            f"{name}: conversion is within {MARGIN:g} point of the CDHMM",
-            "slightly worse",
-            f"{converted - cdhmm:+} points",
-            (converted - cdhmm).at_most(MARGIN),
-        )
+        for claim, paper, new, old in (
+            (
+                f"direct training{little} is within {MARGIN}% of conversion",
+                "very similar",
+                direct,
+                converted,
+            ),
+            (f"conversion is within {MARGIN}% of the CDHMM", "slightly worse", converted, cdhmm),
+        ):
+            rise = (new / old - 1) * 100
+            ours = f"{new - old:+} points, or {rise.value:+.0f}%"
+            page.claim(f"{name}: {claim}", paper, ours, rise.at_most(MARGIN))
 
     with page.figure("effectiveness", "Three ways to a model, on the same speech") as axes:
         for place, system in enumerate(SYSTEMS):
@@ -81,7 +90,8 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         for name in wers
         for system, wer in zip(SYSTEMS, wers[name], strict=True)
     ]
-    page.table("Word error rates", ["Structure", "System", "WER", "Parameters"], rows)
+    about = f"{structures.NAMES} Parameters are the means, variances and weights, without links."
+    page.table("Word error rates", ["Structure", "System", "WER", "Parameters"], rows, about)
 
 
 if __name__ == "__main__":

@@ -13,8 +13,10 @@ import functools
 import sys
 import time
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from scipy import stats
 
 import sdcjax
 from sdcjax import Recognizer
@@ -24,7 +26,7 @@ from sdcjax.training.discriminative import MMIOptions
 from sdcjax.training.speaker_adaptive import evaluate_adapted
 
 from . import common, network
-from .common import compact_systems
+from .common import compact_systems, devices
 from .common.compact_systems import Systems, retrain
 
 __all__ = ["cells", "define", "measure", "report", "retrain"]
@@ -36,7 +38,9 @@ QUICK = {
 
 SYSTEMS = {
     "parent": "parent CDHMM",
+    "parent_mmi": "(parent with the MMI of --retrain)",
     "converted": "parent converted as in the papers",
+    "converted_mmi": "(+ convert --retrain)",
     "triphones": "CDHMM on the recipe's triphones",
     "lda": "+ LDA and MLLT",
     "lda_mmi": "(+ MMI, untied)",
@@ -48,6 +52,8 @@ SYSTEMS = {
     "relinked": "(+ EM with re-linking)",
     "mmi": "+ MMI",
     "packed": "+ learnt links: the recipe",
+    "half": "(tuned on half of the held-out speakers)",
+    "other_half": "(tuned on the other half)",
     "no_speed": "(without changes of pace)",
     "no_speakers": "(without other speakers' transforms)",
     "unperturbed": "(without any perturbation)",
@@ -59,6 +65,9 @@ SYSTEMS = {
 """Those in brackets are side branches."""
 
 STEPS = (
+    ("Retraining improves the converted model", "converted_mmi", "converted"),
+    ("The retrained model beats its parent", "converted_mmi", "parent"),
+    ("It beats its parent with the same MMI", "converted_mmi", "parent_mmi"),
     ("LDA and MLLT help", "lda", "triphones"),
     ("Codebook sizes chosen by cost beat equal ones", "matched", "equal"),
     ("Streams chosen by cost beat correlated ones", "costed", "allocated"),
@@ -103,11 +112,13 @@ def define(add: common.Flags) -> None:
     add.integer("epochs", MMIOptions.epochs, "The most epochs of MMI.", least=0)
     add.number("effort", 1.0, "Multiplies the length of a network's training.")
     add.switch("trials", "Try two numbers of states; --notrials takes the larger.", True)
+    devices.define(add)
 
 
 def cells(study: common.Study) -> list[common.Cell]:
     values = study.flags
     study.check_sizes(values.streams or 1, 1)
+    devices.check(study)
     check_budget(min(values.budgets), MIN_BUDGET)
     steps = study.grid(measure, system=values.systems)
     if values.sizes:
@@ -135,10 +146,14 @@ def measure(
             systems.within(budget, "lda" if system == "tied" else "network")
         )
     gaussian = isinstance(recognizer.model.emissions, sdcjax.Emissions)
-    measures = {
+    measures: dict[str, Any] = {
         "acoustic_bytes": sdcjax.acoustic_bytes(recognizer),
         "states": recognizer.tree.num_states,
         "gaussians": sdcjax.model_size(recognizer.model).gaussians if gaussian else 0,
+    }
+    measures |= {
+        "phone_fit": systems.phone_fit(recognizer),
+        **devices.measures(study, task, recognizer),
     }
     if system not in ("fmllr", "sat"):
         return task.score(recognizer, None, **measures, **_speed(recognizer, task))
@@ -205,9 +220,28 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         ]
         for name, part in steps.items()
     ]
-    page.table("The steps", ["System", "Gaussians", "Bytes", "WER"], rows)
+    about = "A row with a plus adds a step to those before it. One in brackets is a side branch."
+    page.table("The steps", ["System", "Gaussians", "Bytes", "WER"], rows, about)
     if curves:
         _tabulate(page, curves, "Bytes" if axis == "budget" else "Gaussians a state")
+    named = {f"{_label(n)}, {x:,}": p for n, points in curves.items() for x, p in points.items()}
+    devices.tabulate(page, named | {SYSTEMS[name]: part for name, part in steps.items()})
+    _tabulate_fits(page, named)
+
+
+def _tabulate_fits(page: common.Report, systems: dict[str, common.Results]) -> None:
+    """Shows whether the measure that made the choices follows the errors."""
+    fits = {name: part.mean("phone_fit") for name, part in systems.items()}
+    wers = [part.wer().value for part in systems.values()]
+    if len(set(wers)) > 2 and np.isfinite(list(fits.values())).all():
+        about = (
+            "The fit is the mean log posterior of the right phone on the held-out speakers. Its "
+            f"rank correlation with the WER is {stats.spearmanr([*fits.values()], wers)[0]:.2f}."
+        )
+        rows = [
+            [name, f"{fit:.3f}", wer] for (name, fit), wer in zip(fits.items(), wers, strict=True)
+        ]
+        page.table("Held-out fit against errors", ["System", "Fit", "WER"], rows, about)
 
 
 def _label(curve: str) -> str:
@@ -222,8 +256,8 @@ def _tabulate(page: common.Report, curves: dict[str, dict[int, common.Results]],
 
     along = sorted({x for points in curves.values() for x in points})
     rows = [[f"{x:,}", *(cell(points.get(x)) for points in curves.values())] for x in along]
-    page.table("The curves", [axis, *map(_label, curves)], rows)
-    page.text("Each cell has the WER, and the CPU time to recognise a minute of speech.")
+    about = "Each cell has the WER, and the CPU time to recognise a minute of speech."
+    page.table("The curves", [axis, *map(_label, curves)], rows, about)
 
     lines = {
         name: [(p.mean("acoustic_bytes"), p.wer().value) for p in points.values()]
@@ -246,7 +280,8 @@ def _tabulate(page: common.Report, curves: dict[str, dict[int, common.Results]],
                 f"{min(ratios):.1f} to {max(ratios):.1f}" if ratios else "the curves share no WER"
             )
             rows.append([CURVES[other], CURVES[one], found])
-    page.table("Bytes at equal WER", ["This", "Against", "Times the bytes"], rows)
+    about = "The first kind of model needs so many times the bytes of the second, for the same WER."
+    page.table("Bytes at equal WER", ["This", "Against", "Times the bytes"], rows, about)
 
 
 if __name__ == "__main__":

@@ -113,11 +113,15 @@ def generalist(study: common.Study, task: common.Task) -> Recognizer:
     if foreign := sorted(set(task.corpus.lexicon.phones) - set(lexicon.phones)):
         raise InputError(f"the generalist has no model for the task's phones {', '.join(foreign)}")
 
+    states = task.states_per_phone
+
     def train() -> Recognizer:
-        start = sdcjax.untrained(speech, task.front_end, lexicon, task.language_model)
+        start = sdcjax.untrained(speech, task.front_end, lexicon, task.language_model, states)
         return sdcjax.train_cdhmm(start, speech, (), study.options())
 
-    trained = common.store.recognizer("generalist", (speech, lexicon, study.options()), train)
+    trained = common.store.recognizer(
+        "generalist", (speech, lexicon, study.options(), states), train
+    )
     start = dataclasses.replace(
         trained, lexicon=task.corpus.lexicon, language_model=task.language_model
     )
@@ -304,7 +308,8 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         return f"{results.mean('gaussians', **settings):,.0f}"
 
     rows = [[name, final[name], size(system=name)] for name in BASELINES]
-    page.table("Baselines", ["System", "WER", "Gaussians"], rows)
+    about = "The generalist has heard none of the task's speech, and the specialists all of it."
+    page.table("Baselines", ["System", "WER", "Gaussians"], rows, about)
     rows = [
         [
             label,
@@ -317,7 +322,11 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         for system, label in SYSTEMS.items()
     ]
     header = ["System", "Update", "C′", *(f"{words:,}" for words in marks), "Gaussians"]
-    page.table("Word error rates after so many words", header, rows)
+    about = (
+        "Update is the rule for the means, and C′ the threshold for a split in bits, as held-out "
+        "speakers chose them in each fold. Gaussians are counted after the last word."
+    )
+    page.table("Word error rates after so many words", header, rows, about)
 
     with page.figure("specialists", "Specialists of each size") as axes:
         for share in SHARES:
@@ -331,30 +340,37 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
 
 def claims(final: dict[str, common.Estimate], results: common.Results, page: common.Report) -> None:
     gap = final["generalist"] - final["specialist"]
-    for system, paper in (("paper_adapt", "58%"), ("paper_both", "80%"), ("diphone", "105%")):
+    for system, paper in ("paper_adapt", 58), ("paper_both", 80), ("diphone", 105):
         closed = (final["generalist"] - final[system]) / gap * 100
-        claim = f"Half the gap to the specialist is closed by {SYSTEMS[system]}"
-        verdict = common.all_of([closed.at_least(50), gap.above(0)])
-        page.claim(claim, paper, f"{closed:.0f}%", verdict, headline=system == "paper_both")
-    for claim, paper, better, worse in (
-        ("Splitting improves adaptation, as in the paper", "19.6%", "paper_both", "paper_adapt"),
-        ("Splitting alone improves the generalist", "6%", "split", "generalist"),
-        ("The specialist beats the generalist", "58%", "specialist", "generalist"),
-        ("Diphones improve the specialist", "28%", "diphone specialist", "specialist"),
-        ("Diphones improve adaptation", "41%", "diphone", "adapt"),
-        ("Unsupervised adaptation improves the generalist", "some", "unsupervised", "generalist"),
-        ("Splitting at the two modes improves adaptation", "", "both", "adapt"),
-        ("Splits by entropy beat as many random splits", "", "both", "random"),
+        claim = f"{paper}% of the gap to the specialist is closed by {SYSTEMS[system]}"
+        verdict = common.all_of([closed.at_least(paper), gap.above(0)])
+        page.claim(claim, f"{paper}%", f"{closed:.0f}%", verdict, headline=system == "paper_both")
+    for claim, fewer, better, worse in (
+        ("The paper's splitting improves its adaptation", 19.6, "paper_both", "paper_adapt"),
+        ("Splitting alone improves the generalist", 6, "split", "generalist"),
+        ("The specialist beats the generalist", 58, "specialist", "generalist"),
+        ("Diphones improve the specialist", 28, "diphone specialist", "specialist"),
+        ("Diphones improve adaptation", 41, "diphone", "adapt"),
     ):
-        saved, headline = (final[better] / final[worse] - 1) * -100, better == "paper_both"
-        said = f"{paper} fewer errors" if paper else "not tested"
-        page.claim(claim, said, f"{saved}% fewer", saved.above(0), headline)
+        page.saves(claim, fewer, final[better], final[worse], headline=better == "paper_both")
+    for claim, said, better, worse in (
+        (
+            "Unsupervised adaptation improves the generalist",
+            "it does",
+            "unsupervised",
+            "generalist",
+        ),
+        ("Splitting at the two modes improves adaptation", "not tested", "both", "adapt"),
+        ("Splits by entropy beat as many random splits", "not tested", "both", "random"),
+    ):
+        saved = (final[better] / final[worse] - 1) * -100
+        page.claim(claim, said, f"{saved}% fewer errors", saved.above(0))
     start, last = results.mean("gaussians", system="generalist"), max(results.values("after_words"))
-    for system, paper in ("paper_both", "2.5%"), ("split", "5.9%"):
+    for system, most in ("paper_both", 0.025), ("split", 0.059):
         sizes = results.values("gaussians", system=system, after_words=last)
         growth = common.Estimate.over(sizes) / start - 1
-        claim = f"The model grows by under a tenth: {SYSTEMS[system]}"
-        page.claim(claim, paper, f"{growth:.1%}", growth.at_most(0.1))
+        claim = f"The model grows by at most {most:.1%}: {SYSTEMS[system]}"
+        page.claim(claim, f"{most:.1%}", f"{growth:.1%}", growth.at_most(most))
     cost = final["merge"] - final["both"]
     page.claim("Merging costs under a point", "future work", f"{cost:+} points", cost.at_most(1))
 

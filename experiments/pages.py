@@ -25,9 +25,10 @@ from sdcjax.files import write_text
 
 from . import find
 from .common import diagram, flags, record
-from .common.report import CLAIMS, escaped, markdown_table, tested_on
+from .common.report import CLAIMS, tested_on
 from .common.runner import make_report
 from .common.study import study_of
+from .common.tables import escaped, markdown_table
 
 _BLOCK = re.compile(r"(<!-- ([^\n]+) of ([\w -]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
@@ -68,13 +69,17 @@ def keep(out: Path, tag: str, docs: Path) -> str:
     """Copies a study's results into the manual, without the folders of this machine."""
     kept, _ = record.read(out)
     kept["flags"] = {
-        name: Path(value).name if isinstance(value, str) and os.path.isabs(value) else value
+        name: _without_folders(value) if isinstance(value, str) else value
         for name, value in kept["flags"].items()
     }
     folder = docs / "results" / f"{kept['study']}-{tag}"
     record.write(folder, kept)
     shutil.copyfile(out / "results.csv", folder / "results.csv")
     return folder.name
+
+
+def _without_folders(paths: str) -> str:
+    return ",".join(Path(each).name if os.path.isabs(each) else each for each in paths.split(","))
 
 
 def redraw(docs: Path, only: str | None = None) -> list[Path]:

@@ -91,7 +91,7 @@ def define(add: common.Flags) -> None:
 
 def cells(study: common.Study) -> list[common.Cell]:
     flags = study.flags
-    study.check_sizes(flags.streams or study.tasks[0].front_end.dimension, flags.prototypes)
+    study.check_sizes(flags.streams or study.tasks[0].width, flags.prototypes)
     if flags.adapt_on == "others" and flags["test_seconds"].present:
         raise InputError("--test_seconds goes with --adapt_on=speaker; use --test_minutes")
     starts = "cdhmm", "sdchmm", *(SYSTEMS[name].start for name in flags.systems)
@@ -146,7 +146,7 @@ def unadapted_model(study: common.Study, task: common.Task, name: str) -> Recogn
     parent = task.parent(study.options())
     if name == "cdhmm":
         return parent.recognizer
-    streams = study.flags.streams or task.front_end.dimension
+    streams = study.flags.streams or task.width
     clustering = "unweighted" if name == "kmeans" else "mldc"
     return parent.using(parent.convert(streams, study.flags.prototypes, clustering).model)
 
@@ -251,13 +251,21 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
             gains += auto_claims(name, names, unadapted(part, "sdchmm"), curves[name], page)
     if gains:
         header = ["Environment", "Speech", "Unadapted", "auto", "% fewer errors", "Best rival"]
-        page.table("What auto gains", [*header, "% fewer than it"], gains)
+        about = (
+            "Speech is what each model adapts on. Unadapted, auto and the best rival are WERs. The "
+            "rival is the best other method here that keeps the model tied."
+        )
+        page.table("What auto gains", [*header, "% fewer than it"], gains, about)
     for name, part in parts.items():
         rows = [
             [SYSTEMS[system].label, unadapted(part, SYSTEMS[system].start), *wers]
             for system, wers in curves[name].items()
         ]
-        page.table(f"Word error rates in the {name} environment", ["System", "None", *names], rows)
+        title, about = (
+            f"Word error rates in the {name} environment",
+            "Each column names the speech that is adapted on.",
+        )
+        page.table(title, ["System", "None", *names], rows, about)
 
 
 def _look(name: str) -> dict[str, Any]:
@@ -283,17 +291,15 @@ def letter_claims(
     name: str, part: common.Results, words: list[int], systems: list[str], page: common.Report
 ) -> None:
     few = [count for count in words if count <= PAPER_WORDS] or words[:1]
-    lead, own = f"{name.capitalize()} environment:", name == "same"
+    lead = f"{name.capitalize()} environment:"
     # Without the letter's own systems, those with a prior answer for them.
     prefix = "letter_" * ("letter_link" in systems)
     if (link := f"{prefix}link") not in systems:
         return
     label, last = SYSTEMS[link].label, part.wer(system=link, max_words=few[-1])
-    for start, steps, paper in ("sdchmm", "", "9%"), ("cdhmm", "MLDC and then ", "20%"):
-        saved = saving(last, unadapted(part, start))
+    for start, steps, fewer in ("sdchmm", "", 9), ("cdhmm", "MLDC and then ", 20):
         claim = f"{lead} {steps}{label} at {few[-1]} words beats the unadapted {start.upper()}"
-        headline = own and start == "cdhmm"
-        page.claim(claim, f"{paper} fewer errors", f"{saved}% fewer", saved.above(0), headline)
+        page.saves(claim, fewer, last, unadapted(part, start), headline=start == "cdhmm")
 
     for better, worse, claim, paper in (
         (link, f"{prefix}full", "link structure beats full space", "more rapid"),
@@ -306,7 +312,7 @@ def letter_claims(
                 Estimate.mean(part.wer(system=s, max_words=n) for n in few) for s in (better, worse)
             )
             claim = f"{lead} {claim}, up to {few[-1]} words"
-            page.lower(claim, paper, a - b, own and paper == "more rapid")
+            page.lower(claim, paper, a - b, paper == "more rapid")
 
 
 def auto_claims(

@@ -35,7 +35,7 @@ def cells(study: common.Study) -> list[common.Cell]:
     flags = study.flags
     study.check_sizes(flags.streams, flags.prototypes)
     if "conventional" in flags.stream_definition:
-        tying.conventional_streams(flags.streams, study.tasks[0].front_end.dimension)
+        tying.conventional_streams(flags.streams, study.tasks[0].width)
     grid = study.grid(measure_parent, system="cdhmm")
     for definition, clustering in itertools.product(flags.stream_definition, flags.clustering):
         grid += study.grid(
@@ -96,11 +96,11 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         panels[1].set_ylim(bottom=0)
         panels[0].figure.legend(loc="outside lower center", ncols=3, handlelength=3)
     header = ["Streams", "Clustering", *(f"{n} prototypes" for n in sizes)]
-    page.table("Word error rates", header, [[*system, *wers[system]] for system in wers])
-    page.text(f"The CDHMM has {cdhmm}. `bhattacharyya` is the paper's modified k-means.")
+    about = f"The CDHMM has {cdhmm}. The clustering named bhattacharyya is modified k-means."
+    page.table("Word error rates", header, [[*system, *wers[system]] for system in wers], about)
     for cost, unit in COSTS[: 1 + timed]:
         rows = [[*system, *(f"{p.mean(cost):.2f}" for p in parts[system])] for system in wers]
-        page.table(unit, header, rows)
+        page.table(unit, header, rows, "Each cell is the mean over folds and seeds.")
     for correlation in results.values("correlation")[:1]:  # results.csv does not hold it.
         show_streams(page, correlation, study.flags.streams)
 

@@ -1,9 +1,8 @@
 """What do streams and prototypes trade between size, speed and accuracy?
 
 Tables 1 and 2 of Mak, Bocchieri and Barnard (1997). Every combination of the listed settings is
-converted, by default with the paper's modified k-means, packed as `sdcjax convert --pack` does, and
-decoded. The parent is packed too. PR and MS are the paper's own ratios, which take no account of
-packing: the reduction in parameters, without and with the links, and the saving in memory.
+converted, packed as `sdcjax convert --pack` does, and decoded. The parent is packed too. The
+clustering is the paper's modified k-means, unless --clustering=mldc asks for `sdcjax convert`'s.
 """
 
 import itertools
@@ -17,9 +16,9 @@ from sdcjax import tying
 from sdcjax.corpus import minutes
 
 from . import common
-from .common import Estimate
+from .common import Estimate, devices
 from .common.figures import LINES, MARKERS
-from .common.tasks import _timed
+from .common.tasks import timed
 
 QUICK = {"streams": "13,20", "prototypes": "16,32", "timing_minutes": 0.5}
 
@@ -33,9 +32,10 @@ PAPER = {
     },
 }
 """Table 1, on ATIS: for streams and prototypes, the points of WER lost, the time and MS."""
+PAPER_WER = {"mono": 9.4, "triphone": 5.2}
 HEADLINE = {"mono": (20, 128), "triphone": (20, 64)}
 MARGIN = 1.0
-"""Points of WER that still count as no loss."""
+"""Points of WER that count as no loss, for a shape that the paper lacks."""
 TIMINGS = 3
 """The samples of speech that seed 0 is timed on. Each further seed adds one."""
 SETTINGS = "mixtures", "states", "definition", "clustering", "streams", "prototypes"
@@ -50,6 +50,7 @@ def define(add: common.Flags) -> None:
     add.grid("mixtures", "16", "Gaussians in a state of each parent.")
     add.grid("states", None, "Tied triphone states of each parent. Default: as sdcjax train.")
     add.number("timing_minutes", 3, "At most this much test speech is decoded to measure time.")
+    devices.define(add)
 
 
 def shapes(study: common.Study) -> list[tuple[int, int]]:
@@ -68,8 +69,9 @@ def shapes(study: common.Study) -> list[tuple[int, int]]:
 def cells(study: common.Study) -> list[common.Cell]:
     flags = study.flags
     study.check_sizes(flags.streams, flags.prototypes)
+    devices.check(study)
     for count in flags.streams if "conventional" in flags.stream_definition else []:
-        tying.conventional_streams(count, study.tasks[0].front_end.dimension)
+        tying.conventional_streams(count, study.tasks[0].width)
     parents: dict[str, Any] = {"mixtures": flags.mixtures, "states": flags.states or ["default"]}
     grid = study.grid(measure_parent, system="cdhmm", **parents)
     choices = itertools.product(flags.stream_definition, flags.clustering, shapes(study))
@@ -122,6 +124,7 @@ def measure(study: common.Study, task: common.Task, **at: Any) -> common.Outcome
     samples = [sdcjax.take_minutes(task.test, amount, TIMINGS * draw + n) for n in range(turns)]
     times = relative_times(recognizer, parent.recognizer, samples)
     measures = {"relative_time": times.mean(), "relative_times": times, **sizes(recognizer)}
+    measures |= devices.measures(study, task, recognizer)
     return task.score(recognizer, **measures, draw=draw)
 
 
@@ -133,7 +136,7 @@ def relative_times(
 
     def seconds(system: sdcjax.Recognizer, utterances: list[np.ndarray]) -> float:
         for _ in range(2):  # Any sample may be the first to need a size of block.
-            with _timed() as cost:
+            with timed() as cost:
                 sdcjax.decode(system, utterances)
             if not cost["compiled"]:
                 break
@@ -181,23 +184,23 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
             claim = f"{common.label(other)} beats {common.label(first)}, averaged over the grid"
             page.lower(claim, "not tested", results.gap({key: other}, {key: first}))
     for index, (at, part, wer) in enumerate(zip(systems, parts, wers, strict=True)):
-        gap = wer - results.wer(system="cdhmm", mixtures=at["mixtures"], states=at["states"])
+        cdhmm = results.wer(system="cdhmm", mixtures=at["mixtures"], states=at["states"])
+        gap, before = wer - cdhmm, PAPER_WER[study.flags.context]
         saving, shape = part.mean("memory_saving"), (at.get("streams", 0), at.get("prototypes", 0))
         speed = Estimate.over(np.hstack(part.values("relative_times") or [1]))
         headline = shape == HEADLINE[study.flags.context]
-        if shape in judged and usual.items() <= at.items():
-            theirs = paper.get(shape)
+        if shape in judged and usual.items() <= at.items() and (theirs := paper.get(shape)):
+            claim = f"{name(at)} costs no more errors than in the paper"
+            page.costs(claim, (before + theirs[0], before), wer, cdhmm, headline)
+            claim = f"{name(at)} decodes in at most {theirs[1]:.2f} of the time"
             page.claim(
-                f"{name(at)} is within {MARGIN:g} point of its CDHMM",
-                f"{theirs[0]:+} points, MS {theirs[2]}" if theirs else "not reported",
-                f"{gap:+} points, MS {saving:.1f}",
-                gap.at_most(MARGIN),
-                headline,
+                claim, f"{theirs[1]:.2f}", f"{speed:.2f}", speed.at_most(theirs[1]), headline
             )
-            if theirs:
-                claim = f"{name(at)} decodes in at most {theirs[1]:.2f} of the time"
-                verdict = speed.at_most(theirs[1])
-                page.claim(claim, f"{theirs[1]:.2f}", f"{speed:.2f}", verdict, headline)
+        elif shape in judged and usual.items() <= at.items():
+            claim = f"{name(at)} is within {MARGIN:g} point of its CDHMM"
+            page.claim(
+                claim, "not reported", f"{gap:+} points, MS {saving:.1f}", gap.at_most(MARGIN)
+            )
         plain, linked = (part.mean(f"parameter_reduction{x}") for x in ("", "_with_links"))
         change, mark = f"{gap:+}" * ("streams" in at), "yes" * (index in best)
         reduction = f"{plain:.0f} ({linked:.1f})"
@@ -232,8 +235,14 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         axes.set(xlabel=f"Packed acoustic model (kB). {along}", ylabel="Word error rate (%)")
         axes.legend(handlelength=3)
     header = ["Streams × prototypes", "WER", "Against the CDHMM", "Time", "PR", "MS", "kB", "Front"]
-    page.table("Results", header, rows)
-    page.text("Time is the CPU time of scoring and search from features, relative to the CDHMM's.")
+    about = (
+        "Against the CDHMM is the WER less the parent's, in points. Time is the CPU time of "
+        "scoring and search, over the parent's. PR and MS are the 1997 paper's ratios, which "
+        "ignore packing: the reduction in parameters (in brackets with the links) and in memory. "
+        "kB is the packed size. A system is on the front if no other is both smaller and better."
+    )
+    page.table("Results", header, rows, about)
+    devices.tabulate(page, dict(zip(map(name, systems), parts, strict=True)))
 
 
 if __name__ == "__main__":

@@ -104,7 +104,7 @@ def _train(
     )
     speech = sdcjax.take_minutes(task.material.train, minutes, task.draw(seed)) if minutes else []
     if system in ("own", "as_run", "converted"):
-        own = task.parent(study.options(context="mono", states=None))
+        own = task.parent(study.options(context="mono", features="cepstra", states=None))
         model = own.convert(values.streams, values.prototypes).model
         if system == "as_run":
             model = own.train_direct(model, speech)
@@ -142,7 +142,7 @@ def _structure(parent: common.Parent, streams: int, prototypes: int) -> HMM:
 def _from_scratch(task: common.Task, data: TrainingSet, labels: list[np.ndarray]) -> Recognizer:
     """Monophones on the same labels, with the number of mixtures that held-out speech prefers."""
     tree = data.recognizer.tree
-    mono = monophones(tree.phones)
+    mono = monophones(tree.phones, states_per_phone=task.states_per_phone)
     states = mono.lookup(0, tree.state_phones, 0, 0, tree.state_positions)
     start = dataclasses.replace(data.recognizer, tree=mono)
     options = sdcjax.UpdateOptions(weight_prior=1.0, variance_prior=30.0)
@@ -207,7 +207,8 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
 
     rows: list[list[object]] = [[SYSTEMS[system], *wers[system]] for system in wers]
     rows += [[BASELINES[name], *[wer.value] * len(amounts)] for name, wer in levels.items()]
-    page.table("Word error rates", ["System", *(f"{m:g} min" for m in amounts)], rows)
+    about = "Each column has so many minutes of the new task. The last three systems use none."
+    page.table("Word error rates", ["System", *(f"{m:g} min" for m in amounts)], rows, about)
 
 
 def claims(

@@ -138,7 +138,11 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
             (a - b).below(0),
         )
     header = ["Structure", "Utterances", "Seconds", "Mean WER", "Deviation", "Best", "Worst"]
-    page.table("Spread over the sets", header, rows)
+    about = (
+        f"{structures.NAMES} Utterances and seconds are those of one training set. Deviation, best "
+        "and worst are of the sets' WERs, with the differences between folds taken out."
+    )
+    page.table("Spread over the sets", header, rows, about)
     page.text(structures.provenance(study))
 
 

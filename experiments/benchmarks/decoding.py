@@ -18,7 +18,7 @@ from sdcjax import Example, Recognizer
 from sdcjax.corpus import minutes
 from sdcjax.formats.sphinx import write_sphinx
 from sdcjax.language.network import build_network
-from sdcjax.recognition.decoder import BLOCK_FRAMES, score_blocks
+from sdcjax.recognition.blocks import BLOCK_FRAMES, score_blocks
 
 from .processes import SDCJAX, run_process
 from .rows import Row, figure, installed, skipped, speed_up, timed

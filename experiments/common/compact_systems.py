@@ -8,11 +8,13 @@ from typing import Any
 import sdcjax
 from sdcjax import HMM, Recognizer, TrainingSet, compact, tying
 from sdcjax.cli.recipe import default_budget
-from sdcjax.compact import BITS, Plan, Prepared, Recipe, Shape
+from sdcjax.compact import BITS, Plan, Prepared, Recipe, Shape, retraining
 from sdcjax.compact.plans import plans
-from sdcjax.estimation import accumulate_labelled, run_steps, steps
+from sdcjax.estimation import accumulate_labelled, mmi, run_steps, steps
 from sdcjax.estimation.labelled import Labels
-from sdcjax.training.discriminative import MMIOptions
+from sdcjax.training.contexts import states_of
+from sdcjax.training.discriminative import MMIOptions, train_mmi
+from sdcjax.training.judging import phone_fit
 from sdcjax.training.speaker_adaptive import normalise_speakers
 
 from . import distilling, few_bits, store
@@ -62,8 +64,16 @@ class Systems:
         return self.tuned(compact.build(prepared, shape, recipe, self.journal)[0])
 
     def cdhmm(self, recipe: Recipe) -> Recognizer:
-        candidates = [self.prepared(recipe, plan) for plan in self.plans(recipe)]
-        return self.tuned(few_bits.train(candidates, recipe, self.journal))
+        prepared = functools.lru_cache(2)(functools.partial(self.prepared, recipe))
+        return self.tuned(few_bits.train(self.plans(recipe), prepared, recipe, self.journal))
+
+    def phone_fit(self, recognizer: Recognizer) -> float:
+        """The measure that makes the recipe's choices, for any finished model."""
+        contexts = self.journal.call(TrainingSet.align_contexts, self.speech, self.parent.model)
+        data = self.speech.under(recognizer).labelled(states_of(recognizer.tree, contexts))
+        train = data.subset(self.task.material.train).without_garbage()
+        bigram = mmi.state_bigram(train.labels, train.num_states, power=MMIOptions.bigram_power)
+        return phone_fit(recognizer.model.emissions, data.subset(self.held_out), bigram)
 
     def own(self, make: Callable[..., Any], recipe: Recipe) -> Recognizer:
         """A user's `make(cdhmm, stats, bytes)` gives the emissions, and MMI trains them."""
@@ -78,7 +88,7 @@ class Systems:
         """A model of so many Gaussians a state, without MMI."""
         model = compact.untied(self.lda, mixtures, self.recipe, self.journal)
         if curve == "tied":
-            return self.tied_within(self.lda.room * mixtures // self.shape.mixtures, model)
+            return self.tied_within(int(self.lda.room * mixtures / self.shape.mixtures), model)
         plain = dataclasses.replace(self.allocated, model=model, bits=None)
         return compact.pack(plain, tying.Bits(5, 3, 4)) if curve == "quantised" else plain
 
@@ -119,8 +129,8 @@ class Systems:
         streams = streams or tying.streams_of(self.tied.emissions)
         return self.like_allocated(compact.tie_within(model, stats, streams, room, bits=BITS))
 
-    def varied(self, learn_links: bool = True, **mmi: float) -> Recognizer:
-        options = dataclasses.replace(self.recipe.mmi or MMIOptions(), **mmi)  # type: ignore[arg-type]
+    def varied(self, learn_links: bool = True, **changes: float) -> Recognizer:
+        options = dataclasses.replace(self.recipe.mmi or MMIOptions(), **changes)  # type: ignore[arg-type]
         recipe = dataclasses.replace(self.recipe, learn_links=learn_links, mmi=options)
         return self.tuned(compact.build(self.lda, self.shape, recipe, self.journal)[0])
 
@@ -130,9 +140,24 @@ def _converted(s: Systems) -> Recognizer:
     return s.parent.using(s.parent.convert(s.recipe.streams or 20, rows).model)
 
 
+def _converted_mmi(s: Systems) -> Recognizer:
+    given = s.parent.recognizer, _converted(s), s.task.material, s.recipe.mmi
+    return retraining.retrain(*given, journal=s.journal)
+
+
+def _parent_mmi(s: Systems) -> Recognizer:
+    data = s.speech.subset(s.task.material.train)
+    return train_mmi(s.parent.recognizer, data, s.parent.labels(data), s.held_out, s.recipe.mmi)[0]
+
+
+def _tuned_on_half(s: Systems, half: int) -> Recognizer:
+    untuned = compact.build(s.lda, s.shape, s.recipe, s.journal)[0]
+    return compact.tuned(untuned, sdcjax.speaker_folds(s.held_out, 2)[half][1])
+
+
 def _triphones(s: Systems) -> Recognizer:
     data, _ = compact.label_states(s.speech, s.held_out, s.lda.plan.states, s.journal)
-    model = steps.fit_mixtures(data, s.shape.mixtures, s.recipe.passes)
+    model = compact.untied(s.lda._replace(train=data), s.shape.mixtures, s.recipe, s.journal)
     return s.tuned(dataclasses.replace(data.recognizer, model=model))
 
 
@@ -163,7 +188,9 @@ def _sat(s: Systems) -> Recognizer:
 
 STEPS: dict[str, Callable[[Systems], Recognizer]] = {
     "parent": lambda s: s.parent.recognizer,
+    "parent_mmi": _parent_mmi,
     "converted": _converted,
+    "converted_mmi": _converted_mmi,
     "triphones": _triphones,
     "lda": lambda s: s.tuned(s.on_lda(s.untied)),
     "lda_mmi": lambda s: s.tuned(
@@ -179,6 +206,8 @@ STEPS: dict[str, Callable[[Systems], Recognizer]] = {
     "relinked": lambda s: _retrained(s, relink=True),
     "mmi": lambda s: s.varied(learn_links=False),
     "packed": Systems.varied,
+    "half": lambda s: _tuned_on_half(s, 0),
+    "other_half": lambda s: _tuned_on_half(s, 1),
     "no_speed": lambda s: s.varied(speed=0.0),
     "no_speakers": lambda s: s.varied(speakers=0.0),
     "unperturbed": lambda s: s.varied(shift=0.0, speed=0.0, speakers=0.0),

@@ -1,15 +1,14 @@
-"""The best CDHMM that fits a budget: pruned, and trained by MMI with its values rounded."""
+"""The best CDHMM that fits a budget, trained by MMI with its values rounded."""
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
-import numpy as np
 
 from sdcjax import InputError, Mixtures, Recognizer, compact, tying
-from sdcjax.compact import Prepared, Recipe
-from sdcjax.emissions.model import as_mixtures
+from sdcjax.compact import Plan, Prepared, Recipe
+from sdcjax.compact.recipe import briefly, climb
 from sdcjax.features.network import on_grid
 from sdcjax.training import Journal
 
@@ -36,44 +35,40 @@ class Rounding:
         return Mixtures(log_weights, rounded(means, self.mean_bits), variances)
 
 
-ROUNDINGS = Rounding(3, 1), Rounding(3, 2), Rounding(4, 3)
+ROUNDINGS = Rounding(3, 1), Rounding(2, 1), Rounding(3, 2), Rounding(4, 3)
 
 
-def train(candidates: Sequence[Prepared], recipe: Recipe, journal: Journal) -> Recognizer:
-    """The plan and the bits that fit the held-out speakers best before MMI, after it."""
-    options = [(each, *option) for each in candidates for option in _options(each, recipe, journal)]
-    if not options:
+def train(
+    plans: Sequence[Plan], prepare: Callable[[Plan], Prepared], recipe: Recipe, journal: Journal
+) -> Recognizer:
+    """The states, width and bits are searched for as the SDCHMM's are: after a little MMI."""
+
+    def build(option: tuple, recipe: Recipe, epochs: int | None = None) -> Recognizer:
+        prepared, rounding = prepare(Plan(*option[:-1])), option[-1]
+        mixtures = _count(prepared, rounding) / prepared.train.num_states
+        start = compact.untied(prepared, min(mixtures, recipe.mixtures), recipe, journal).emissions
+        recognizer, _ = compact.sharpen(prepared, start, recipe, journal, epochs, rounding)
+        bits = tying.Bits(rounding.mean_bits, rounding.variance_bits, _WEIGHT_BITS)
+        return compact.pack(recognizer, bits)
+
+    def fits(option: tuple) -> bool:
+        prepared = prepare(Plan(*option[:-1]))
+        return _count(prepared, option[-1]) >= prepared.train.num_states
+
+    def fit(option: tuple) -> float:
+        if not fits(option):
+            return -math.inf
+        emissions = build(option, briefly(recipe), epochs=1).model.emissions
+        return journal.call(compact.held_out_fit, prepare(Plan(*option[:-1])), emissions)
+
+    best = climb([(*plan, rounding) for plan in plans for rounding in ROUNDINGS], fit)
+    if not fits(best):
         raise InputError(f"no CDHMM fits {recipe.budget} bytes")
-
-    def fit(option: tuple[Prepared, Mixtures, Rounding]) -> float:
-        return journal.call(compact.held_out_fit, option[0], option[2](option[1]))
-
-    prepared, mixtures, rounding = max(options, key=fit)
-    recognizer, _ = compact.sharpen(prepared, mixtures, recipe, journal, rounding=rounding)
-    return compact.pack(
-        recognizer, tying.Bits._make([*dataclasses.astuple(rounding), _WEIGHT_BITS])
-    )
+    return build(best, recipe)
 
 
-def pruned(mixtures: Mixtures, frames: np.ndarray, count: int) -> Mixtures:
-    """The `count` Gaussians with the most frames, among them each state's heaviest."""
-    weights = np.exp(np.asarray(mixtures.log_weights))
-    occupancy = weights * frames[:, None]
-    occupancy[np.arange(len(weights)), weights.argmax(axis=1)] = np.inf
-    weights.flat[np.argsort(-occupancy, axis=None, kind="stable")[count:]] = 0
-    log_weights = jnp.log(weights / weights.sum(axis=1, keepdims=True))
-    return mixtures._replace(log_weights=log_weights)
-
-
-def _options(
-    prepared: Prepared, recipe: Recipe, journal: Journal
-) -> Iterator[tuple[Mixtures, Rounding]]:
-    states, width = prepared.train.num_states, prepared.width
-    for rounding in ROUNDINGS:
-        bits = width * (rounding.mean_bits + rounding.variance_bits) + _WEIGHT_BITS
-        # A slot in a state takes one bit, and there are under twice as many slots as Gaussians.
-        count = 8 * (prepared.room - 16 * width - 32) // (bits + 2)
-        if count >= states:
-            size = min(math.ceil(count / states), recipe.mixtures)
-            mixtures = as_mixtures(compact.untied(prepared, size, recipe, journal).emissions)
-            yield pruned(mixtures, prepared.train.counts, count), rounding
+def _count(prepared: Prepared, rounding: Rounding) -> int:
+    """How many Gaussians there is room for."""
+    bits = prepared.width * (rounding.mean_bits + rounding.variance_bits) + _WEIGHT_BITS
+    # A slot in a state takes one bit, and there are under three times as many slots as Gaussians.
+    return 8 * (prepared.room - 16 * prepared.width - 32) // (bits + 3)

@@ -14,7 +14,8 @@ from absl import flags
 
 from sdcjax import InputError, tying
 from sdcjax.cli import common
-from sdcjax.training.cdhmm import CONTEXTS
+from sdcjax.language.context import STATES_PER_PHONE
+from sdcjax.training.cdhmm import CONTEXTS, FEATURES
 
 from .code import Plugin
 from .tasks import DEFINITIONS
@@ -22,6 +23,7 @@ from .tasks import DEFINITIONS
 HOUSEKEEPING = {"out", "shard", "report_only", "quiet"}
 """The flags that change no result."""
 
+_OF_TRAINING = "features", "states_per_phone", "mixtures", "states", "cross_word", "choose_size"
 _QUICK = {"seeds": 1, "folds": 1, "mixtures": "4"}
 
 
@@ -107,7 +109,11 @@ def define_all(module: ModuleType, name: str) -> Flags:
     shared.text("shard", None, "i/n: run every nth cell. i counts from 0 or from 1, as you like.")
     shared.switch("report_only", "Write the report from the finished cells, and compute nothing.")
     shared.choice("context", "mono", CONTEXTS, "The parent's units.")
+    shared.choice("features", "cepstra", FEATURES, "What the parent's Gaussians model.")
+    shared.integer("states_per_phone", STATES_PER_PHONE, "The HMM states of the parent's phones.")
     shared.integer("mixtures", 16, "Gaussians in a state of the parent.")
+    shared.switch("choose_size", "Halve the parent while held-out speech has no more errors.")
+    shared.text("parent", None, "A model file to take as the parent, in place of training one.")
     shared.integer("states", None, "The parent's tied triphone states. Default: as sdcjax train.")
     shared.switch("cross_word", "Triphones see across words; --nocross_word for not.", True)
     shared.backend()
@@ -157,6 +163,11 @@ def _finish(values: flags.FlagValues, quick: Mapping[str, Any]) -> None:
         _set_defaults(values, {**_QUICK, **quick})
     if values.states and values.context != "triphone":
         raise InputError("--states needs --context=triphone")
+    for name in _OF_TRAINING if values.parent else ():
+        if values[name].present:
+            raise InputError(f"--{name} cannot go with --parent, which is trained already")
+    if values.parent and values.folds > 1:
+        raise InputError("--folds cannot go with --parent, which may have heard their speakers")
 
 
 def shard_of(text: str | None) -> slice:

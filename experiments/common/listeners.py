@@ -12,6 +12,7 @@ import numpy as np
 
 import sdcjax
 from sdcjax import InputError, Recognizer
+from sdcjax.formats.c_project import as_pcm
 from sdcjax.language.automaton import END, START, word_automaton
 
 from .orders import RATE, Clip
@@ -34,19 +35,29 @@ def decode(recognizer: Recognizer, clips: Sequence[Clip]) -> list[Guess]:
 
 def listen(recognizer: Recognizer, clips: Sequence[Clip]) -> list[Guess]:
     """All clips as one stream, through `Listener`."""
-    listener = sdcjax.Listener(recognizer, 0)
-    results = [result for piece in stream(clips) for result in listener.feed(piece)]
-    return _by_clip([result.to_json() for result in results + listener.finish()], clips)
+    return _by_clip(in_python(recognizer, stream(clips)), clips)
 
 
 def device(recognizer: Recognizer, clips: Sequence[Clip]) -> list[Guess]:
-    """The same stream, through the exported C project, built for this machine."""
-    samples = b"".join(piece.tobytes() for piece in stream(clips))
+    """The same stream, through the exported C project."""
+    return _by_clip(in_c(recognizer, stream(clips)), clips)
+
+
+def in_python(recognizer: Recognizer, pieces: Sequence[np.ndarray]) -> list[dict[str, Any]]:
+    """What `sdcjax listen` prints."""
+    listener = sdcjax.Listener(recognizer, 0)
+    results = [result for piece in pieces for result in listener.feed(piece)]
+    return [result.to_json() for result in results + listener.finish()]
+
+
+def in_c(recognizer: Recognizer, pieces: Sequence[np.ndarray]) -> list[dict[str, Any]]:
+    """What the exported program prints, built for this machine."""
+    samples = b"".join(piece.tobytes() for piece in pieces)
     with tempfile.TemporaryDirectory() as folder:
         sdcjax.write_c(folder, recognizer, 0)
         subprocess.run(["make"], cwd=folder, check=True, capture_output=True)
         heard = subprocess.check_output([Path(folder, "listen")], input=samples)
-    return _by_clip(list(map(json.loads, heard.splitlines())), clips)
+    return list(map(json.loads, heard.splitlines()))
 
 
 def pocketsphinx(recognizer: Recognizer, clips: Sequence[Clip], grammar: str) -> list[Guess]:
@@ -60,7 +71,7 @@ def pocketsphinx(recognizer: Recognizer, clips: Sequence[Clip], grammar: str) ->
     decoder.activate_search("task")
     for clip in clips:
         decoder.start_utt()
-        decoder.process_raw(_integers(clip.samples).tobytes(), full_utt=True)
+        decoder.process_raw(as_pcm(clip.samples).tobytes(), full_utt=True)
         decoder.end_utt()
         text = best.hypstr if (best := decoder.hyp()) else ""
         slots = _slots(recognizer, text.split()) if text else None
@@ -71,11 +82,7 @@ def pocketsphinx(recognizer: Recognizer, clips: Sequence[Clip], grammar: str) ->
 def stream(clips: Sequence[Clip]) -> list[np.ndarray]:
     """Each clip, and then a second in which its last tenth of a second goes back and forth."""
     tails = (np.pad(clip.samples[-RATE // 10 :], (0, _GAP), "reflect")[-_GAP:] for clip in clips)
-    return [_integers(np.append(c.samples, tail)) for c, tail in zip(clips, tails, strict=True)]
-
-
-def _integers(samples: np.ndarray) -> np.ndarray:
-    return np.rint(samples * 32768).clip(-32768, 32767).astype("<i2")
+    return [as_pcm(np.append(c.samples, tail)) for c, tail in zip(clips, tails, strict=True)]
 
 
 def _by_clip(results: list[dict[str, Any]], clips: Sequence[Clip]) -> list[Guess]:

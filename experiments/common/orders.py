@@ -5,6 +5,7 @@ The layout and the rule for mixing in noise are those of Picovoice's speech-to-i
 
 import functools
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -48,11 +49,15 @@ class Orders:
             raise InputError(f"{path}: lists no recording in {self.split}/")
         return [Clip(name, read_audio(self.folder / name, RATE), slots[name]) for name in names]
 
-    def noisy(self, decibels: int, seed: int) -> list[Clip]:
-        """The ratio is between the energies of the loudest blocks. The sum peaks at a half."""
+    def noisy(self, decibels: int, seed: int, talkers: Sequence[Clip] = ()) -> list[Clip]:
+        """The ratio is between the energies of the loudest blocks. The sum peaks at a half.
+
+        With `talkers`, the noise is three to eight of them at once.
+        """
         rng, clips = np.random.default_rng([seed, decibels]), []
         for clip in self.clean:
-            noise = self._noise(rng, len(clip.samples))
+            count = len(clip.samples)
+            noise = _crowd(rng, count, talkers) if talkers else self._noise(rng, count)
             gain = np.sqrt(_loudest(clip.samples) / _loudest(noise) / 10 ** (decibels / 10))
             clips.append(clip._replace(samples=_peaking(clip.samples + gain * noise, 0.5)))
         return clips
@@ -95,6 +100,12 @@ def _synthetic(rng: np.random.Generator, count: int) -> np.ndarray:
     kinds = (among[rng.integers(len(among))] for among in (noises.STEADY, noises.SUDDEN))
     steady, sudden = (_peaking(kind(rng, count, RATE), 1) for kind in kinds)
     return rng.uniform(0.1, 1) * steady + sudden
+
+
+def _crowd(rng: np.random.Generator, count: int, talkers: Sequence[Clip]) -> np.ndarray:
+    voices = (talkers[n].samples for n in rng.integers(len(talkers), size=rng.integers(3, 9)))
+    starting = (np.roll(_peaking(voice, 1), rng.integers(len(voice))) for voice in voices)
+    return np.sum([np.resize(voice, count) for voice in starting], axis=0)
 
 
 def _loudest(samples: np.ndarray) -> float:

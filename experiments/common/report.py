@@ -1,7 +1,6 @@
 """report.md: claims with their verdicts, figures, tables, and how to reproduce them."""
 
 import contextlib
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,8 +15,13 @@ from .estimates import Estimate, Verdict
 from .figures import STYLE, headline
 from .flags import as_arguments
 from .results import Results
+from .tables import escaped, latex_table, markdown_table
 
 CLAIMS = "Claim", "Paper", "Here", "Verdict"
+_ABOUT_CLAIMS = (
+    "Paper is what the paper found, on its own corpus. Here is the same measure on this one. "
+    "Points are differences between two WERs, and changes in percent are relative to a WER."
+)
 
 
 class Report:
@@ -30,6 +34,7 @@ class Report:
         self.figures: dict[str, str] = {}
         self.tables: dict[str, str] = {}
         self.blocks: list[str] = []
+        self._latex: list[str] = []
 
     def claim(
         self, claim: str, paper: str, ours: str, verdict: Verdict, headline: bool = False
@@ -48,14 +53,42 @@ class Report:
         if gap is not None:
             self.claim(claim, paper, f"{gap:+} points", gap.below(0), headline)
 
+    def saves(
+        self, claim: str, paper: float, new: Estimate, old: Estimate, headline: bool = False
+    ) -> None:
+        """Claims that `new` has fewer errors than `old`, by the `paper`'s percentage or more."""
+        saved = (new / old - 1) * -100
+        said = f"{paper:g}% fewer errors"
+        self.claim(
+            f"{claim} by {paper:g}%", said, f"{saved}% fewer", saved.at_least(paper), headline
+        )
+
+    def costs(
+        self,
+        claim: str,
+        paper: tuple[float, float],
+        new: Estimate,
+        old: Estimate,
+        headline: bool = False,
+    ) -> None:
+        """Claims that `new` over `old` is at most the ratio of the `paper`'s two WERs."""
+        theirs, ours = 100 * (paper[0] / paper[1] - 1), (new / old - 1) * 100
+        said = f"{theirs:+.0f}% errors ({paper[0]:.1f} against {paper[1]:.1f})"
+        here = f"{ours:+.0f}% ({new.value:.1f} against {old.value:.1f})"
+        self.claim(claim, said, here, ours.at_most(theirs), headline)
+
     def text(self, markdown: str) -> None:
         """A paragraph or heading. Pass a user's text through `escaped` first."""
         self.blocks.append(markdown)
 
-    def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-        """A table under the heading `title`."""
-        self.tables[title] = markdown_table(header, rows)
+    def table(
+        self, title: str, header: Sequence[str], rows: Iterable[Sequence[object]], about: str = ""
+    ) -> None:
+        """A table under the heading `title`. `about` explains its columns, below it."""
+        rows = list(rows)
+        self.tables[title] = "\n\n".join(filter(None, [markdown_table(header, rows), about]))
         self.blocks += [f"## {title}", self.tables[title]]
+        self._latex.append(latex_table(f"{title} ({self.subject}). {about}", header, rows))
 
     @contextlib.contextmanager
     def figure(
@@ -107,6 +140,11 @@ class Report:
     def verdicts(self) -> str:
         return markdown_table(CLAIMS, self.claims)
 
+    def latex(self) -> str:
+        """The claims and every table, for a paper that uses the package booktabs."""
+        claims = latex_table(f"Claims ({self.subject}).", CLAIMS, self.claims, wrapped=True)
+        return "\n".join([claims] * bool(self.claims) + self._latex)
+
 
 def page_of(about: str, report: Report, record: Mapping[str, Any]) -> str:
     """The text of report.md, for a study with the docstring `about`."""
@@ -119,7 +157,7 @@ def page_of(about: str, report: Report, record: Mapping[str, Any]) -> str:
         "95% intervals over speakers and seeds, and comparisons are paired. A claim holds if its "
         "whole interval agrees with it, and does not hold if none of it does.",
         *[f"**{record['note']}**"] * bool(record["note"]),
-        *["## Claims", report.verdicts()] * bool(report.claims),
+        *["## Claims", report.verdicts(), _ABOUT_CLAIMS] * bool(report.claims),
         *report.blocks,
         "## To reproduce",
         f"    {record['program']} {as_arguments(flags)}",
@@ -143,18 +181,3 @@ def tested_on(record: Mapping[str, Any]) -> str:
     # A study may score only a part of the test speech, or a further corpus too.
     words = min(sum(scored.values()) or corpus["words"], corpus["words"])
     return f"Tested on {speech}: {corpus['speakers']} speakers, {words:,} words{repeats}."
-
-
-def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Floats get one decimal, and estimates their intervals."""
-
-    def line(row: Sequence[object]) -> str:
-        cells = (f"{x:.1f}" if isinstance(x, float) else escaped(str(x)) for x in row)
-        return f"| {' | '.join(cells)} |"
-
-    return "\n".join([line(header), "|---" * len(header) + "|", *map(line, rows)])
-
-
-def escaped(text: str) -> str:
-    """`text` on one line, such that Markdown shows it as it is."""
-    return re.sub(r"[\\`*|<\[\]&]|(?<!\w)_|_(?!\w)", r"\\\g<0>", " ".join(text.split()))

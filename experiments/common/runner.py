@@ -169,8 +169,9 @@ class _Run:
         report = make_report(self.module, self.study, results, self.out, described["note"])
         page = page_of(str(self.module.__doc__), report, described)
         write_text(self.out / "report.md", page.encode(errors="replace").decode())
+        write_text(self.out / "tables.tex", report.latex().encode(errors="replace").decode())
         found = report.verdicts() if report.claims else next(iter(report.tables.values()), "")
-        summary = f"{found}\n\nreport.md, results.csv and figures are in {self.out}"
+        summary = f"{found}\n\nreport.md, results.csv, tables.tex and figures are in {self.out}"
         return results.rows(corpus=self.study.facts["name"]), summary
 
     def _report_part(self, results: Results, total: int) -> tuple[list[dict], str]:

@@ -6,9 +6,11 @@ from sdcjax import InputError
 
 from .figures import label
 from .flags import Flags
-from .report import escaped
 from .study import Study
+from .tables import escaped
 from .tasks import K_MEANS
+
+NAMES = "M16-n128 means a parent of 16 Gaussians a state, tied to 128 prototypes a stream."
 
 
 def define(add: Flags) -> None:

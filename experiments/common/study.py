@@ -12,7 +12,7 @@ from absl import flags
 from sdcjax import Corpus, FrontEnd, InputError, Lexicon, TrainingOptions, load_corpus, tying
 from sdcjax.cli.common import open_corpus
 from sdcjax.corpus import minutes, take_minutes
-from sdcjax.language.context import STATES_PER_PHONE
+from sdcjax.formats.model_file import load_model
 
 from . import store
 from .cells import Cell, Outcome, Setting
@@ -45,7 +45,13 @@ class Study:
 
     @functools.cached_property
     def tasks(self) -> list[Task]:
-        return self.open(self.corpus, self.flags.folds)
+        if not self.flags.parent:
+            return self.open(self.corpus, self.flags.folds)
+        given = load_model(self.flags.parent)
+        (task,) = self.open(self.corpus, 1, given.front_end)
+        task.given, self.flags.context = given, "triphone" if len(given.tree.subjects) else "mono"
+        self.depends_on(given)
+        return [task]
 
     @functools.cached_property
     def facts(self) -> dict[str, Any]:
@@ -53,7 +59,7 @@ class Study:
         return {
             "name": self.corpus.name,
             "synthetic": self.corpus.synthetic,
-            "features": first.front_end.dimension,
+            "features": first.width,
             "train_minutes": round(minutes(first.material.everything), 2),
             "held_out_minutes": round(minutes(first.held_out), 2),
             "borrowed": first.material.borrowed,
@@ -69,6 +75,8 @@ class Study:
         corpus = load_corpus(corpus) if isinstance(corpus, str) else corpus
         tasks = make_tasks(corpus, folds, front_end)
         for task in tasks:
+            task.states_per_phone = self.flags.states_per_phone
+            task.choose_size = self.flags.choose_size
             if (most := self.flags.test_minutes) and most < minutes(task.test):
                 task.test = take_minutes(task.test, most)
         self.depends_on([(task.key, task.test) for task in tasks])
@@ -92,7 +100,7 @@ class Study:
 
     def options(self, **changes: Any) -> TrainingOptions:
         """The parent's options: the flags', with `changes` such as `mixtures` or `seed`."""
-        names = "context", "mixtures", "states", "cross_word"
+        names = "context", "features", "mixtures", "states", "cross_word"
         given: dict[str, Any] = {name: self.flags[name].value for name in names}
         return TrainingOptions(**given | changes)
 
@@ -128,16 +136,17 @@ class Study:
     ) -> None:
         """Refuses streams or prototypes that no parent with these flags could have."""
         task, values = self.tasks[0], self.flags
-        states = STATES_PER_PHONE * (len(task.corpus.lexicon.phones) + 2)
+        states = values.states_per_phone * (len(task.corpus.lexicon.phones) + 2)
         if values.context == "triphone":
             # By default a tied state gets nine seconds of speech.
             tied = np.min(values.states or minutes(task.material.train) * 60 / 9)
             states = max(states, int(tied))
         most = states * int(np.min(values.mixtures if mixtures is None else mixtures))
+        most = tying.model_size(task.given.model).gaussians if task.given else most
         tying.check_sizes(
             int(np.max(streams)),
             int(np.max(prototypes)),
-            dimension=task.front_end.dimension,
+            dimension=task.width,
             gaussians=most,
         )
 

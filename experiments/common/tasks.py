@@ -15,6 +15,7 @@ import numpy as np
 import sdcjax
 from sdcjax import HMM, Corpus, Example, FrontEnd, InputError, Recognizer, Stats, tying
 from sdcjax.corpus import minutes
+from sdcjax.language.context import STATES_PER_PHONE
 from sdcjax.training import Material, TrainingOptions, TrainingSet
 from sdcjax.training.material import enough
 
@@ -39,12 +40,24 @@ class Task:
     material: Material
     test: list[Example]
     fold: int = 0
+    states_per_phone: int = STATES_PER_PHONE
+    choose_size: bool = False
+    """Whether held-out speech may choose a smaller parent than its options ask for."""
+    given: Recognizer | None = None
+    """The parent, if it is not to be trained."""
     _parents: dict[TrainingOptions, "Parent"] = dataclasses.field(default_factory=dict, repr=False)
 
     @functools.cached_property
     def key(self) -> str:
         """A hash of all that training sees. The test speech is no part of it."""
         return store.digest(self.front_end, self.corpus.lexicon, self.language_model, self.material)
+
+    @property
+    def width(self) -> int:
+        """Of the features that the parent's Gaussians model."""
+        return (
+            self.given.model.emissions.means.shape[-1] if self.given else self.front_end.dimension
+        )
 
     @property
     def held_out(self) -> list[Example]:
@@ -55,8 +68,8 @@ class Task:
         """The CDHMM that `sdcjax train` gives with these options, from the store if it is there."""
         options = options or TrainingOptions()
         if options not in self._parents:
-            train = functools.partial(self._train, options)
-            trained = store.recognizer("parent", (self.key, options), train)
+            sized = self._sized(options) if self.choose_size else options
+            trained = self.given or self._trained(sized, self.material.borrowed)
             self._parents[options] = Parent(self, trained)
         return self._parents[options]
 
@@ -83,16 +96,32 @@ class Task:
         """
         return seed + 10_000 * self.fold
 
-    def _train(self, options: TrainingOptions) -> Recognizer:
-        (train, held_out, borrowed), everything = self.material, self.material.everything
-        logger.info(
-            "Training a %d-mixture %s parent on %.1f minutes of %s",
-            *(options.mixtures, options.context, minutes(everything), self.corpus.name),
-        )
-        start = sdcjax.untrained(
-            everything, self.front_end, self.corpus.lexicon, self.language_model
-        )
-        return sdcjax.train_cdhmm(start, train, held_out, options, absorb_held_out=borrowed)
+    def _sized(self, options: TrainingOptions) -> TrainingOptions:
+        """`options` with the Gaussians halved for as long as that adds no held-out errors."""
+
+        def errors(recognizer: Recognizer) -> int:
+            return int(self.score(recognizer, self.material.held_out).errors.sum())
+
+        best = self._trained(options, absorb=False)
+        while (half := sdcjax.model_size(best.model).gaussians // 2) >= best.tree.num_states:
+            smaller = dataclasses.replace(options, gaussians=half)
+            if errors(trial := self._trained(smaller, absorb=False)) > errors(best):
+                break
+            options, best = smaller, trial
+        return options
+
+    def _trained(self, options: TrainingOptions, absorb: bool) -> Recognizer:
+        def train() -> Recognizer:
+            (train, held_out, _), everything = self.material, self.material.everything
+            logger.info(
+                "Training a %d-mixture %s parent on %.1f minutes of %s",
+                *(options.mixtures, options.context, minutes(everything), self.corpus.name),
+            )
+            language = self.corpus.lexicon, self.language_model
+            start = sdcjax.untrained(everything, self.front_end, *language, self.states_per_phone)
+            return sdcjax.train_cdhmm(start, train, held_out, options, absorb_held_out=absorb)
+
+        return store.recognizer("parent", (self.key, options, self.states_per_phone, absorb), train)
 
 
 def make_tasks(corpus: Corpus, folds: int = 1, front_end: FrontEnd | None = None) -> list[Task]:
@@ -225,7 +254,7 @@ class Parent:
 
         def once() -> dict[str, Any]:
             arguments = self.stats, partition, prototypes, clustering, jax.random.key(seed)
-            with _timed() as cost:
+            with timed() as cost:
                 model, info = jax.block_until_ready(tying.convert(self.model, *arguments))
             return {"model": model, "loss": float(info.loss), **cost}
 
@@ -245,7 +274,7 @@ class Parent:
 
 
 @contextlib.contextmanager
-def _timed() -> Iterator[dict[str, float]]:
+def timed() -> Iterator[dict[str, float]]:
     """Gives the CPU `seconds` of a block, and whether JAX `compiled` anything in it."""
     cost = {"seconds": -time.process_time(), "compiled": False}
 

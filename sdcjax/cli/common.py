@@ -96,7 +96,7 @@ class Flags:
         self.integer("max_active", max_active, "The most hypotheses kept at a frame.")
 
     def rejection(self) -> None:
-        about = "Reject an utterance that is less sure. Default: 0.5 with a grammar, otherwise 0."
+        about = "Reject an utterance that is less sure. Default: 0.33 with a grammar, otherwise 0."
         self.number("min_confidence", None, about, positive=False)
         self._check("min_confidence", lambda value: 0 <= value <= 1, "it must be from 0 to 1")
 

@@ -1,7 +1,15 @@
 """The most accurate model within a budget of bytes, in four stages: features, tie, MMI, pack."""
 
 from sdcjax.compact.features import Prepared, label_states, prepare_features
-from sdcjax.compact.gaussians import BITS, held_out_fit, sharpen, tie, tie_within, untied
+from sdcjax.compact.gaussians import (
+    BITS,
+    held_out_fit,
+    sharpen,
+    tie,
+    tie_on_grid,
+    tie_within,
+    untied,
+)
 from sdcjax.compact.plans import Plan, Recipe, Shape, least_budget
 from sdcjax.compact.recipe import (
     Best,
@@ -31,6 +39,7 @@ __all__ = [
     "prepare_features",
     "sharpen",
     "tie",
+    "tie_on_grid",
     "tie_within",
     "train_best",
     "train_within",

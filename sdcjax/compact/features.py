@@ -106,9 +106,9 @@ def prepare_features(
     """Estimates LDA, or trains the plan's network: briefly for a `trial`, or on from a `start`."""
     width = train.recognizer.front_end.dimension
     if (options := plan.network) is None:
-        seen = journal.call(with_lda, train, recipe.splice)
+        seen = journal.call(with_lda, train, recipe.splice, plan.width)
         room = recipe.budget - count_bytes(seen)["transform"]
-        if room < least_room(plan, width):
+        if room < least_room(plan, plan.width or width):
             return Prepared(train, held_out, plan, recipe.budget)
         held_out = held_out and held_out.under(seen).remembered()
         return Prepared(train.under(seen).remembered(), held_out, plan, room)

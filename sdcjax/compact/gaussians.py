@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +12,11 @@ import numpy as np
 from sdcjax import tying
 from sdcjax.compact.features import Prepared
 from sdcjax.compact.plans import UNPERTURBED, Recipe
-from sdcjax.emissions.model import HMM, Emissions, Scorer
+from sdcjax.emissions.model import HMM, Emissions, Scorer, SubspaceMixtures, as_mixtures
 from sdcjax.emissions.stats import Stats
 from sdcjax.estimation import Dataset, accumulate_labelled, mmi
 from sdcjax.estimation.steps import fit_mixtures
+from sdcjax.features.network import on_grid
 from sdcjax.recognition import Recognizer
 from sdcjax.training.discriminative import MMIOptions, Trainee, Trainer, as_stored
 from sdcjax.training.journal import Journal
@@ -25,17 +27,24 @@ logger = logging.getLogger(__name__)
 
 BITS = tying.Bits(means=6, variances=4, log_weights=4)
 """What `tie` leaves room for."""
+_MOST_SHARE = 1.4
+"""No state gets more than so many times the Gaussians of the average one."""
+_GRID_BITS = 3, 1
+"""Of a mean and of a variance."""
 _FLATTER = 3
 """Trained on few frames and with unit variances, a network's scores are so many times flatter."""
 
 
-def untied(prepared: Prepared, mixtures: int, recipe: Recipe, journal: Journal) -> HMM:
-    """A CDHMM: the Gaussians that the network learnt, or else `mixtures` a state by EM."""
+def untied(prepared: Prepared, mixtures: float, recipe: Recipe, journal: Journal) -> HMM:
+    """A CDHMM: the Gaussians that the network learnt, or else `mixtures` an average state by EM."""
     data = prepared.train
     gaussians: Emissions | None = prepared.gaussians
     if gaussians is None:
-        logger.info("Fitting %d Gaussians to each of %d states", mixtures, data.num_states)
-        gaussians = journal.call(fit_mixtures, data, mixtures, recipe.passes, recipe.seed).emissions
+        total = math.floor(mixtures * data.num_states)
+        most = min(math.ceil(_MOST_SHARE * mixtures), max(recipe.mixtures, math.ceil(mixtures)))
+        logger.info("Fitting %d Gaussians to %d states", total, data.num_states)
+        settings = most if mixtures > 1 else 1, recipe.passes, recipe.seed, total
+        gaussians = journal.call(fit_mixtures, data, *settings).emissions
     return HMM(gaussians, _self_loop(data))
 
 
@@ -44,6 +53,21 @@ def tie(prepared: Prepared, cdhmm: HMM, streams: int, refit: bool = True) -> HMM
     stats = None if prepared.network else accumulate_labelled(cdhmm, prepared.train)
     partition = tying.correlated_streams(tying.model_correlation(cdhmm, stats), streams)
     return tie_within(cdhmm, stats, partition, prepared.room, refit and stats is not None, BITS)
+
+
+def tie_on_grid(cdhmm: HMM) -> HMM:
+    """A few-bit CDHMM as the SDCHMM that it is: each feature is a stream, with a prototype for each
+    pair of a mean and a variance on their clipped grids."""
+    mixtures = jax.device_get(as_mixtures(cdhmm.emissions))
+    live, width = np.isfinite(mixtures.log_weights), mixtures.means.shape[-1]
+    levels = []
+    for field, bits in zip((mixtures.means, np.log(mixtures.variances)), _GRID_BITS, strict=True):
+        rounded = np.asarray(on_grid(field[live], bits))
+        levels.append(np.linspace(rounded.min(axis=0), rounded.max(axis=0), 2**bits))
+    means, logs = (x.reshape(-1, width) for x in np.broadcast_arrays(levels[0][:, None], levels[1]))
+    links = np.full((*live.shape, width), len(means) - 1, np.int32)
+    tied = SubspaceMixtures(mixtures.log_weights, means, np.exp(logs), links, np.arange(width))
+    return cdhmm._replace(emissions=tied._replace(links=tying.nearest_links(mixtures, tied)))
 
 
 def tie_within(

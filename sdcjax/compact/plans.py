@@ -22,8 +22,10 @@ _LEAST_NETWORK_FRAMES = 60_000
 _FRAMES_PER_WEIGHT, _MOST_WIDTH = 3, 224
 _GAUSSIANS_SHARE = 0.2
 """Of the budget, at most, beside a network."""
-_LINK_BITS = 2.0, 2.8, 4.0
-"""For each feature of a Gaussian: many coarse Gaussians, or fewer and finer ones."""
+_LEAST_BITS, _COARSE_BITS, _FINE_BITS = 2.0, 2.8, 4.0
+"""Of links, for each feature of a Gaussian: many coarse Gaussians, or fewer and finer ones."""
+_NARROW = 0.77
+"""The share of the features that the narrower LDA keeps."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,16 +73,29 @@ class Plan(NamedTuple):
     """At most this many."""
     network: NetworkOptions | None = None
     """None for LDA and MLLT."""
+    width: int | None = None
+    """The features that LDA keeps, by default as many as the front end has."""
 
     def __str__(self) -> str:
         net = self.network
         features = net and f"a network of {net.blocks} × {net.width} in {net.bits} bits"
-        return f"{self.states} states on {features or 'LDA'}"
+        return f"{self.states} states on {features or 'LDA'}" + f" to {self.width}" * bool(
+            self.width
+        )
 
 
 class Shape(NamedTuple):
-    mixtures: int
+    """An SDCHMM on a plan's states and features."""
+
+    mixtures: float
+    """The Gaussians of an average state. A state with more frames gets more."""
     streams: int
+    grid: bool = False
+    """Whether the prototypes start on the grid of a few-bit CDHMM, and not from MLDC."""
+
+    def __str__(self) -> str:
+        start = " on a grid" * self.grid
+        return f"{self.mixtures:.1f} Gaussians a state in {self.streams} streams{start}"
 
 
 def check_budget(budget: int, least: int) -> None:
@@ -91,7 +106,9 @@ def check_budget(budget: int, least: int) -> None:
 def least_budget(parent: Recognizer) -> int:
     """The least budget for this recogniser's phones and front end: a Gaussian a monophone state."""
     states, width = parent.tree.num_roots, parent.front_end.dimension
-    return max(MIN_BUDGET, math.ceil(_overhead(width, 16) + states * _gaussian_bytes(width, 2.8)))
+    return max(
+        MIN_BUDGET, math.ceil(_overhead(width, 16) + states * _gaussian_bytes(width, _COARSE_BITS))
+    )
 
 
 def plans(parent: Recognizer, frames: int, recipe: Recipe) -> list[Plan]:
@@ -109,7 +126,7 @@ def plans(parent: Recognizer, frames: int, recipe: Recipe) -> list[Plan]:
         recipe.features == "auto" and frames >= _LEAST_NETWORK_FRAMES
     ):
         outputs = min(max(8 * round(math.sqrt(recipe.budget) / 72), 24), 64)
-        each = _gaussian_bytes(outputs, _LINK_BITS[1])
+        each = _gaussian_bytes(outputs, _COARSE_BITS)
         for count in states(_GAUSSIANS_SHARE * recipe.budget / each):
             room = recipe.budget - count * each - _overhead(outputs, 32)
             if network := _network(width, outputs, room, frames, recipe.effort, live):
@@ -118,8 +135,9 @@ def plans(parent: Recognizer, frames: int, recipe: Recipe) -> list[Plan]:
             raise InputError(f"{recipe.budget} bytes leave no room for a network: use LDA features")
     # Only a network learns to hear through noise, which clean held-out speech would not show.
     if recipe.features == "lda" or (recipe.features == "auto" and not (live and found)):
-        each = min(recipe.mixtures, 4) * _gaussian_bytes(width, _LINK_BITS[0])
-        found += map(Plan, states(0.8 * recipe.budget / each))
+        counts = states(0.6 * recipe.budget / _gaussian_bytes(width, _COARSE_BITS))
+        widths = dict.fromkeys([math.ceil(_NARROW * width), width])
+        found += [Plan(count, None, kept) for count in counts for kept in widths]
     return found
 
 
@@ -131,18 +149,25 @@ def shapes(plan: Plan, width: int, room: int, recipe: Recipe) -> list[Shape]:
         found = [Shape(1, pairs), *[Shape(1, triples)] * (not plan.network.live)]
     else:
         spare = max(room - _overhead(width, 32), 0) / plan.states
-        coarse, fine, finest = (
-            min(max(int(spare / _gaussian_bytes(width, bits)), 1), recipe.mixtures)
-            for bits in _LINK_BITS
+        fine, coarse = (
+            min(
+                max(math.floor(100 * spare / _gaussian_bytes(width, bits)) / 100, 1),
+                recipe.mixtures,
+            )
+            for bits in (_FINE_BITS, _COARSE_BITS)
         )
-        found = [Shape(fine, pairs), Shape(coarse, pairs), Shape(fine, width), Shape(finest, width)]
-    streams = recipe.streams and min(recipe.streams, width)
-    return list(dict.fromkeys(Shape(each.mixtures, streams or each.streams) for each in found))
+        found = [Shape(fine, width), Shape(coarse, width), Shape(coarse, pairs)]
+        found += [Shape(fine, width, grid=True)] * (spare >= _gaussian_bytes(width, _FINE_BITS))
+    if streams := recipe.streams and min(recipe.streams, width):
+        found = [
+            each._replace(streams=streams) for each in found if streams == width or not each.grid
+        ]
+    return list(dict.fromkeys(found))
 
 
 def least_room(plan: Plan, width: int) -> float:
     """What the Gaussians need. A transform that leaves them less is done without."""
-    return _overhead(width, 8) + plan.states * _gaussian_bytes(width, _LINK_BITS[0])
+    return _overhead(width, 8) + plan.states * _gaussian_bytes(width, _LEAST_BITS)
 
 
 def _network(

@@ -1,12 +1,14 @@
 """The fewest errors within a budget of bytes: `train --budget` and `run --recipe=best`."""
 
 import dataclasses
+import functools
 import logging
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 from sdcjax.compact.features import Prepared, label_states, prepare_features
-from sdcjax.compact.gaussians import BITS, held_out_fit, sharpen, tie, untied
+from sdcjax.compact.gaussians import BITS, held_out_fit, sharpen, tie, tie_on_grid, untied
 from sdcjax.compact.plans import Plan, Recipe, Shape, check_budget, least_budget, plans, shapes
 from sdcjax.corpus import Example
 from sdcjax.recognition import Recognizer, tune
@@ -19,7 +21,9 @@ from sdcjax.tying.learnt_links import Linked
 
 logger = logging.getLogger(__name__)
 
-_TRIAL_FRAMES = 1_000_000
+Option = TypeVar("Option", bound=tuple)
+
+_TRIAL_FRAMES = 600_000
 _NETWORK_WEIGHTS = {"language_weight": 8.0, "word_penalty": 0.0}
 """Where tuning starts. A network's scores are flatter than the parent's."""
 
@@ -90,7 +94,10 @@ def build(
 ) -> tuple[Recognizer, int]:
     """Tie, MMI, pack: the SDCHMM of one shape, and its epochs as `sharpen` gives them."""
     cdhmm = untied(prepared, shape.mixtures, recipe, journal)
-    tied = journal.call(tie, prepared, cdhmm, shape.streams, recipe.refit).emissions
+    if shape.grid:
+        tied = tie_on_grid(cdhmm).emissions
+    else:
+        tied = journal.call(tie, prepared, cdhmm, shape.streams, recipe.refit).emissions
     start = Linked._make([tied, cdhmm.emissions]) if recipe.learn_links else tied
     recognizer, epochs = sharpen(prepared, start, recipe, journal, epochs)
     return pack(recognizer, BITS), epochs
@@ -99,9 +106,10 @@ def build(
 def best_plan(
     speech: TrainingSet, held_out: Sequence[Example], recipe: Recipe, journal: Journal
 ) -> Plan:
-    """The features and states that fit the held-out speakers best, before tying and MMI.
+    """The features and states that fit the held-out speakers best.
 
-    Short trials choose among networks. Only a fully trained one can be compared with LDA.
+    Short trials choose among networks, and among LDAs. Only a fully trained network can be
+    compared with LDA, and that is done before tying and MMI.
     """
     others = speech.subset(held_out)
     options = plans(speech.recognizer, int(speech.lengths.sum() - others.lengths.sum()), recipe)
@@ -110,36 +118,57 @@ def best_plan(
         logger.info("%s %s", "Trying" if trial else "Finishing", plan)
         parts = label_states(speech, held_out, plan.states, journal)
         prepared = prepare_features(*parts, plan, recipe, journal, trial)
-        cdhmm = untied(prepared, shapes_of(prepared, recipe)[0].mixtures, recipe, journal)
+        shape = shapes_of(prepared, recipe)[0]
+        if trial and not plan.network:
+            return trial_fit(prepared, shape, recipe, journal)
+        cdhmm = untied(prepared, shape.mixtures, recipe, journal)
         found = journal.call(held_out_fit, prepared, cdhmm.emissions)
         logger.info("Held-out fit %.4f", found)
         return found
 
-    def best(among: list[Plan], trial: bool) -> Plan:
-        compare = len(among) > 1 and others
-        return max(among, key=lambda plan: fit(plan, trial)) if compare else among[0]
-
     kinds = [p for p in options if not p.network], [p for p in options if p.network]
-    return best([best(kind, trial=True) for kind in kinds if kind], trial=False)
+    if not others:
+        return (kinds[0] or kinds[1])[0]
+    best = [climb(kinds[0], partial(fit, trial=True))] if kinds[0] else []
+    best += [_best(kinds[1], partial(fit, trial=True))] if kinds[1] else []
+    return _best(best, partial(fit, trial=False))
 
 
 def best_shape(prepared: Prepared, recipe: Recipe, journal: Journal) -> Shape:
-    """The mixtures and streams whose SDCHMM fits the held-out speakers best.
+    """The mixtures, streams and start with the best `trial_fit`."""
+    options = shapes_of(prepared, recipe)[: None if prepared.held_out else 1]
+    return _best(options, lambda shape: trial_fit(prepared, shape, recipe, journal))
 
-    MMI favours fewer and finer Gaussians, so each is judged packed and after a short run of it. A
-    network's Gaussians are discriminative already, and get none.
+
+def trial_fit(prepared: Prepared, shape: Shape, recipe: Recipe, journal: Journal) -> float:
+    """How the SDCHMM of this shape fits the held-out speakers, packed and after a little MMI.
+
+    MMI favours fewer and finer Gaussians. A network's are discriminative already, and get none.
     """
+    brief = dataclasses.replace(recipe, mmi=None) if prepared.network else briefly(recipe)
+    recognizer, _ = build(prepared, shape, brief, journal, epochs=int(bool(brief.mmi)))
+    found = journal.call(held_out_fit, prepared, recognizer.model.emissions)
+    logger.info("%s: held-out fit %.4f", shape, found)
+    return found
+
+
+def briefly(recipe: Recipe) -> Recipe:
+    """`recipe` with one short epoch of MMI."""
     short = recipe.mmi and dataclasses.replace(recipe.mmi, epochs=1, epoch_frames=_TRIAL_FRAMES)
-    trial = dataclasses.replace(recipe, mmi=None if prepared.network else short)
+    return dataclasses.replace(recipe, mmi=short)
 
-    def fit(shape: Shape) -> float:
-        recognizer, _ = build(prepared, shape, trial, journal, epochs=int(bool(trial.mmi)))
-        found = journal.call(held_out_fit, prepared, recognizer.model.emissions)
-        logger.info("%d Gaussians a state in %d streams: held-out fit %.4f", *shape, found)
-        return found
 
-    options = shapes_of(prepared, recipe)
-    return max(options, key=fit) if len(options) > 1 and prepared.held_out else options[0]
+def climb(options: Sequence[Option], fit: Callable[[Option], float]) -> Option:
+    """Starts at the first of these tuples, and takes the best value of each field in turn."""
+    best, fit = options[0], functools.cache(fit)
+    for field in range(len(best)):
+        rest = best[:field], best[field + 1 :]
+        best = _best([each for each in options if (each[:field], each[field + 1 :]) == rest], fit)
+    return best
+
+
+def _best(options: Sequence[Option], fit: Callable[[Option], float]) -> Option:
+    return max(options, key=fit) if len(options) > 1 else options[0]
 
 
 def shapes_of(prepared: Prepared, recipe: Recipe) -> list[Shape]:

@@ -1,10 +1,11 @@
 """Maximum mutual information (MMI) without lattices, as a differentiable function of scores.
 
-The numerator is a fixed alignment, and the denominator every path through a bigram of tied states
+The numerator is an alignment, and the denominator every path through a bigram of tied states
 learnt from that alignment. Neither knows of words or utterances, so speech is cut into equal
 chunks, one compilation serves a whole corpus, and the cost does not grow with the vocabulary.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -123,6 +124,7 @@ def mmi_objective(
     acoustic_scale: float = 0.1,
     boost: float = 0.0,
     likelihood_weight: float = 0.0,
+    tolerance: int = 0,
 ) -> Float[Array, ""]:
     """log P(alignment | speech) a frame, without the alignment's own constant graph weight.
 
@@ -133,19 +135,50 @@ def mmi_objective(
       acoustic_scale: multiplies the scores. A low one keeps competitors alive on training speech.
       boost: nats that a path gains for each frame of a wrong state (Povey et al., 2008).
       likelihood_weight: this share of the alignment's scaled log-likelihood is added.
+      tolerance: a path whose changes of state lie up to this many frames from the alignment's is
+        right too. It is static.
     """
     if jnp.shape(states) != scores.shape[:2] or scores.ndim != 3:
         raise InputError(
             f"scores {scores.shape} must be [chunks, frames, states] "
             f"and states {jnp.shape(states)} must be [chunks, frames]"
         )
-    states = jnp.asarray(states)[..., None]
-    known, wrong = states >= 0, states != jnp.arange(scores.shape[-1])[None, None]
-    boosted = acoustic_scale * scores + jnp.where(wrong, boost, 0)
+    states = jnp.asarray(states)
+    known, near = states[..., None] >= 0, _around(states, tolerance)
+    each = jnp.arange(scores.shape[-1])[None, None]
+    right = functools.reduce(
+        jnp.logical_or, [x[..., None] == each for x in jnp.unstack(near, axis=-1)]
+    )
+    boosted = acoustic_scale * scores + jnp.where(right, 0, boost)
     totals = log_totals(jnp.where(known, boosted, 0), denominator)
-    aligned = jnp.where(known, jnp.take_along_axis(scores, states, axis=-1), 0)
-    numerator = (1 + likelihood_weight) * acoustic_scale * aligned.sum()
-    return (numerator - totals.sum()) / jnp.maximum(known.sum(), 1)
+    nearby = jnp.where(known, acoustic_scale * jnp.take_along_axis(scores, near, axis=-1), 0)
+    aligned = nearby[..., tolerance].sum()
+    numerator = _nearby_totals(nearby, states).sum() if tolerance else aligned
+    return (numerator + likelihood_weight * aligned - totals.sum()) / jnp.maximum(known.sum(), 1)
+
+
+def _around(values: Int[Array, "chunks frames"], reach: int) -> Int[Array, "chunks frames near"]:
+    padded, frames = jnp.pad(values, ((0, 0), (reach, reach)), "edge"), values.shape[1]
+    return jnp.stack([padded[:, n : n + frames] for n in range(2 * reach + 1)], axis=-1)
+
+
+def _nearby_totals(
+    scores: Float[Array, "chunks frames near"], states: Int[Array, "chunks frames"]
+) -> Float[Array, " chunks"]:
+    """The log of the sum over the paths that visit `states` in order, each near its own frames."""
+    reach, never = scores.shape[-1] // 2, -1e30
+    visits = _around(jnp.cumsum(jnp.diff(states, prepend=states[:, :1]) != 0, axis=1), reach)
+    # A visit counts once, and nothing moves into or out of the frames that give no evidence.
+    usable = jnp.diff(visits, prepend=-1) > 0
+    usable &= (_around(states, reach) >= 0) == (states[..., None] >= 0)
+    scores, moves = jnp.where(usable, scores, never), visits[:, 1:, :, None] - visits[:, :-1, None]
+
+    def step(alpha: Array, frame: tuple[Array, Array]) -> tuple[Array, None]:
+        emitted, allowed = frame
+        return emitted + jax.nn.logsumexp(jnp.where(allowed, alpha[:, None], never), axis=-1), None
+
+    frames = scores[:, 1:].swapaxes(0, 1), ((moves == 0) | (moves == 1)).swapaxes(0, 1)
+    return jax.nn.logsumexp(jax.lax.scan(step, scores[:, 0], frames)[0], axis=-1)
 
 
 def pruned_log_likelihoods(

@@ -145,14 +145,29 @@ def doubling(
 
 
 def growth(
-    mixtures: int, passes: int, options: UpdateOptions = UPDATE, seed: int = 0
+    mixtures: int,
+    passes: int,
+    options: UpdateOptions = UPDATE,
+    seed: int = 0,
+    states: int = 1,
+    total: float = math.inf,
 ) -> list[Step[Training]]:
-    """The schedule from single Gaussians to `mixtures`, with `passes` for each doubling."""
-    sizes = doublings(mixtures)
-    return [step for size in sizes for step in doubling(size, size, passes, options, seed)]
+    """The schedule from single Gaussians to `mixtures`, with `passes` for each doubling.
+
+    Given the number of `states` and a `total`, they share out that many Gaussians by their frames.
+    """
+    totals = {size: total_at(size, mixtures, states, total) for size in doublings(mixtures)}
+    return [s for n, most in totals.items() for s in doubling(n, n, passes, options, seed, most)]
 
 
-def fit_mixtures(data: Dataset, mixtures: int, passes: int = 10, seed: int = 0) -> HMM:
-    """A new CDHMM on the labels of `data`, with `passes` of EM for each doubling."""
+def total_at(size: int, mixtures: int, states: int, total: float) -> float:
+    """The Gaussians in all when mixtures have doubled to `size`. It rises by equal factors."""
+    return states * (total / states) ** math.log(size, max(mixtures, 2))
+
+
+def fit_mixtures(
+    data: Dataset, mixtures: int, passes: int = 10, seed: int = 0, total: float = math.inf
+) -> HMM:
+    """A new CDHMM on the labels of `data`, of at most `total` Gaussians, as `growth` makes it."""
     start = Training(single_gaussians(data), data)
-    return run_steps(start, growth(mixtures, passes, seed=seed))[0].model
+    return run_steps(start, growth(mixtures, passes, UPDATE, seed, data.num_states, total))[0].model

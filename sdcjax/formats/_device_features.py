@@ -14,16 +14,27 @@ from sdcjax.formats._image_writer import ImageWriter, in_fields, record
 from sdcjax.recognition import Recognizer
 from sdcjax.tying import grids
 
+_DENSE_FRAME_RATE = 90
+
 
 def feature_fields(image: ImageWriter, recognizer: Recognizer) -> dict[str, Any]:
-    fields = _cepstra_fields(image, recognizer.front_end) | {"hold": 1}
+    fields = _cepstra_fields(image, recognizer.front_end)
     if recognizer.network is not None:
         fields |= _network_fields(image, jax.tree.map(np.asarray, recognizer.network))
     if recognizer.transform is not None:
         transform = np.asarray(recognizer.transform, np.float32)
         fields["transform"], fields["splice"] = _matrix(image, transform[:, :-1]), recognizer.splice
         fields["offsets"] = image.part(transform[:, -1], "<f4")
-    return fields
+    last = fields.get("num_blocks", 0) + (recognizer.transform is not None)
+    live = isinstance(recognizer.network, LiveNetwork)
+    return fields | {"hold": hold_of(recognizer), "thinning": 0 if live else last}
+
+
+def hold_of(recognizer: Recognizer) -> int:
+    """The frames that one score serves. At 100 frames a second, every other one is enough."""
+    if isinstance(recognizer.network, LiveNetwork):
+        return SPACING
+    return 2 if recognizer.front_end.frame_rate > _DENSE_FRAME_RATE else 1
 
 
 def on_grid(values: Any, most_bits: int) -> tuple[np.ndarray, float, float]:
@@ -70,7 +81,6 @@ def _network_fields(image: ImageWriter, network: Network) -> dict[str, Any]:
         blocks.append(record("sdc_block", before=before, after=after, **fields))
     return {
         "num_blocks": len(blocks),
-        "hold": hold,
         "centre": image.part(network.centre, "<f4"),
         "inverse_spread": image.part(1 / network.spread, "<f4"),
         "blocks": image.part(blocks),

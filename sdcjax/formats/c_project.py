@@ -62,6 +62,11 @@ def missing_tools() -> list[str]:
     return [tool for tool in _TOOLS if not shutil.which(tool)]
 
 
+def as_pcm(samples: Real[np.ndarray, " samples"]) -> np.ndarray:
+    """The 16-bit little-endian samples that a device takes."""
+    return np.rint(scaled(samples)).clip(-32768, 32767).astype("<i2")
+
+
 def emulate(
     recognizer: Recognizer, samples: Real[np.ndarray, " samples"], **settings: Any
 ) -> tuple[list[dict[str, Any]], DeviceCost]:
@@ -73,7 +78,7 @@ def emulate(
         raise InputError(f"emulating a device needs {' and '.join(missing)}")
     with tempfile.TemporaryDirectory() as folder:
         write_c(folder, recognizer, **settings)
-        np.rint(scaled(samples)).clip(-32768, 32767).astype("<i2").tofile(Path(folder, "audio.raw"))
+        as_pcm(samples).tofile(Path(folder, "audio.raw"))
         command = "make", "--no-print-directory", "emulate", "AUDIO=audio.raw"
         done = subprocess.run(command, cwd=folder, capture_output=True, encoding="utf-8")
     if done.returncode:

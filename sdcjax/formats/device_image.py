@@ -8,13 +8,13 @@ import numpy as np
 
 from sdcjax.emissions.model import SubspaceMixtures, select_states
 from sdcjax.errors import InputError
-from sdcjax.formats._device_features import feature_fields, on_grid
+from sdcjax.formats._device_features import feature_fields, hold_of, on_grid
 from sdcjax.formats._image_writer import ImageWriter, constant, in_fields, layout
 from sdcjax.language.network import SearchNetwork
 from sdcjax.recognition import Recognizer, confidence, fits, listening, packed_network
 from sdcjax.recognition.beam_search import scaled_beam
 from sdcjax.recognition.decoder import DEFAULT_BEAM, Decoder
-from sdcjax.recognition.judges import judges_of
+from sdcjax.recognition.judges import judges_of, like_silence, pause_floor
 from sdcjax.recognition.results import Reader
 from sdcjax.tying import grids
 
@@ -23,6 +23,8 @@ MAX_WORDS = 48
 """An utterance is cut off when it has so many."""
 _JUDGING_GAUSSIANS = 256
 _DEVIATIONS = 256
+_LEAST_LINK_BITS = 4
+"""The scorer is unrolled for links of 4 to 6 bits."""
 
 
 def device_image(
@@ -47,7 +49,7 @@ def device_image(
         **feature_fields(image, recognizer),
         **_state_fields(image, recognizer, states),
         **_search_fields(image, recognizer, renumbered, beam, max_active),
-        **_utterance_fields(image, reader),
+        **_utterance_fields(image, reader, hold_of(recognizer)),
     )
 
 
@@ -74,7 +76,7 @@ def _state_fields(image: ImageWriter, recognizer: Recognizer, states: np.ndarray
     emissions: Any = jax.device_get(select_states(whole, states))  # type: ignore[arg-type]
     live, unit = np.isfinite(emissions.log_weights), constant("SDC_COSTS_PER_NAT")
     counts = grids.link_counts(links := emissions.links[live])
-    bits = max(int(counts.max() - 1).bit_length(), 1)
+    bits = max(int(counts.max() - 1).bit_length(), _LEAST_LINK_BITS)
     gaps = np.arange(constant("SDC_LOG_ADD_SIZE")) / unit
     phones = confidence.phones_of(recognizer.tree)[states]
     self_loop = np.asarray(recognizer.model.self_loop, np.float32)[states]
@@ -82,7 +84,9 @@ def _state_fields(image: ImageWriter, recognizer: Recognizer, states: np.ndarray
         "num_states": len(states),
         "num_phones": phones.max() + 1,
         "link_bits": bits,
-        "inverse_usual_spread": 1 / fits.usual_spread(whole),
+        "inverse_usual_spread": 1 / (spread := fits.usual_spread(whole)),
+        "pause_floor": spread * pause_floor(recognizer),
+        "like_silence": like_silence(recognizer),
         "worst_fit": confidence.WORST_FIT,
         "gaussians": image.part(np.append(0, live.sum(axis=1).cumsum()), "<u4"),
         "links": image.part(in_fields(links, bits, 32 // bits), "<u4"),
@@ -107,11 +111,10 @@ def _codebook_fields(image: ImageWriter, emissions: Any, counts: np.ndarray) -> 
         logs.append(np.log(deviations / step))
     codes, low, step = on_grid(np.concatenate(logs), _DEVIATIONS.bit_length() - 1)
     grid = low + step * np.arange(codes.max() + 1)
-    table = np.column_stack([np.sqrt(unit / 2) * np.exp(-grid), unit * grid])
+    table = np.column_stack([np.sqrt(unit / 2) * np.exp(-grid), unit * (grid - low)])
     widths = np.bincount(emissions.stream_of, minlength=len(counts))
     return {
         "num_streams": len(counts),
-        "most_prototypes": counts.max(),
         "streams": image.part(np.column_stack([widths, counts]), "<u2"),
         "columns": image.part(columns, layout("sdc_column")),
         "codebooks": image.part(np.column_stack([np.concatenate(means), codes]), "u1"),
@@ -147,7 +150,7 @@ def _search_fields(
     )
 
 
-def _utterance_fields(image: ImageWriter, reader: Reader) -> dict[str, Any]:
+def _utterance_fields(image: ImageWriter, reader: Reader, hold: int) -> dict[str, Any]:
     network = reader.network
     texts = [
         (word, "".join(f"{tag}\0" for tag in tags if tag))
@@ -158,7 +161,7 @@ def _utterance_fields(image: ImageWriter, reader: Reader) -> dict[str, Any]:
     times = "end_pause", "unfinished_pause", "quiet", "longest"
     frames = {name: getattr(listening, name.upper()) * reader.rate for name in times}
     return {name: math.ceil(round(value, 6)) for name, value in frames.items()} | {
-        "step": listening.STEP,
+        "step": hold * math.ceil(listening.STEP / hold),
         "max_words": MAX_WORDS,
         "closed": network.closed,
         "finished": listening.FINISHED,

@@ -19,7 +19,7 @@ from sdcjax.estimation.pruned import DEFAULT_BEAM
 from sdcjax.hmm import Graph, min_frames, pad_graph
 from sdcjax.language.context import PHONE
 from sdcjax.language.graphs import OTHER_SPEECH, TranscriptGraph, phone_starts, transcript_graph
-from sdcjax.recognition.decoder import BLOCK_FRAMES
+from sdcjax.recognition.blocks import BLOCK_FRAMES
 from sdcjax.recognition.fits import Fits, frame_fits, mean_fit, misfit
 from sdcjax.recognition.recognizer import Recognizer
 from sdcjax.records import Record

@@ -32,9 +32,9 @@ class Calibration(NamedTuple):
         return float(_logistic(np.dot(self.sentence, sentence_terms(path))))
 
 
-OPEN = Calibration((0.836, 8.478, 0.272), (11.729, 27.767, -0.333, -2.148))
+OPEN = Calibration((0.836, 8.478, 0.272), (12.097, 26.579, -1.977, -2.244))
 """For a bigram. `experiments.calibrate` fits both for the bundled model, on development speech."""
-CLOSED = Calibration((2.379, 15.826, -0.005), (-1.292, 43.88, -0.822, 1.531))
+CLOSED = Calibration((2.549, 11.985, -0.298), (-0.335, 43.315, -1.732, 1.437))
 """For phrases and grammars."""
 
 
@@ -45,9 +45,9 @@ def word_terms(span: Span) -> tuple[float, ...]:
 
 
 def sentence_terms(path: Path) -> tuple[float, ...]:
-    """Like `word_terms`, with the misfit of the pauses, which is mostly speech left out."""
+    """Like `word_terms`, with the pauses' misfit for the words' length: mostly speech left out."""
     frames, fit = sum(span.end - span.start for span in path.words), sum(s.fit for s in path.words)
-    return 1.0, fit / frames, np.log1p(max(fit - path.fit, 0)), np.log(frames)
+    return 1.0, fit / frames, np.log1p(10 * max(fit - path.fit, 0) / frames), np.log(frames)
 
 
 def phones_of(tree: ContextTree) -> Int[np.ndarray, " states"]:

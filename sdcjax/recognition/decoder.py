@@ -9,21 +9,21 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from sdcjax import released
-from sdcjax.emissions.model import Scorer
-from sdcjax.emissions.scoring import state_log_likelihoods
 from sdcjax.errors import InputError
 from sdcjax.estimation.parallel import in_threads
 from sdcjax.language.automaton import word_automaton
+from sdcjax.language.grammar import Grammar
 from sdcjax.language.network import SearchNetwork, build_network
 from sdcjax.recognition import beam_search
 from sdcjax.recognition.beam_search import BeamSearch, PackedNetwork
+from sdcjax.recognition.blocks import BLOCK_FRAMES, on_device, score_blocks
 from sdcjax.recognition.exact_search import ExactSearch
+from sdcjax.recognition.judges import Judge, judge_of
 from sdcjax.recognition.paths import Path, Scores, Search
 from sdcjax.recognition.recognizer import Recognizer
 
@@ -33,10 +33,6 @@ logger = logging.getLogger(__name__)
 DEFAULT_BEAM = 160.0
 DEFAULT_MAX_ACTIVE = 1500
 
-BLOCK_FRAMES = 256
-"""Frames are scored in blocks of this size, so that jit need not compile for each length."""
-_LONG_BLOCK, _LARGE_MODEL = 4 * BLOCK_FRAMES, 1 << 20
-"""Each call lays the model out anew. From this many numbers on, a second size repays compiling."""
 _TASK_FRAMES = 8 * BLOCK_FRAMES
 """A thread takes at least this many frames of whole utterances, and pads only its last block."""
 _CACHED_NETWORKS = 4
@@ -103,7 +99,7 @@ def decode_scores(
 class Decoder:
     """Searches under several weights at once, or under the recogniser's own. Threads can share it.
 
-    `fits` turns log-likelihoods into what is summed along each path.
+    With `fits`, each path has the fits that confidences are made of.
     """
 
     def __init__(
@@ -112,13 +108,15 @@ class Decoder:
         weights: Sequence[Balance] | None = None,
         beam: float = DEFAULT_BEAM,
         max_active: int = DEFAULT_MAX_ACTIVE,
-        fits: Callable[[Scores], Scores] | None = None,
+        fits: bool = False,
     ) -> None:
         weights = weights or [Balance(recognizer.language_weight, recognizer.word_penalty)]
         _check(recognizer, weights, beam, max_active)
         self.network, self.packed = _prepare(recognizer)
         self.self_loop = np.asarray(recognizer.model.self_loop, np.float32)
-        self.weights, self.beam, self.max_active, self.fits = weights, beam, max_active, fits
+        self.weights, self.beam, self.max_active = weights, beam, max_active
+        judged = fits or isinstance(recognizer.language_model, Grammar)
+        self.judge: Judge = judge_of(recognizer) if judged else lambda scores: (scores, None)
         self.pruned, self.local = beam_search.available(), threading.local()
 
     def paths(self, scores: Iterable[Scores]) -> Iterator[list[Path]]:
@@ -143,7 +141,7 @@ class Decoder:
                         f"but self_loop has {len(self.self_loop)}"
                     )
                 if valid := valid and piece.max() < math.inf:
-                    self.local.search.advance(piece, self.fits and self.fits(piece))
+                    self.local.search.advance(*self.judge(piece))
             paths = zip(self.weights, self.local.search.paths(), strict=True)
             if not valid:
                 logger.warning("An utterance gets no words: the emissions score it NaN or +inf.")
@@ -168,7 +166,7 @@ class Decoder:
             if path.score == -math.inf:
                 search = self.search([weights], widening)
                 for block in score(utterance):
-                    search.advance(block, self.fits and self.fits(block))
+                    search.advance(*self.judge(block))
                 (path,) = search.paths()
         return _NONE if self.network.closed and path.score == -math.inf else path
 
@@ -180,17 +178,6 @@ def in_tasks(
     return itertools.chain.from_iterable(in_threads(run, _tasks(utterances)))
 
 
-def on_device(emissions: Scorer) -> Scorer:
-    for leaf in jax.tree.leaves(emissions):
-        if not (hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex)):
-            raise InputError(
-                f"the emissions must be a pytree of arrays, but have a leaf of type "
-                f"{type(leaf).__name__}. Make them a NamedTuple, or use "
-                "jax.tree_util.register_dataclass with such fields as static"
-            )
-    return jax.device_put(emissions)
-
-
 def _relative(scores: np.ndarray) -> np.ndarray:
     best = scores.max(axis=1, keepdims=True)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -200,19 +187,6 @@ def _relative(scores: np.ndarray) -> np.ndarray:
 def _widened(scores: np.ndarray) -> Iterator[np.ndarray]:
     for start in range(0, len(scores), BLOCK_FRAMES):
         yield scores[start : start + BLOCK_FRAMES].astype(np.float32)
-
-
-def score_blocks(
-    emissions: Scorer, frames: Float[np.ndarray, "frames features"]
-) -> Iterator[Float[np.ndarray, "block states"]]:
-    """The log-likelihoods of `frames`, a block at a time."""
-    large = sum(map(np.size, jax.tree.leaves(emissions))) >= _LARGE_MODEL
-    while len(frames):
-        size = _LONG_BLOCK if large and len(frames) > _LONG_BLOCK - BLOCK_FRAMES else BLOCK_FRAMES
-        piece, frames = frames[:size], frames[size:]
-        block = np.zeros((size, piece.shape[1]), np.float32)
-        block[: len(piece)] = piece
-        yield np.asarray(state_log_likelihoods(emissions, block), np.float32)[: len(piece)]
 
 
 def _check(recognizer: Recognizer, weights: Sequence[Balance], beam: float, active: int) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from sdcjax.emissions.model import Emissions, as_mixtures, select_states
-from sdcjax.recognition.decoder import BLOCK_FRAMES, score_blocks
+from sdcjax.recognition.blocks import BLOCK_FRAMES, score_blocks
 from sdcjax.recognition.recognizer import Recognizer
 
 LEAST_FIT = 0.76

@@ -1,6 +1,7 @@
-"""The states that stand for all speech when a command's confidence is measured.
+"""How each state fits a frame, measured against a few states that stand for all speech.
 
-A device has no room for the others. Python uses the same ones, so that both accept the same.
+A device has no room for more than these judges. For commands Python uses the same ones, so that
+both accept the same.
 """
 
 import math
@@ -9,12 +10,46 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Int
 
+from sdcjax.language.grammar import Grammar
 from sdcjax.recognition import confidence, fits
-from sdcjax.recognition.decoder import score_blocks
+from sdcjax.recognition.blocks import score_blocks
 from sdcjax.recognition.paths import Scores
 from sdcjax.recognition.recognizer import Recognizer
 
 _MOST_STATES, _FRAMES = 256, 4096
+_PAUSE_FLOOR = 0.55
+_LIKE_SILENCE = 0.15
+
+Judge = Callable[[Scores], tuple[Scores, Scores | None]]
+"""From log-likelihoods to the scores that a search maximises, and the fits that it sums."""
+
+
+def judge_of(recognizer: Recognizer) -> Judge:
+    """This model's. Emissions of your own have their spread taken frame by frame."""
+    usual = fits.usual_spread(recognizer.model.emissions)
+    if usual and recognizer.language_model.is_closed:
+        return _against_judges(recognizer, usual)
+    unit = confidence.phone_fits(recognizer.tree, usual or 1)
+    if usual:
+        return lambda scores: (scores, unit(scores))
+    return lambda x: (x, unit(x / (x.max(axis=1) - np.median(x, axis=1) + 1e-6)[:, None]))
+
+
+def pause_floor(recognizer: Recognizer) -> float:
+    """How many spreads silence can fall behind the best judge.
+
+    Under a grammar a pause takes in other talk and noise at this price. Otherwise the grammar's
+    optional words would have to explain them.
+    """
+    return _PAUSE_FLOOR if isinstance(recognizer.language_model, Grammar) else math.inf
+
+
+def like_silence(recognizer: Recognizer) -> float:
+    """What a frame of a command loses of its fit if silence explains it best.
+
+    In noise alone all phones score about alike, so that any words would seem to fit.
+    """
+    return _LIKE_SILENCE * recognizer.language_model.is_closed
 
 
 def judges_of(
@@ -49,14 +84,18 @@ def judges_of(
     return np.array(chosen)
 
 
-def judged_fits(recognizer: Recognizer, spread: float) -> Callable[[Scores], Scores]:
+def _against_judges(recognizer: Recognizer, spread: float) -> Judge:
     """Like `phone_fits`, but a state stands only against the judges, as in runtime/scorer.c."""
     phones, bests = confidence.phone_bests(recognizer.tree, judges_of(recognizer))
+    floors = np.where(phones, np.inf, spread * pause_floor(recognizer)).astype(np.float32)
+    losses = np.where(phones, like_silence(recognizer), 0).astype(np.float32)
 
-    def judged(scores: Scores) -> Scores:
-        best = bests(scores)
+    def judge(scores: Scores) -> tuple[Scores, Scores]:
+        leader = (best := bests(scores)).max(axis=1, keepdims=True)
         with np.errstate(invalid="ignore"):
-            behind = np.maximum(scores, best[:, phones]) - best.max(axis=1, keepdims=True)
-        return np.fmax(np.minimum(behind / np.float32(spread), 0), confidence.WORST_FIT)
+            behind = (np.maximum(scores, best[:, phones]) - leader) / np.float32(spread)
+        fit = np.fmax(np.minimum(behind, 0), confidence.WORST_FIT)
+        silence = fit[:, phones.argmin(), None] - confidence.WORST_FIT
+        return np.maximum(scores, leader - floors), fit - losses * silence
 
-    return judged
+    return judge

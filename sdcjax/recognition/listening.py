@@ -3,7 +3,7 @@
 import functools
 import logging
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 from jaxtyping import Real
@@ -11,11 +11,10 @@ from numpy.typing import ArrayLike
 
 from sdcjax.emissions.scoring import state_log_likelihoods
 from sdcjax.features.streaming import FeatureStream
-from sdcjax.recognition import decoder, fits
-from sdcjax.recognition.confidence import phone_fits, phones_of
+from sdcjax.recognition import decoder
+from sdcjax.recognition.blocks import on_device, score_blocks
+from sdcjax.recognition.confidence import phones_of
 from sdcjax.recognition.decoder import DEFAULT_BEAM, DEFAULT_MAX_ACTIVE, Decoder
-from sdcjax.recognition.judges import judged_fits
-from sdcjax.recognition.paths import Scores
 from sdcjax.recognition.recognizer import Recognizer
 from sdcjax.recognition.results import Reader, Result
 
@@ -42,12 +41,12 @@ def recognize(
 ) -> list[Result]:
     """Like `decode`, with times, confidences and slots.
 
-    An utterance below `min_confidence` is rejected. By default that is a half under a grammar, and
+    An utterance below `min_confidence` is rejected. By default that is 0.33 under a grammar, and
     otherwise nothing is rejected.
     """
-    search = Decoder(recognizer, None, beam, max_active, fits_of(recognizer))
+    search = Decoder(recognizer, None, beam, max_active, fits=True)
     reader, numbers = Reader(recognizer, search.network, min_confidence), []
-    score = functools.partial(decoder.score_blocks, decoder.on_device(recognizer.model.emissions))
+    score = functools.partial(score_blocks, on_device(recognizer.model.emissions))
 
     def heard() -> Iterable[np.ndarray]:
         for frames, places in decoder.audible(recognizer, features):
@@ -56,15 +55,6 @@ def recognize(
 
     found = decoder.in_tasks(lambda task: search.run(task, score), heard())
     return [reader.read(path, numbers[index].tolist()) for index, (path,) in enumerate(found)]
-
-
-def fits_of(recognizer: Recognizer) -> Callable[[Scores], Scores]:
-    """`phone_fits` for this model. Emissions of your own have their spread taken frame by frame."""
-    if usual := fits.usual_spread(recognizer.model.emissions):
-        closed = recognizer.language_model.is_closed
-        return judged_fits(recognizer, usual) if closed else phone_fits(recognizer.tree, usual)
-    unit = phone_fits(recognizer.tree, 1)
-    return lambda x: unit(x / (x.max(axis=1) - np.median(x, axis=1) + 1e-6)[:, None])
 
 
 class Listener:
@@ -86,7 +76,7 @@ class Listener:
         beam: float = DEFAULT_BEAM,
         max_active: int = DEFAULT_MAX_ACTIVE,
     ) -> None:
-        front_end, ready = recognizer.front_end, Decoder(recognizer, None, beam, max_active)
+        front_end, ready = recognizer.front_end, Decoder(recognizer, None, beam, max_active, True)
         parts = recognizer.network, recognizer.transform, recognizer.splice
         self._stream, self._rate = FeatureStream(front_end, *parts), front_end.frame_rate
         if front_end.subtract_mean:
@@ -96,8 +86,8 @@ class Listener:
             )
         self._search = ready.search(look_ahead=False)
         self._reader = Reader(recognizer, ready.network, min_confidence)
-        self._emissions = decoder.on_device(recognizer.model.emissions)
-        self._fits, self._silence = fits_of(recognizer), np.argmin(phones_of(recognizer.tree))
+        self._emissions = on_device(recognizer.model.emissions)
+        self._judge, self._silence = ready.judge, np.argmin(phones_of(recognizer.tree))
         self._waiting: list[np.ndarray] = []
         self._start = self._now = self._quiet = 0
 
@@ -120,7 +110,9 @@ class Listener:
             taken, self._waiting[:STEP] = self._waiting[:STEP], []
             block = np.resize(taken, (STEP, len(taken[0])))
             scores = np.asarray(state_log_likelihoods(self._emissions, block))[: len(taken)]
-            self._search.advance(scores, fit := self._fits(scores))
+            scores, fit = self._judge(scores)
+            assert fit is not None
+            self._search.advance(scores, fit)
             self._now += len(taken)
             self._quiet = (self._quiet + STEP) * (fit[0, self._silence] == 0)
             results += self._end() if self._has_ended() else []

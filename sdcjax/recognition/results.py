@@ -11,7 +11,8 @@ from sdcjax.recognition import confidence
 from sdcjax.recognition.paths import Path
 from sdcjax.recognition.recognizer import Recognizer
 
-GRAMMAR_MIN_CONFIDENCE = 0.5
+GRAMMAR_MIN_CONFIDENCE = 0.33
+"""From `experiments.calibrate`: at this, one in 200 other sounds is taken for a command."""
 
 
 class Word(NamedTuple):

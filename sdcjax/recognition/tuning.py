@@ -26,7 +26,6 @@ from sdcjax.recognition.decoder import (
     state_scores,
 )
 from sdcjax.recognition.evaluation import count_edits, reference
-from sdcjax.recognition.listening import fits_of
 from sdcjax.recognition.paths import Path
 from sdcjax.recognition.recognizer import Recognizer
 from sdcjax.text import fold_word
@@ -99,7 +98,7 @@ def tune(
             break
     chosen = weights(_bottom(errors, best))
     tuned = dataclasses.replace(recognizer, **chosen._asdict())
-    decoder = Decoder(tuned, None, beam, max_active, fits_of(tuned))
+    decoder = Decoder(tuned, None, beam, max_active, fits=True)
     paths = [path for (path,) in decoder.paths(scores)]
     hypotheses = list(map(decoder.words, paths))
     wer = 100 * sum(map(count, references, hypotheses)) / sum(map(len, references))

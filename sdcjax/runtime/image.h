@@ -37,7 +37,7 @@ typedef struct {
   float low, scale;
 } sdc_column;
 
-// A mean that is `d` codes away costs `(d * factor)² + cost`.
+// A mean that is `d` codes away costs `(d * factor)² + cost`, which is never negative.
 typedef struct {
   float factor, cost;
 } sdc_deviation;
@@ -55,13 +55,15 @@ typedef struct {
   sdc_part cosines, delta_taps;         // Floats.
 
   // The network, if there are blocks, and the transform, if it has outputs.
-  int32_t num_blocks, hold, splice;
+  int32_t num_blocks, splice;
+  int32_t hold, thinning;  // From the window `thinning` on, one frame in `hold` is computed.
   sdc_part centre, inverse_spread, blocks, offsets;
   sdc_matrix first, last, transform;
 
   // The SDCHMM. The first `num_judges` states stand for all speech, to measure confidence by.
-  int32_t num_states, num_judges, num_phones, num_streams, most_prototypes, link_bits;
+  int32_t num_states, num_judges, num_phones, num_streams, link_bits;
   float inverse_usual_spread, worst_fit;
+  float pause_floor, like_silence;  // As in recognition/judges.py. The first is in nats.
   sdc_part streams;    // For each, its features and its prototypes (uint16).
   sdc_part columns;    // An sdc_column for each feature, stream by stream.
   sdc_part codebooks;  // For each column and prototype, the codes of mean and deviation (uint8).

@@ -48,7 +48,7 @@ static void read_result(sdc_listener* l, sdc_path path, bool whole) {
     spoken += frames, fit += span.fit;
   }
   const float left_out = fit > path.fit ? fit - path.fit : 0;
-  const float terms[] = {1, fit / spoken, logf(1 + left_out), logf(spoken)};
+  const float terms[] = {1, fit / spoken, logf(1 + 10 * left_out / spoken), logf(spoken)};
   const bool sentence = whole || !image->closed;
   const float sure = sentence ? logistic(sdc_at(image, image->sentence_weights), terms, 4) : 0;
   const int32_t kept = sentence && sure >= image->min_confidence ? count : 0;

@@ -106,6 +106,13 @@ static int32_t num_windows(const sdc_image* image) {
   return 1 + image->num_blocks + (image->transform.outputs > 0);
 }
 
+// Whether the present row is one that is scored. It then serves `hold` frames.
+static bool is_due(sdc_observer* o) {
+  const bool due = o->phase == 0;
+  o->phase = (due ? o->image->hold : o->phase) - 1;
+  return due;
+}
+
 // Gives `row` to one window, and what comes out to the next.
 static sdc_observed pass_on(sdc_observer* o, int32_t index, const float* row) {
   const sdc_image* image = o->image;
@@ -113,17 +120,15 @@ static sdc_observed pass_on(sdc_observer* o, int32_t index, const float* row) {
   for (; index < num_windows(image); ++index, row = o->row) {
     sdc_window* w = &o->windows[index];
     if (!slide(w, row)) return (sdc_observed){NULL, 0};
-    if (index == 0) {
-      add_deltas(o, w);
-      const bool skipped = o->phase > 0;
-      o->phase = (skipped ? o->phase : image->hold) - 1;
-      if (skipped) return (sdc_observed){NULL, 0};
-      if (image->num_blocks) enter_network(o);
-    } else if (index <= image->num_blocks) {
+    if (index == 0) add_deltas(o, w);
+    if (index == image->thinning && !is_due(o)) return (sdc_observed){NULL, 0};
+    if (index > image->num_blocks) {
+      run_transform(o, w);
+    } else if (index > 0) {
       run_block(o, w, &blocks[index - 1]);
       if (index == image->num_blocks) sdc_multiply(image, &image->last, o->row, o->scratch, o->row);
-    } else {
-      run_transform(o, w);
+    } else if (image->num_blocks) {
+      enter_network(o);
     }
   }
   const int32_t frames = o->pending < image->hold ? o->pending : image->hold;

@@ -2,68 +2,113 @@
 // Gaussian is a sum of look-ups in it.
 
 #include <math.h>
+#include <string.h>
 
 #include "search.h"
 #include "stages.h"
+
+#ifdef __GNUC__
+#define SDC_INLINE __attribute__((always_inline)) static inline
+#else
+#define SDC_INLINE static inline
+#endif
+
+enum { MOST_COST_BITS = 0x477FFF00 };  // Those of the float 65535.
+
+static float cost_of(const sdc_deviation* deviations, float x, const uint8_t* codes) {
+  const sdc_deviation deviation = deviations[codes[1]];
+  const float distance = (x - (float)codes[0]) * deviation.factor;
+  return distance * distance + deviation.cost;
+}
 
 // Fills in one stream's costs, from the next of the `columns` and `codes`.
 static const uint8_t* tabulate(sdc_scorer* s, const float* row, const sdc_column* columns,
                                const uint16_t* stream, const uint8_t* codes, uint16_t* costs) {
   const sdc_deviation* deviations = sdc_at(s->image, s->image->deviations);
-  float *sums = s->sums, *end = sums + stream[1], least = INFINITY;
+  float *sums = s->sums, *end = sums + stream[1];
   for (const sdc_column* column = columns; column < columns + stream[0]; ++column) {
     const float x = (row[column->feature] - column->low) * column->scale;
-    for (float* sum = sums; sum < end; ++sum, codes += 2) {
-      const sdc_deviation deviation = deviations[codes[1]];
-      const float distance = (x - (float)codes[0]) * deviation.factor;
-      *sum += distance * distance + deviation.cost;
+    if (column == columns) {
+      for (float* sum = sums; sum < end; ++sum, codes += 2) *sum = cost_of(deviations, x, codes);
+    } else {
+      for (float* sum = sums; sum < end; ++sum, codes += 2) *sum += cost_of(deviations, x, codes);
     }
   }
-  for (const float* sum = sums; sum < end; ++sum) least = *sum < least ? *sum : least;
-  for (float* sum = sums; sum < end; ++sum) {
+  // No sum is negative, so their bits compare as they do, and at less cost.
+  uint32_t lowest = UINT32_MAX, bits;
+  for (const float* sum = sums; sum < end; ++sum) {
+    memcpy(&bits, sum, sizeof bits);
+    lowest = bits < lowest ? bits : lowest;
+  }
+  float least;
+  memcpy(&least, &lowest, sizeof least);
+  for (const float* sum = sums; sum < end; ++sum) {
     const float cost = *sum - (least - 0.5F);
-    *costs++ = cost < UINT16_MAX ? (uint16_t)cost : UINT16_MAX;
-    *sum = 0;
+    memcpy(&bits, &cost, sizeof bits);
+    *costs++ = bits < MOST_COST_BITS ? (uint16_t)cost : UINT16_MAX;
   }
   return codes;
 }
 
-// A state's log-likelihood, but for a term that all states share.
-static float score(const sdc_scorer* s, int32_t state) {
+static int32_t words_a_gaussian(const sdc_image* image, int32_t bits) {
+  return (image->num_streams + 32 / bits - 1) / (32 / bits);
+}
+
+// The cost of a state. The compiler makes a copy for each usual number of `bits`, in which a word's
+// look-ups are unrolled. The table has rows of zeros for the links that pad the last word.
+SDC_INLINE int32_t mixture_cost(const sdc_scorer* s, int32_t state, const int32_t bits) {
   const sdc_image* image = s->image;
   const uint32_t* bounds = (const uint32_t*)sdc_at(image, image->gaussians) + state;
   const uint16_t* weights = sdc_at(image, image->weights);
   const uint8_t* log_add = sdc_at(image, image->log_add);
-  const int32_t bits = image->link_bits, each = 32 / bits;
-  const ptrdiff_t stride = image->most_prototypes, words = (image->num_streams + each - 1) / each;
+  const ptrdiff_t each = 32 / bits, words = words_a_gaussian(image, bits);
   const uint32_t *links = sdc_at(image, image->links), mask = (1U << bits) - 1;
-  const uint16_t* last = s->costs + image->num_streams * stride;
   int32_t total = INT32_MAX - SDC_LOG_ADD_SIZE;
   for (uint32_t gaussian = bounds[0]; gaussian < bounds[1]; ++gaussian) {
-    const uint32_t* link = links + (ptrdiff_t)gaussian * words;
+    const uint32_t *link = links + (ptrdiff_t)gaussian * words, *end = link + words;
+    const uint16_t* costs = s->costs;
     int32_t cost = weights[gaussian];
     // No cost is negative, so a Gaussian is given up as soon as it is too far behind to count.
-    for (const uint16_t* costs = s->costs; costs < last && cost < total + SDC_LOG_ADD_SIZE;) {
-      const uint16_t* end = last - costs < each * stride ? last : costs + each * stride;
-      uint32_t word = *link++;
-      do {
-        cost += costs[word & mask];
-        word >>= bits, costs += stride;
-      } while (costs != end);
-    }
+    do {
+      const uint32_t word = *link++;
+#pragma GCC unroll 8
+      for (ptrdiff_t k = 0; k < each; ++k) cost += (costs + (k << bits))[word >> k * bits & mask];
+      costs += each << bits;
+    } while (link < end && cost < total + SDC_LOG_ADD_SIZE);
     const int32_t gap = cost < total ? total - cost : cost - total;
     total = (cost < total ? cost : total) - (gap < SDC_LOG_ADD_SIZE ? log_add[gap] : 0);
   }
-  return (float)total * (-1.0F / SDC_COSTS_PER_NAT);
+  return total;
 }
 
-// A state fits as well as the best of its phone does, as in recognition/confidence.py.
+// A state's log-likelihood, but for a term that all states share.
+static float score(const sdc_scorer* s, int32_t state) {
+  int32_t cost;
+  switch (s->image->link_bits) {
+    case 4: cost = mixture_cost(s, state, 4); break;
+    case 5: cost = mixture_cost(s, state, 5); break;
+    case 6: cost = mixture_cost(s, state, 6); break;
+    default: cost = mixture_cost(s, state, s->image->link_bits);
+  }
+  return (float)cost * (-1.0F / SDC_COSTS_PER_NAT);
+}
+
+static float clipped_fit(const sdc_image* image, float behind) {
+  const float fit = behind * image->inverse_usual_spread;
+  return fit > 0 ? 0 : fit > image->worst_fit ? fit : image->worst_fit;
+}
+
+// A state fits as well as the best of its phone does, as in recognition/judges.py.
 static void set_fit(sdc_scorer* s, int32_t state) {
   const sdc_image* image = s->image;
-  const float phone = s->behind[((const uint16_t*)sdc_at(image, image->phones))[state]];
+  const uint16_t phone = ((const uint16_t*)sdc_at(image, image->phones))[state];
   const float own = s->emitted[state] - s->best;
-  const float fit = (own > phone ? own : phone) * image->inverse_usual_spread;
-  s->fits[state] = fit > 0 ? 0 : fit > image->worst_fit ? fit : image->worst_fit;
+  s->fits[state] = clipped_fit(image, own > s->behind[phone] ? own : s->behind[phone]);
+  if (phone) {
+    s->fits[state] -= s->silence_loss;
+  } else if (own < -image->pause_floor) {
+    s->emitted[state] = s->best - image->pause_floor;
+  }
 }
 
 void sdc_score_state(void* scorer, int32_t state) {
@@ -83,6 +128,7 @@ static void judge_phones(sdc_scorer* s) {
     if (own > s->best) s->best = own, s->leader = state;
   }
   for (int32_t phone = 0; phone < image->num_phones; ++phone) s->behind[phone] -= s->best;
+  s->silence_loss = image->like_silence * (clipped_fit(image, s->behind[0]) - image->worst_fit);
   for (int32_t state = 0; state < image->num_judges; ++state) set_fit(s, state);
 }
 
@@ -94,7 +140,7 @@ void sdc_scorer_begin(sdc_scorer* s, const float* row, bool judge) {
   uint16_t* costs = s->costs;
   for (int32_t k = 0; k < image->num_streams; ++k) {
     codes = tabulate(s, row, columns, stream, codes, costs);
-    columns += stream[0], stream += 2, costs += image->most_prototypes;
+    columns += stream[0], stream += 2, costs += (ptrdiff_t)1 << image->link_bits;
   }
   for (float *each = s->emitted, *end = each + image->num_states; each < end; ++each) {
     *each = SDC_UNSCORED;
@@ -108,8 +154,9 @@ void sdc_scorer_begin(sdc_scorer* s, const float* row, bool judge) {
 
 sdc_scorer sdc_scorer_lay_out(const sdc_image* image, sdc_arena* arena) {
   sdc_scorer s = {.image = image};
-  const size_t prototypes = (size_t)image->most_prototypes;
-  s.costs = sdc_take(arena, (size_t)image->num_streams * prototypes, sizeof *s.costs);
+  const int32_t bits = image->link_bits, rows = words_a_gaussian(image, bits) * (32 / bits);
+  const size_t prototypes = (size_t)1 << bits;
+  s.costs = sdc_take(arena, (size_t)rows * prototypes, sizeof *s.costs);
   s.sums = sdc_take(arena, prototypes, sizeof *s.sums);
   s.emitted = sdc_take(arena, (size_t)image->num_states, sizeof *s.emitted);
   s.fits = sdc_take(arena, (size_t)image->num_states, sizeof *s.fits);

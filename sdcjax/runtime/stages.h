@@ -41,7 +41,7 @@ typedef struct {
   float* row;
   int16_t* scratch;
   float peak;
-  int32_t phase;    // Frames until the network runs again.
+  int32_t phase;    // Frames until the next one that is scored.
   int32_t pending;  // Frames that have come in, and not yet gone out.
   int32_t flushed;  // Windows that are empty, at the end of the recording.
 } sdc_observer;
@@ -64,6 +64,7 @@ typedef struct {
   float *sums, *emitted, *fits;
   float* behind;  // How far each phone's best judge was behind the best of all.
   float best;     // The best judge's score, for this row.
+  float silence_loss;  // What each fit but that of silence loses.
   int32_t leader;  // That judge.
 } sdc_scorer;
 

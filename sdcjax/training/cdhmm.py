@@ -195,7 +195,7 @@ def split(
     if not options.gaussians and len(state.data.recognizer.tree.subjects):
         total = state.data.frames / _FRAMES_PER_GAUSSIAN * max(options.mixtures / 16, 1)
         total = max(total, 4 * states)
-    total = states * (total / states) ** math.log(size, max(options.mixtures, 2))
+    total = steps.total_at(size, options.mixtures, states, total)
     return steps.split(state, size, mixtures, options.update, options.seed, total)
 
 

@@ -5,7 +5,9 @@ import itertools
 from collections.abc import Iterator, Sequence
 from functools import partial
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sdcjax.compiling import jit_quickly
 from sdcjax.corpus import Example
@@ -26,13 +28,13 @@ from sdcjax.estimation import (
 from sdcjax.estimation.labelled import Labels
 from sdcjax.estimation.steps import Training
 from sdcjax.recognition import Recognizer, tune
+from sdcjax.training import borrowing
+from sdcjax.training.borrowing import Neighbours
 from sdcjax.training.data import TrainingSet
 
-_DIRECT = UpdateOptions(weight_prior=5.0, variance_prior=50.0)
+_DIRECT = UpdateOptions(weight_prior=20.0, variance_prior=50.0)
 _NARROWING = 0.75
 """A few passes from the broad bootstrap leave variances too wide, so their prior lies lower."""
-_LOOP_PRIOR = 4.0
-"""The frames of a self-loop's prior, for each frame of a weight's."""
 _MIN_PASSES, _MOST_PASSES = 3, 8
 """The bootstrap's broad prototypes fit new speakers well and tell states apart badly, so the
 held-out likelihood would stop training too soon."""
@@ -58,19 +60,21 @@ def train_direct(
     `labels`, or with `realign` alternate between a new Viterbi alignment and Baum-Welch, which
     suits poor labels.
 
-    The priors of `options` draw each variance and self-loop towards the average of its kind.
-    `UpdateOptions()` has none, as in the paper.
+    With a `variance_prior` in `options`, a prototype with few frames borrows its mean and variance
+    from those that serve the same states. The `weight_prior` draws weights and self-loops towards
+    the average of their kind. `UpdateOptions()` has neither, as in the paper.
     """
     options = dataclasses.replace(options, fixed=tuple(fixed))
     data = data.labelled(labels, len(tying.self_loop))
-    step = partial(direct_pass, options=options)
+    near = borrowing.neighbours(_tying_only(tying, *data.moments).emissions)
+    step = partial(direct_pass, near=near, options=options)
     schedule = itertools.repeat(step)
     if realign:
         alternately = partial(step, all_paths=True), lambda state: step(steps.relabelled(state))
         schedule = itertools.chain([step], itertools.cycle(alternately))  # type: ignore[assignment]
     passes = (_MOST_PASSES if held_out else _MIN_PASSES) if passes is None else passes
 
-    start = Training(bootstrap(tying, data, options), data)
+    start = Training(bootstrap(tying, data, near, options), data)
     if not held_out or passes < _MIN_PASSES:
         return run_steps(start, itertools.islice(schedule, passes))[0].model
     later = itertools.islice(iterate(start, schedule), _MIN_PASSES - 1, passes)
@@ -78,46 +82,57 @@ def train_direct(
     return best_of(models, partial(mean_log_likelihood, batches=held_out), _MIN_GAIN)[0]
 
 
-def bootstrap(tying: HMM, data: Dataset, options: UpdateOptions = _DIRECT) -> HMM:
+def bootstrap(tying: HMM, data: Dataset, near: Neighbours, options: UpdateOptions = _DIRECT) -> HMM:
     """The first SDCHMM of direct training: a frame counts equally for its state's components."""
     blank = _tying_only(tying, *data.moments)
     fields = {"weights": "log_weights", "means": "means", "variances": "variances"}
     kept = {fields[n]: getattr(tying.emissions, fields[n]) for n in fields if n in options.fixed}
     self_loop = (tying if "transitions" in options.fixed else blank).self_loop
     start = HMM(blank.emissions._replace(**kept), self_loop)
-    return _update(start, accumulate_labelled(blank, data), options, 1.0)
+    return _update(start, accumulate_labelled(blank, data), near, options, 1.0)
 
 
 def direct_pass(
-    state: Training, options: UpdateOptions = _DIRECT, all_paths: bool = False
+    state: Training, near: Neighbours, options: UpdateOptions = _DIRECT, all_paths: bool = False
 ) -> tuple[Training, Stats]:
     """A step of direct training: EM on the labels or, with `all_paths`, Baum-Welch."""
     stats = accumulate(*state) if all_paths else accumulate_labelled(*state)
-    return Training(_update(state.model, stats, options, _NARROWING), state.data), stats
+    return Training(_update(state.model, stats, near, options, _NARROWING), state.data), stats
 
 
 _tying_only = jit_quickly(tying_only)
 
 
-@jit_quickly
-def _update(model: HMM, stats: Stats, options: UpdateOptions, narrowing: float) -> HMM:
+def _update(
+    model: HMM, stats: Stats, near: Neighbours, options: UpdateOptions, narrowing: float
+) -> HMM:
     """`update` with priors that suit seconds of speech, where a state's spread is far too wide."""
-    (emissions, self_loop), _ = update(model, stats, dataclasses.replace(options, variance_prior=0))
+    model, counts = _unsmoothed(model, stats, options)
+    if not options.variance_prior:
+        return model
+    emissions = model.emissions
+    counts, means, variances = (np.asarray(x, float) for x in (counts, *emissions[1:3]))
+    usual, uncertain = borrowing.usual_variances(near, counts, variances), np.zeros(())
+    if "means" not in options.fixed:
+        means, uncertain = borrowing.smoothed_means(near, counts, means, usual)
     if "variances" not in options.fixed:
-        count, variances = (
-            prototype_moments(emissions, central_moments(stats))[0],
-            emissions.variances,
-        )
-        typical = narrowing * jnp.average(variances, 0, count + TINY, keepdims=True)
-        pull = options.variance_prior / (count + options.variance_prior + TINY)
-        emissions = emissions._replace(variances=variances + pull * (typical - variances))
+        pull = options.variance_prior / (counts + options.variance_prior)
+        variances += pull * (narrowing * usual - variances) + uncertain
+    means, variances = jax.device_put([x.astype(emissions.means.dtype) for x in (means, variances)])
+    return model._replace(emissions=emissions._replace(means=means, variances=variances))
+
+
+@jit_quickly
+def _unsmoothed(model: HMM, stats: Stats, options: UpdateOptions) -> tuple[HMM, jax.Array]:
+    """The model with priors on its weights and self-loops alone, and each prototype's frames."""
+    (emissions, self_loop), _ = update(model, stats, dataclasses.replace(options, variance_prior=0))
     if "transitions" not in options.fixed:
-        visits, prior = jnp.sum(stats.occupancy, axis=1), _LOOP_PRIOR * options.weight_prior
+        visits, prior = jnp.sum(stats.occupancy, axis=1), options.weight_prior
         # The median leaves out silence, which has most frames and the longest stays.
         typical = jnp.nanmedian(jnp.where(visits > 0, self_loop, jnp.nan))
         smoothed = (stats.stays + prior * typical) / (visits + prior + TINY)
         self_loop = jnp.where(prior > 0, smoothed, self_loop)
-    return HMM(emissions, self_loop)
+    return HMM(emissions, self_loop), prototype_moments(emissions, central_moments(stats))[0]
 
 
 def flat_start_labels(data: TrainingSet, passes: int = 10) -> Labels:

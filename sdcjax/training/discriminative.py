@@ -72,16 +72,18 @@ class MMIOptions:
     """If given, an epoch stops after about this many frames, and the next goes on from there."""
     likelihood_weight: float = 0.05
     """This share of the alignment's log-likelihood is added to the objective."""
-    shift: float = 0.3
+    shift: float = 0.15
     """Each chunk is moved by a random vector, of this share of each feature's deviation."""
     scale: float = 0.0
     """Each feature of a chunk is stretched by a random factor that deviates this much from 1."""
     speed: float = 0.1
     """Each chunk is made faster or slower by up to this share."""
-    speakers: float = 1.0
+    speakers: float = 0.7
     """Each chunk gets a random fMLLR transform, this many times as far out as a speaker's is."""
-    bigram_power: float = 0.25
+    bigram_power: float = 0.6
     """The denominator's counts are raised to this, so that it knows less of the training text."""
+    tolerance: int = dataclasses.field(default=3, metadata={"static": True})
+    """Frames by which a change of state may miss the alignment's. A network's count as three."""
 
 
 class Trainee(NamedTuple):
@@ -271,7 +273,8 @@ def _step(
         else:
             scores = state_log_likelihoods(emissions, features)
         weights = scale, options.boost, options.likelihood_weight
-        gain = mmi.mmi_objective(scores, chunks.states, bigram, *weights)
+        tolerance = options.tolerance if network is None else round(options.tolerance / SPACING)
+        gain = mmi.mmi_objective(scores, chunks.states, bigram, *weights, tolerance)
         if network is not None:
             # Without this Jacobian, a network would gain likelihood by shrinking its outputs.
             spread = jnp.log(features.var(axis=(0, 1)) + 1e-6).sum() / 2

@@ -12,26 +12,27 @@ from sdcjax.training.data import TrainingSet
 _UTTERANCES_AT_ONCE = 128
 
 
-def with_lda(data: TrainingSet, splice: int = 4) -> Recognizer:
+def with_lda(data: TrainingSet, splice: int = 4, width: int | None = None) -> Recognizer:
     """The recogniser of `data` with a transform for its labels. `data.under` it gives the features.
 
     LDA reads the static features of `splice` frames on either side, in place of Δ and ΔΔ.
-    Ready-made features have no known static part, so they go a frame at a time. The width stays.
+    Ready-made features have no known static part, so they go a frame at a time. It keeps `width`
+    features, by default as many as there were.
     """
     recognizer, labels = data.recognizer, data.labels
-    width = recognizer.front_end.dimension
+    given = recognizer.front_end.dimension
     splice = 0 if recognizer.front_end.kind == "precomputed" else splice
     used = np.flatnonzero([len(states) for states in labels])
 
     def pairs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for start in range(0, len(used), _UTTERANCES_AT_ONCE):
             part = used[start : start + _UTTERANCES_AT_ONCE]
-            inputs = (data.examples[i].features[:, : width // 3 if splice else width] for i in part)
+            inputs = (data.examples[i].features[:, : given // 3 if splice else given] for i in part)
             spliced = [transforms.splice(features, splice) for features in inputs]
             yield np.concatenate(spliced), np.concatenate([labels[i] for i in part])
 
     moments = transforms.class_moments(pairs(), recognizer.tree.num_states)
-    transform = transforms.lda(moments, width)
+    transform = transforms.lda(moments, width or given)
     transform = transforms.compose(transforms.mllt(moments.transformed(transform)), transform)
     # Rounded before any Gaussian is fitted, the transform takes a quarter of the room.
     transform = transforms.in_whole_numbers(transform, moments)

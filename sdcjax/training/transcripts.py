@@ -1,5 +1,6 @@
 """Leaves out of training the utterances whose transcripts do not fit their speech."""
 
+import itertools
 import logging
 from collections.abc import Mapping, Sequence
 
@@ -20,6 +21,9 @@ _MARGIN = 0.1
 """Seconds that stay on either side of what a transcript covers."""
 _FAR_WORSE = 0.2
 _MOST_NAMED = 20
+_AT_ONCE = 32
+_GLANCE, _CLEARLY = 4, 0.05
+"""An utterance passes at once if every so-many-th frame fits with this much to spare."""
 
 
 def doubtful(
@@ -32,13 +36,21 @@ def doubtful(
     """
     fits_of, paths = frame_fits(recognizer), best_nodes(recognizer.model, data)[1]
 
-    def judge(index: int) -> tuple[float, tuple[int, int] | None]:
-        if not len(states := data.graphs[index].states[paths[index]]):
-            return 1.0, None
-        fits = fits_of(data.features(index), states)
-        return mean_fit(fits), misfit(fits)
+    def judge(first: int) -> list[tuple[float, tuple[int, int] | None]]:
+        some = range(first, min(first + _AT_ONCE, len(data)))
+        states = [data.graphs[index].states[paths[index]] for index in some]
+        frames = [data.features(index)[: len(own)] for index, own in zip(some, states, strict=True)]
+        glanced = [np.concatenate([x[::_GLANCE] for x in part]) for part in (frames, states)]
+        rest, found = fits_of(*glanced) if len(glanced[0]) else np.zeros(0), []
+        for heard, own in zip(frames, states, strict=True):
+            glance, rest = np.split(rest, [len(own[::_GLANCE])])
+            if misfit((fits := np.repeat(glance, _GLANCE)) - _CLEARLY):
+                fits = fits_of(heard, own)
+            found.append((mean_fit(fits), misfit(fits)))
+        return found
 
-    means, stretches = zip(*in_threads(judge, range(len(data))), strict=True)
+    judged = itertools.chain.from_iterable(in_threads(judge, range(0, len(data), _AT_ONCE)))
+    means, stretches = zip(*judged, strict=True)
     if rough and np.median(means) < LEAST_FIT:
         logger.warning(
             "Most transcripts fit their speech badly (fit %.2f). Are they shifted by a row?",

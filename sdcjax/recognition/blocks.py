@@ -1,0 +1,40 @@
+"""Scores utterances of any length in blocks of a fixed size."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from sdcjax.emissions.model import Scorer
+from sdcjax.emissions.scoring import state_log_likelihoods
+from sdcjax.errors import InputError
+
+BLOCK_FRAMES = 256
+"""Frames are scored in blocks of this size, so that jit need not compile for each length."""
+_LONG_BLOCK, _LARGE_MODEL = 4 * BLOCK_FRAMES, 1 << 20
+"""Each call lays the model out anew. From this many numbers on, a second size repays compiling."""
+
+
+def score_blocks(
+    emissions: Scorer, frames: Float[np.ndarray, "frames features"]
+) -> Iterator[Float[np.ndarray, "block states"]]:
+    """The log-likelihoods of `frames`, a block at a time."""
+    large = sum(map(np.size, jax.tree.leaves(emissions))) >= _LARGE_MODEL
+    while len(frames):
+        size = _LONG_BLOCK if large and len(frames) > _LONG_BLOCK - BLOCK_FRAMES else BLOCK_FRAMES
+        piece, frames = frames[:size], frames[size:]
+        block = np.zeros((size, piece.shape[1]), np.float32)
+        block[: len(piece)] = piece
+        yield np.asarray(state_log_likelihoods(emissions, block), np.float32)[: len(piece)]
+
+
+def on_device(emissions: Scorer) -> Scorer:
+    for leaf in jax.tree.leaves(emissions):
+        if not (hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex)):
+            raise InputError(
+                f"the emissions must be a pytree of arrays, but have a leaf of type "
+                f"{type(leaf).__name__}. Make them a NamedTuple, or use "
+                "jax.tree_util.register_dataclass with such fields as static"
+            )
+    return jax.device_put(emissions)
