@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 C_FILES := $(wildcard sdcjax/*/*.c sdcjax/*/*/*.c)
 
-.PHONY: demo test test-slow lint lint-c docs pages model wheel-check clean
+.PHONY: demo test test-slow lint lint-c docs pages studies model wheel-check clean
 
 demo: $(VENV)/.installed
 	$(BIN)/sdcjax run $(if $(CORPUS),--corpus="$(CORPUS)")
@@ -34,6 +34,9 @@ docs: $(VENV)/.installed-docs
 
 pages: $(VENV)/.installed
 	$(BIN)/python -m experiments.pages
+
+studies: $(VENV)/.installed-test
+	$(BIN)/python -m experiments.rerun --data="$(DATA)"
 
 wheel-check:
 	PYTHON="$(PYTHON)" bash .ci/check-install

@@ -26,13 +26,11 @@ _LIBRISPEECH = f"--corpus={{data}}/librispeech {_LDA}"
 _KALDI = "--corpus={data}/librispeech --parent={out}/kaldi.npz"
 _TABLE_1 = "--streams=4,13,20,39 --prototypes=256,128,64,16 --paired --timing_minutes=0.5"
 _ORDERS = "--corpus={data}/orders --others={data}/librispeech,{data}/an4"
-_LIVE = "train --corpus={data}/librispeech --live --budget=60000"
 
 MODELS = {
     "kaldi": "import_model --format=kaldi --source={data}/kaldi-models/librispeech "
     "--lm={data}/librispeech/bigram.arpa",
-    "network60": f"{_LIVE} --features=network --effort=2",
-    "lda60": f"{_LIVE} --features=lda",
+    "live60": "train --corpus={data}/librispeech --live --budget=60000 --features=network",
 }
 """The commands that make the model files which some runs name."""
 RUNS = {
@@ -53,25 +51,21 @@ RUNS = {
     "rapid_adaptation-an4-noise": f"{_CHOSEN} --adapt_on=others --environments=changed "
     "--systems=link,link_classes,map,auto,auto_unsupervised --streams=20 --words=11 "
     "--seconds=15,60,240",
-    "rapid_adaptation-librispeech": "--corpus={data}/librispeech --context=triphone "
-    "--systems=link,auto --words=11 --seconds=30",
     "online_adaptation-an4": f"{_AN4} --generalist={{data}}/librispeech --states_per_phone=6 "
     "--mixtures=8 --words=100,500,2500",
-    "transfer-an4": f"{_AN4} --source={{data}}/librispeech --features=lda --minutes=0.5,4 "
-    "--systems=transferred,auto,own,map,scratch,shuffled",
+    "transfer-an4": "--corpus={data}/an4 --source={data}/librispeech --features=lda "
+    "--minutes=0.5,4 --systems=transferred,auto,own,map,scratch,shuffled",
     "frontier-librispeech": f"{_LIBRISPEECH} --budgets=25000,50000,100000,250000 "
     "--curves=tied,quantised --systems=parent",
     "frontier-librispeech-learnt": f"{_LIBRISPEECH} --budgets=100000,200000 "
     "--curves=learnt,network --systems=parent",
     "frontier-librispeech-steps": f"{_LIBRISPEECH} --curves=none --budget=100000 "
-    "--systems=parent,parent_mmi,converted,converted_mmi,lda,allocated,packed,half,other_half",
-    "frontier-an4": f"{_AN4} --budgets=25000,64000 --curves=tied,quantised,learnt,network "
-    "--systems=parent",
-    "frontier-an4-device": "--corpus={data}/an4 --budgets=20000,64000 --curves=tied,learnt "
+    "--systems=parent,parent_mmi,converted,converted_mmi,allocated,packed,half,other_half",
+    "frontier-an4": "--corpus={data}/an4 --budgets=20000,64000 --curves=tied,learnt "
     "--systems=parent --device",
-    "commands-orders": f"{_ORDERS} --seeds=3 --ways=decode,listen,device",
-    "commands-sizes": f"{_ORDERS} --models={{out}}/lda60.npz,{{out}}/network60.npz,en "
-    "--ways=device,pocketsphinx",
+    "commands-orders": f"{_ORDERS} --ways=decode,listen,device",
+    "commands-sizes": "--corpus={data}/orders --models={out}/live60.npz,en "
+    "--ways=device,pocketsphinx --snr=6,15,24",
 }
 """For each folder of docs/results, the flags of the study that it is named after."""
 

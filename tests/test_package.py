@@ -15,7 +15,7 @@ from sdcjax.recognition import beam_search
 ROOT = Path(__file__).parents[1]
 LAYERS = (
     *("hmm", "emissions", "estimation", "tying", "adaptation", "features", "language"),
-    *("corpus", "recognition", "training", "formats", "cli"),
+    *("corpus", "recognition", "training", "compact", "formats", "cli"),
 )
 
 

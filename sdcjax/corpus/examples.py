@@ -25,6 +25,7 @@ from sdcjax.features.frontend import FrontEnd, compute_features, finish_cepstra
 from sdcjax.features.pauses import long_pauses
 from sdcjax.files import PathLike, cache_dir, expanded
 from sdcjax.progress import progress
+from sdcjax.released.features import traced
 from sdcjax.text import read_bytes, split_words
 
 _log = logging.getLogger(__name__)
@@ -107,11 +108,11 @@ class Example:
     @property
     def features(self) -> Float[np.ndarray, "frames features"]:
         """Read anew at each use, so that memory does not grow with the corpus."""
-        features = self._source
-        if not isinstance(features, np.ndarray):
-            cached = _cache.read(features.path)
-            features = _restore(features) if cached is None else cached
-        return features if self.kept is None else features[self.kept]
+        source, kept = self._source, ... if self.kept is None else self.kept
+        if isinstance(source, np.ndarray):
+            return source if self.kept is None else source[kept]
+        cached = _cache.read(source.path)
+        return traced((_restore(source) if cached is None else cached)[kept], self)
 
     @property
     def samples(self) -> Float[np.ndarray, " samples"]:

@@ -46,7 +46,7 @@ def long_pauses(features: Float[np.ndarray, "frames features"], front_end: Front
         return np.zeros(len(features), bool)
     skipped = np.count_nonzero(features[:, count:], axis=1) == 0
     cepstra = features[~skipped, :count]
-    if not len(cepstra) or _levels(cepstra, front_end).max() < 0.1 - _DEPTH:
+    if not len(cepstra) or levels(cepstra, front_end).max() < 0.1 - _DEPTH:
         return np.ones(len(features), bool)
     if (near := _near_speech(cepstra, front_end)).any():
         skipped[~skipped] = ~near
@@ -69,7 +69,7 @@ def speech_mean(
         counted = near & audible
         return cepstra[counted if counted.any() else near].mean(axis=0, dtype=np.float64)
     mean = cepstra.mean(axis=0, dtype=np.float64)
-    mean[0] = cepstra[:, 0].max() + _DEPTH / _levels(np.ones((1, 1)), front_end)[0]
+    mean[0] = cepstra[:, 0].max() + _DEPTH / levels(np.ones((1, 1)), front_end)[0]
     return mean
 
 
@@ -104,8 +104,8 @@ def _near_speech(cepstra: Cepstra, front_end: FrontEnd) -> Mask:
     changing = power - np.einsum("fc,fc->f", centre, centre) > _STEADY[front_end.kind] ** 2
     if not changing.any():
         return changing
-    levels = _averaged(_levels(cepstra, front_end), _SMOOTHING, front_end)
-    rise = levels - levels.min()
+    level = _averaged(levels(cepstra, front_end), _SMOOTHING, front_end)
+    rise = level - level.min()
     speech = changing & (rise >= _RISE * min(rise[changing].max() / _CLEAN_RANGE, 1) ** 2)
     for start, end in runs(~speech):
         first = start + _frames(_AFTER, front_end) if start else 0
@@ -119,7 +119,7 @@ def _only_rustles(
     samples: Float[np.ndarray, " samples"], cepstra: Cepstra, front_end: FrontEnd
 ) -> bool:
     """Whether the sound is faint, even and without a voice's pitch, all three."""
-    if np.ptp(_averaged(_levels(cepstra, front_end), _SMOOTHING, front_end)) > _FAINT_RANGE:
+    if np.ptp(_averaged(levels(cepstra, front_end), _SMOOTHING, front_end)) > _FAINT_RANGE:
         return False
     rate = front_end.sample_rate
     window = np.hanning(round(0.04 * rate))
@@ -140,7 +140,7 @@ def _only_rustles(
     return bool(held.max() < _VOICED)
 
 
-def _levels(cepstra: Cepstra, front_end: FrontEnd) -> Float[np.ndarray, " frames"]:
+def levels(cepstra: Cepstra, front_end: FrontEnd) -> Float[np.ndarray, " frames"]:
     """The energy term in nats."""
     bands = {"dct": 1, "htk": 2, "legacy": 0}[front_end.transform] * front_end.num_filters
     unit = bands**-0.5 if bands and (front_end.kind == "sphinx" or front_end.c0) else 1
@@ -153,7 +153,7 @@ def _spectra(cepstra: Cepstra, front_end: FrontEnd) -> Cepstra:
     unit = 2**0.5 if front_end.transform == "legacy" else front_end.num_filters**-0.5
     spectra = cepstra * np.divide(unit, gains, out=np.zeros_like(gains), where=abs(gains) > 1e-3)
     # A rumble moves the energy and little else, so that counts as one band.
-    spectra[:, 0] = _levels(cepstra, front_end) * front_end.num_filters**-0.5
+    spectra[:, 0] = levels(cepstra, front_end) * front_end.num_filters**-0.5
     return spectra
 
 

@@ -12,13 +12,17 @@ import numpy as np
 from jaxtyping import Float, Real
 
 from sdcjax.errors import InputError
-from sdcjax.features import _cepstra
+from sdcjax.features import _cepstra, pauses
 from sdcjax.features._cepstra import row_by_row
 from sdcjax.features._settings import FrontEnd
 from sdcjax.features.network import SPACING, LiveNetwork, Network
 
 MEAN_FRAMES = 600
 """The running mean forgets with this time constant."""
+PAUSE_FRAMES = 30
+"""It counts only so many frames of each pause, as an utterance's own mean does."""
+SPEECH_RISE, FLOOR_DRIFT = 2.0, 0.005
+"""Speech is so many nats above the quietest recent frame, whose level drifts up at every frame."""
 
 _Stage = Callable[[np.ndarray, bool], np.ndarray]
 
@@ -113,13 +117,17 @@ class _Cepstra:
 class _RunningMean:
     def __init__(self, front_end: FrontEnd) -> None:
         self.mean, self.count = np.zeros(front_end.dimension // 3), 0
+        self.front_end, self.floor, self.quiet = front_end, np.inf, 0
 
     def __call__(self, cepstra: np.ndarray, audible: np.ndarray) -> np.ndarray:
         means = np.empty(cepstra.shape)
-        for frame, heard in enumerate(audible):
-            if heard:
-                self.count = min(self.count + 1, MEAN_FRAMES)
-                self.mean += (cepstra[frame] - self.mean) / self.count
+        for frame, level in enumerate(pauses.levels(cepstra, self.front_end)):
+            if audible[frame]:
+                self.floor = min(level, self.floor + FLOOR_DRIFT)
+                self.quiet = 0 if level > self.floor + SPEECH_RISE else self.quiet + 1
+                if self.quiet <= PAUSE_FRAMES:
+                    self.count = min(self.count + 1, MEAN_FRAMES)
+                    self.mean += (cepstra[frame] - self.mean) / self.count
             means[frame] = self.mean
         return cepstra - means
 

@@ -6,15 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from sdcjax.features import _cepstra
+from sdcjax.features import _cepstra, pauses, streaming
 from sdcjax.features.frontend import FrontEnd
 from sdcjax.features.network import SPACING, LiveNetwork, Network
-from sdcjax.features.streaming import MEAN_FRAMES
 from sdcjax.formats._image_writer import ImageWriter, in_fields, record
 from sdcjax.recognition import Recognizer
+from sdcjax.recognition.listening import hold_of
 from sdcjax.tying import grids
-
-_DENSE_FRAME_RATE = 90
 
 
 def feature_fields(image: ImageWriter, recognizer: Recognizer) -> dict[str, Any]:
@@ -28,13 +26,6 @@ def feature_fields(image: ImageWriter, recognizer: Recognizer) -> dict[str, Any]
     last = fields.get("num_blocks", 0) + (recognizer.transform is not None)
     live = isinstance(recognizer.network, LiveNetwork)
     return fields | {"hold": hold_of(recognizer), "thinning": 0 if live else last}
-
-
-def hold_of(recognizer: Recognizer) -> int:
-    """The frames that one score serves. At 100 frames a second, every other one is enough."""
-    if isinstance(recognizer.network, LiveNetwork):
-        return SPACING
-    return 2 if recognizer.front_end.frame_rate > _DENSE_FRAME_RATE else 1
 
 
 def on_grid(values: Any, most_bits: int) -> tuple[np.ndarray, float, float]:
@@ -58,7 +49,11 @@ def _cepstra_fields(image: ImageWriter, front_end: FrontEnd) -> dict[str, Any]:
     return {name: getattr(front_end, name) for name in same.split()} | {
         "num_cepstra": count,
         "log_energy": not front_end.c0,
-        "mean_frames": MEAN_FRAMES * front_end.subtract_mean,
+        "mean_frames": streaming.MEAN_FRAMES * front_end.subtract_mean,
+        "pause_frames": streaming.PAUSE_FRAMES,
+        "level_unit": pauses.levels(np.ones((1, 1)), front_end)[0],
+        "speech_rise": streaming.SPEECH_RISE,
+        "floor_drift": streaming.FLOOR_DRIFT,
         "window": image.part(np.append(_cepstra.povey_window(front_end.window_length), 0), "<f4"),
         "twiddles": image.part(np.exp(-2j * np.pi * np.arange(3 * size // 4) / size), "<c8"),
         "reversed": image.part(reversed_, "<u2"),

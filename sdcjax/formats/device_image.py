@@ -8,7 +8,7 @@ import numpy as np
 
 from sdcjax.emissions.model import SubspaceMixtures, select_states
 from sdcjax.errors import InputError
-from sdcjax.formats._device_features import feature_fields, hold_of, on_grid
+from sdcjax.formats._device_features import feature_fields, on_grid
 from sdcjax.formats._image_writer import ImageWriter, constant, in_fields, layout
 from sdcjax.language.network import SearchNetwork
 from sdcjax.recognition import Recognizer, confidence, fits, listening, packed_network
@@ -46,10 +46,11 @@ def device_image(
     renumbered = network._replace(states=numbers[network.states])
     return image.finish(
         num_judges=len(judges),
+        step=listening.step_of(recognizer),
         **feature_fields(image, recognizer),
         **_state_fields(image, recognizer, states),
         **_search_fields(image, recognizer, renumbered, beam, max_active),
-        **_utterance_fields(image, reader, hold_of(recognizer)),
+        **_utterance_fields(image, reader),
     )
 
 
@@ -150,7 +151,7 @@ def _search_fields(
     )
 
 
-def _utterance_fields(image: ImageWriter, reader: Reader, hold: int) -> dict[str, Any]:
+def _utterance_fields(image: ImageWriter, reader: Reader) -> dict[str, Any]:
     network = reader.network
     texts = [
         (word, "".join(f"{tag}\0" for tag in tags if tag))
@@ -161,7 +162,6 @@ def _utterance_fields(image: ImageWriter, reader: Reader, hold: int) -> dict[str
     times = "end_pause", "unfinished_pause", "quiet", "longest"
     frames = {name: getattr(listening, name.upper()) * reader.rate for name in times}
     return {name: math.ceil(round(value, 6)) for name, value in frames.items()} | {
-        "step": hold * math.ceil(listening.STEP / hold),
         "max_words": MAX_WORDS,
         "closed": network.closed,
         "finished": listening.FINISHED,

@@ -10,6 +10,7 @@ from jaxtyping import Real
 from numpy.typing import ArrayLike
 
 from sdcjax.emissions.scoring import state_log_likelihoods
+from sdcjax.features.network import SPACING, LiveNetwork
 from sdcjax.features.streaming import FeatureStream
 from sdcjax.recognition import decoder
 from sdcjax.recognition.blocks import on_device, score_blocks
@@ -20,8 +21,7 @@ from sdcjax.recognition.results import Reader, Result
 
 logger = logging.getLogger(__name__)
 
-STEP = 3
-"""Frames between two looks at whether the utterance has ended."""
+_LEAST_STEP, _DENSE_FRAME_RATE = 3, 90
 END_PAUSE, UNFINISHED_PAUSE = 0.55, 1.5
 """Seconds of pause that end an utterance: after a whole sentence, and after a part of one."""
 QUIET = 0.3
@@ -57,6 +57,18 @@ def recognize(
     return [reader.read(path, numbers[index].tolist()) for index, (path,) in enumerate(found)]
 
 
+def hold_of(recognizer: Recognizer) -> int:
+    """The frames of a stream that one score serves. At 100 a second, every other one is enough."""
+    if isinstance(recognizer.network, LiveNetwork):
+        return SPACING
+    return 2 if recognizer.front_end.frame_rate > _DENSE_FRAME_RATE else 1
+
+
+def step_of(recognizer: Recognizer) -> int:
+    """The frames between two looks at whether the utterance has ended."""
+    return hold_of(recognizer) * math.ceil(_LEAST_STEP / hold_of(recognizer))
+
+
 class Listener:
     """Finds and recognises the utterances in samples that arrive in pieces, in constant memory.
 
@@ -88,6 +100,7 @@ class Listener:
         self._reader = Reader(recognizer, ready.network, min_confidence)
         self._emissions = on_device(recognizer.model.emissions)
         self._judge, self._silence = ready.judge, np.argmin(phones_of(recognizer.tree))
+        self._hold, self._step = hold_of(recognizer), step_of(recognizer)
         self._waiting: list[np.ndarray] = []
         self._start = self._now = self._quiet = 0
 
@@ -105,16 +118,15 @@ class Listener:
 
     def _hear(self, frames: np.ndarray, last: bool) -> list[Result]:
         self._waiting += list(frames)
-        results = []
-        while len(self._waiting) >= STEP or (last and self._waiting):
-            taken, self._waiting[:STEP] = self._waiting[:STEP], []
-            block = np.resize(taken, (STEP, len(taken[0])))
-            scores = np.asarray(state_log_likelihoods(self._emissions, block))[: len(taken)]
-            scores, fit = self._judge(scores)
-            assert fit is not None
+        results, step = [], self._step
+        while len(self._waiting) >= step or (last and self._waiting):
+            taken, self._waiting[:step] = self._waiting[:step], []
+            block = np.resize(taken, (step, len(taken[0])))[:: self._hold]
+            judged = self._judge(np.asarray(state_log_likelihoods(self._emissions, block)))
+            scores, fit = (np.asarray(x).repeat(self._hold, axis=0)[: len(taken)] for x in judged)
             self._search.advance(scores, fit)
             self._now += len(taken)
-            self._quiet = (self._quiet + STEP) * (fit[0, self._silence] == 0)
+            self._quiet = (self._quiet + step) * (fit[0, self._silence] == 0)
             results += self._end() if self._has_ended() else []
         return results
 

@@ -16,6 +16,7 @@ from sdcjax.language.context import ContextTree
 from sdcjax.language.lexicon import Lexicon
 from sdcjax.language.ngram import LanguageModel
 from sdcjax.recognition.confidence import Calibration
+from sdcjax.released.features import heard_by
 from sdcjax.tying.grids import Bits
 
 
@@ -49,13 +50,13 @@ class Recognizer:
         self, features: ArrayLike
     ) -> tuple[Float[np.ndarray, "heard observed"], Int[np.ndarray, " heard"]]:
         """`observe` of the frames outside long pauses, and the number of each of them."""
-        inputs = np.asarray(features, np.float32)
+        inputs = np.asarray(heard_by(features, self.front_end), np.float32)
         skipped = long_pauses(inputs, self.front_end) if inputs.ndim == 2 else np.zeros(0, bool)
         return self.observe(inputs[~skipped] if skipped.any() else inputs), np.flatnonzero(~skipped)
 
     def observe(self, features: ArrayLike) -> Float[np.ndarray, "frames observed"]:
         """The features that the model sees, given one utterance's from the front end."""
-        inputs = np.asarray(features, np.float32)
+        inputs = np.asarray(heard_by(features, self.front_end), np.float32)
         if inputs.ndim != 2:
             raise InputError(f"an utterance must be [frames, features], not {inputs.shape}")
         if self.network is not None:

@@ -118,10 +118,21 @@ static void filter(sdc_cepstra* c) {
   }
 }
 
+// Whether the mean counts this frame: it leaves out all but the start of a long pause.
+static bool is_near_speech(sdc_cepstra* c) {
+  const sdc_image* image = c->image;
+  const float level = c->row[0] * image->level_unit, drifted = c->floor + image->floor_drift;
+  c->floor = level < drifted ? level : drifted;
+  c->quiet += c->quiet <= image->pause_frames;
+  if (level > c->floor + image->speech_rise) c->quiet = 0;
+  return c->quiet <= image->pause_frames;
+}
+
 static void subtract_mean(sdc_cepstra* c, bool audible) {
-  c->heard += audible && c->heard < c->image->mean_frames;
+  const bool counted = audible && is_near_speech(c);
+  c->heard += counted && c->heard < c->image->mean_frames;
   for (int32_t i = 0; i < c->image->num_cepstra; ++i) {
-    if (audible) c->mean[i] += (c->row[i] - c->mean[i]) / (float)c->heard;
+    if (counted) c->mean[i] += (c->row[i] - c->mean[i]) / (float)c->heard;
     c->row[i] -= c->mean[i];
   }
 }
@@ -165,7 +176,7 @@ const float* sdc_cepstra_feed(sdc_cepstra* c, const int16_t** samples, size_t* c
 }
 
 sdc_cepstra sdc_cepstra_lay_out(const sdc_image* image, sdc_arena* arena) {
-  sdc_cepstra c = {.image = image};
+  sdc_cepstra c = {.image = image, .floor = FLT_MAX};
   const size_t frame = (size_t)image->window_length + 1;  // Samples are read in pairs.
   c.samples = sdc_take(arena, image->live ? frame : 2 * frame, sizeof *c.samples);
   c.spectrum = sdc_take(arena, (size_t)image->fft_length / 2 + 1, sizeof *c.spectrum);

@@ -48,8 +48,8 @@ typedef struct {
 
   // Cepstra.
   int32_t sample_rate, window_length, shift, fft_length, num_filters, num_cepstra;
-  int32_t log_energy, mean_frames, live;
-  float preemphasis, level_decay;
+  int32_t log_energy, mean_frames, pause_frames, live;
+  float preemphasis, level_decay, level_unit, speech_rise, floor_drift;
   sdc_part window, twiddles, reversed;  // Floats, pairs of floats, uint16.
   sdc_part filter_bins, filters;        // A first bin and a count for each (uint16), and floats.
   sdc_part cosines, delta_taps;         // Floats.

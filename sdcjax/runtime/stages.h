@@ -20,6 +20,8 @@ typedef struct {
   sdc_complex* spectrum;
   float *logs, *row, *mean;
   int32_t heard;  // Frames in the mean.
+  int32_t quiet;  // Frames since speech.
+  float floor;    // The level of the quietest recent frame.
   uint32_t dither;
 } sdc_cepstra;
 

@@ -4,6 +4,7 @@ import struct
 import numpy as np
 import pytest
 
+import sdcjax
 from sdcjax.corpus import (
     Distortion,
     Example,
@@ -187,3 +188,12 @@ def test_folds_hold_out_each_speaker_once():
     assert [len(rest) for rest, _ in folds] == [40, 50, 50]
     with pytest.raises(InputError, match="7 speakers"):
         speaker_folds(speech(7), 8, 0)
+
+
+def test_a_model_with_the_log_energy_hears_bare_features_of_the_corpus(synthetic):
+    old = dataclasses.replace(synthetic.model.front_end, c0=False)
+    model, example = dataclasses.replace(synthetic.model, front_end=old), synthetic.test[0]
+    own = sdcjax.compute_features(example.samples, old)
+    assert abs(own - example.features).max() > 1
+    np.testing.assert_array_equal(model.hear(example.features)[0], model.hear(own)[0])
+    np.testing.assert_array_equal(synthetic.model.observe(example.features), example.features)

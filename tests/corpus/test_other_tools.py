@@ -7,6 +7,7 @@ import pytest
 import soundfile
 
 import sdcjax
+from sdcjax.corpus.audio import read_audio
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 
@@ -81,3 +82,42 @@ def test_htk_s_sentence_marks(marks):
 def test_turkish_capitals():
     lexicon = sdcjax.read_lexicon(write("tr.dict", "ışık I S I k\niyi i j i\n"))
     assert lexicon.spell_all(["IŞIK", "İyi"]) == ("ışık", "iyi")
+
+
+def test_a_folder_named_wav_is_no_speaker():
+    for name in "eva/wav/e", "max/wav/m":
+        write(f"c/{name}.wav", seconds=1), write(f"c/{name}.txt", "up")
+    assert [each.speaker for each in sdcjax.load_corpus("c").split("train")] == ["eva", "max"]
+
+
+def test_a_manifest_s_spoken_form_and_its_placeholder_for_the_folder():
+    write("c/x.wav", seconds=1)
+    write("c/train.csv", "wav,text,normalized_text\n$data_root/x.wav,Gate 4,Gate four\n")
+    assert said() == ["Gate four"] and sdcjax.load_corpus("c").split("train")[0].path.exists()
+
+
+def test_a_stretch_of_a_recording_that_cannot_seek():
+    soundfile.write("g.wav", np.sin(np.arange(32000) / 7) / 4, 8000, subtype="GSM610")
+    whole, part = (read_audio(Path("g.wav"), 8000, *times) for times in ((), (2.5, 3.0)))
+    np.testing.assert_array_equal(part, whole[20000:24000])
+
+
+def test_marks_that_belong_to_a_word_are_kept():
+    lexicon = sdcjax.read_lexicon(write("w.dict", "d' d\neau o\ntee: t eː\ntee t e\n"))
+    assert lexicon.spell_all(["d'eau", "tee:!", "tee!"]) == ("d'", "eau", "tee:", "tee")
+
+
+@pytest.mark.parametrize(
+    ("read", "text", "cause"),
+    [
+        (
+            sdcjax.read_arpa,
+            "iARPA\n\\data\\\nngram 1=1\n\\1-grams:\n-1 up\n\\end\\\n",
+            "compile-lm",
+        ),
+        (sdcjax.read_phrases, "up\nfloor (1..9)\n", "given.txt:2"),
+    ],
+)
+def test_another_tool_s_notation_is_refused(read, text, cause):
+    with pytest.raises(sdcjax.InputError, match=cause):
+        read(write("given.txt", text))

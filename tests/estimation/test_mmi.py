@@ -49,6 +49,25 @@ def test_the_objective_and_its_gradient_match_an_enumeration_of_paths(either_pat
     np.testing.assert_allclose(gradient, scale * slopes / 8, atol=1e-6)
 
 
+@pytest.mark.parametrize("tolerance", [1, 2, 7])
+def test_the_numerator_sums_every_path_that_keeps_near_the_alignment(tolerance):
+    states = np.array([[0, 0, 1, 2, 2, 0], [2, 2, 2, 1, 1, 1], [0, 0, -1, -1, 1, 2]])
+    scores = np.float32(np.random.default_rng(0).normal(size=(3, 6, 3)))
+    expected = 0
+    for chunk, truth in zip(np.float64(scores), states, strict=True):
+        visits = np.cumsum(np.diff(truth, prepend=truth[0]) != 0)
+        named = truth[np.searchsorted(visits, range(visits[-1] + 1))]
+        near = [set(visits[max(t - tolerance, 0) : t + tolerance + 1]) for t in range(6)]
+        paths = [named[list(p)] for p in itertools.product(*near) if set(np.diff(p)) <= {0, 1}]
+        totals = [chunk[range(6), p] @ (p >= 0) for p in paths if ((p < 0) == (truth < 0)).all()]
+        expected += scipy.special.logsumexp(totals) - chunk[range(6), truth] @ (truth >= 0)
+
+    def objective(tolerance):
+        return mmi.mmi_objective(scores, states, mmi.state_bigram(LABELS, 3), 1, 0, 0, tolerance)
+
+    assert objective(tolerance) - objective(0) == pytest.approx(expected / 16, abs=1e-5)
+
+
 @pytest.mark.parametrize(("chunks", "frames", "states"), [(1, 1, 1), (19, 30, 37), (16, 5, 32)])
 def test_the_kernel_equals_the_definition_on_scores_far_apart(monkeypatch, chunks, frames, states):
     rng = np.random.default_rng(1)

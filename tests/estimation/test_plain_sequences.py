@@ -6,6 +6,8 @@ import jax
 import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
+from scipy.special import logsumexp
+from scipy.stats import norm
 
 import sdcjax
 
@@ -81,3 +83,15 @@ def test_a_model_reads_tables_by_the_names_of_their_columns():
     np.testing.assert_array_equal(swapped, sdcjax.score(model, [frames]))
     with pytest.raises(sdcjax.InputError, match="columns"):
         sdcjax.score(model, [Table("xz", frames)])
+
+
+def test_a_large_constant_column_costs_a_large_model_no_digits():
+    rng = np.random.default_rng(0)
+    means, frames = rng.normal(size=(40, 4, 20)), rng.normal(size=(50, 20))
+    means[..., 0] = frames[:, 0] = 3e7
+    mixtures = sdcjax.Mixtures(*map(np.float32, (np.zeros((40, 4)), means, np.ones_like(means))))
+    expected = logsumexp(norm.logpdf(frames[:, None, None], means).sum(axis=-1), axis=-1)
+    for backend in "native", "jax":
+        with sdcjax.backend(backend):
+            found = sdcjax.state_log_likelihoods(mixtures, np.float32(frames))
+        np.testing.assert_allclose(found, expected, atol=1e-3)

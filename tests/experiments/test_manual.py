@@ -1,5 +1,6 @@
 """The tutorial runs as printed, and the pages show the results that are kept."""
 
+import json
 import re
 import shlex
 import sys
@@ -8,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import sdcjax
-from experiments import pages
-from experiments.common import report
+from experiments import find, pages, rerun
+from experiments.common import Estimate, Report, flags, report
 from sdcjax.cli.main import main
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -41,8 +42,8 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys, run_study, undrawn):
 
 
 def test_a_kept_result_gives_the_same_claims_as_its_cells(tmp_path, undrawn):
-    flags = {"quick": True, "streams": 20, "prototypes": [8, 16], "timing_minutes": 0.1, "seeds": 2}
-    sdcjax.experiments.run("sweep", out=tmp_path / "out", quiet=True, **flags)
+    given = {"quick": True, "streams": 20, "prototypes": [8, 16], "timing_minutes": 0.1, "seeds": 2}
+    sdcjax.experiments.run("sweep", out=tmp_path / "out", quiet=True, **given)
     (docs := tmp_path / "docs").mkdir()
     (docs / "a.md").write_text("A\n<!-- claims, figure of sweep-x -->\nstale\n<!-- end -->\nB\n")
     pages.main([f"--keep={tmp_path / 'out'}", "--tag=x", f"--docs={docs}"])
@@ -62,3 +63,34 @@ def test_a_page_counts_only_the_words_that_were_scored():
         "tests": [[["a", "b"], [10, 20]], [["a", "b"], [12, 5]]],
     }
     assert report.tested_on(record) == "Tested on the test speech: 2 speakers, 32 words."
+
+
+def test_each_kept_result_has_its_command_in_the_rerun():
+    assert set(rerun.RUNS) == {folder.name for folder in (DOCS / "results").iterdir()}
+    for name, line in rerun.RUNS.items():
+        study = name.partition("-")[0]
+        values = flags.define_all(find(study), study).values
+        flags.parse(values, line.replace("{data}/", "").replace("{out}/", "").split(), {})
+        kept = json.loads((DOCS / "results" / name / "run.json").read_text(encoding="utf-8"))
+        given = {flag: values[flag].value for flag in values if values[flag].present}
+        assert given == {flag: kept["flags"][flag] for flag in kept["given"]}, name
+
+
+@pytest.mark.parametrize(
+    ("wer", "verdict"), [(16, "holds"), (16.5, "too close to call"), (18, "does not hold")]
+)
+def test_a_claim_is_judged_by_the_paper_s_relative_change(tmp_path, wer, verdict):
+    page, new, old = Report(tmp_path, "x"), Estimate.over([wer - 0.1, wer, wer + 0.1]), 15
+    page.costs("Tying costs", (5.5, 5.0), new, Estimate.over([old]))
+    page.saves("It beats another", 25, new, Estimate.over([22]))
+    assert [claim[3] for claim in page.claims] == [verdict, verdict]
+
+
+def test_a_latex_table_escapes_what_latex_would_read(tmp_path):
+    page = Report(tmp_path, "a_b")
+    page.table("Sizes", ["50% & more", "C′"], [["[x] 20 × 64", 1.25]], "Costs $1.")
+    assert page.latex().splitlines()[1:7] == [
+        r"\caption{Sizes (a\_b). Costs \$1.}",
+        *(r"\begin{tabular}{ll}", r"\toprule", r"50\% \& more & C$'$ \\", r"\midrule"),
+        r"{[}x] 20 $\times$ 64 & 1.2 \\",
+    ]

@@ -21,6 +21,7 @@ from experiments import (
     variability,
 )
 from sdcjax.cli.main import main
+from sdcjax.formats.c_project import missing_tools
 
 pytestmark = pytest.mark.slow
 
@@ -193,6 +194,38 @@ def test_sweep(study, plainly):
     assert value.claimed("20 × 16 is within").startswith(f"{gap:+z.1f} (")
 
 
+def test_a_given_parent_is_tied_as_it_is_and_measured_on_a_device(study, plainly, tmp_path):
+    sdcjax.save_model(tmp_path / "m.npz", plainly.cdhmm)
+    flags = "--streams=20", "--prototypes=16", "--timing_minutes=0.1", f"--parent={tmp_path}/m.npz"
+    value = study(sweep, *flags, f"--device={not missing_tools()}")
+    packed = sdcjax.tying.quantise(plainly.tie(sdcjax.kmeans, 16))
+    assert value("errors", prototypes=16) == plainly.errors(packed)
+    assert r"20 $\times$ 16 & " in (tmp_path / "tables.tex").read_text(encoding="utf-8")
+    if not missing_tools():
+        assert value("acoustic_bytes", prototypes=16) < value("flash_bytes", prototypes=16) < 1e5
+        assert abs(value("device_wer", prototypes=16) - value("listen_wer", prototypes=16)) < 5
+
+
+@pytest.mark.parametrize(("errors", "kept"), [([9, 9, 10], 2), ([9, 10], 4), ([9, 8, 7], 1)])
+def test_a_parent_is_halved_until_held_out_errors_rise(plainly, monkeypatch, errors, kept):
+    def trained(task, options, absorb):
+        flat = sdcjax.flat_start(np.zeros(39), np.ones(39), states)
+        size = (options.gaussians or 4 * states) // states
+        emissions = jax.tree.map(lambda x: np.repeat(x, size, axis=1), flat.emissions)
+        return dataclasses.replace(plainly.cdhmm, model=flat._replace(emissions=emissions))
+
+    def score(task, recognizer, examples):
+        assert examples is task.material.held_out
+        size = recognizer.model.emissions.means.shape[1]
+        return common.Outcome(errors=np.array(errors[[4, 2, 1].index(size)]))
+
+    states = plainly.cdhmm.tree.num_states
+    monkeypatch.setattr(common.Task, "_trained", trained)
+    monkeypatch.setattr(common.Task, "score", score)
+    task = dataclasses.replace(plainly.task, choose_size=True, _parents={})
+    assert task.parent().model.emissions.means.shape[1] == kept
+
+
 def test_a_paired_sweep_has_only_its_pairs(run_study, undrawn):
     flags = "--streams=20,13", "--prototypes=8,16", "--timing_minutes=0.1"
     rows = run_study(sweep, "--paired", *flags)
@@ -255,6 +288,9 @@ def test_the_guide_to_writing_a_study(study, plainly):
         (sweep, "--stream_definition=conventional", "no conventional definition of 20"),
         (sweep, "--paired --streams=13", "as many --streams as --prototypes, not 1 and 2"),
         (sweep, "--states=500", "needs --context=triphone"),
+        (sweep, "--parent=en --mixtures=2", "--mixtures cannot go with --parent"),
+        (sweep, "--parent=en --folds=2", "--folds cannot go with --parent"),
+        (sweep, "--parent=no-such.npz", "no-such.npz"),
         (sweep, "--shard=3/2", "--shard=3/2"),
         (sweep, "--folds=99", "24 speakers"),
         (sweep, "--prototype=4", "Did you mean"),

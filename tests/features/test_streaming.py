@@ -91,6 +91,17 @@ def test_a_stream_keeps_nothing_that_grows(name):
         tracemalloc.stop()
 
 
+def test_the_running_mean_does_not_depend_on_the_length_of_a_pause():
+    rng = np.random.default_rng(0)
+    speech = rng.normal(size=16000) * np.repeat(rng.uniform(0.02, 0.3, 20), 800)
+    room = np.tile(rng.normal(0, 0.001, 160), 1000)
+
+    def after(pause):
+        return streamed((FrontEnd(c0=True),), [room[:pause], speech, room[:pause], speech])[-90:]
+
+    np.testing.assert_allclose(after(160000), after(16000), atol=1e-3)
+
+
 def test_live_features_do_not_depend_on_the_level():
     samples = np.random.default_rng(0).normal(size=8000) * np.linspace(0.3, 0.03, 8000)
     loud, quiet = (compute_features(gain * samples, LIVE) for gain in (1, 0.1))

@@ -51,6 +51,23 @@ def test_decode_fills_the_slots_and_rejects_other_speech(orders, data, capsys):
     assert (rejected["text"], rejected["slots"]) == ("", {}) and rejected["confidence"] < 0.5
 
 
+def test_under_a_grammar_a_pause_takes_in_other_talk(orders, data, monkeypatch):
+    _, recognizer, slots = orders
+    talk = [
+        read_audio(path, 16000) for path in sorted(data("librispeech").glob("dev/**/*.opus"))[:3]
+    ]
+    clips = [
+        np.concatenate([other[8000:32000] / 8, read_audio(path, 16000), other[16000:40000] / 8])
+        for other, path in zip(talk, slots, strict=True)
+    ]
+    features = [sdcjax.compute_features(clip, recognizer.front_end) for clip in clips]
+    found = sdcjax.recognize(recognizer, features, min_confidence=0)
+    assert sdcjax.decode(recognizer, features) == [tuple(r.text.split()) for r in found]
+    monkeypatch.setattr("sdcjax.recognition.judges._PAUSE_FLOOR", np.inf)
+    forced = sdcjax.recognize(recognizer, features, min_confidence=0)
+    assert sum(len(r.words) for r in found) < sum(len(r.words) for r in forced)
+
+
 def test_a_stream_gives_each_order_soon_and_however_it_is_cut(orders):
     _, recognizer, slots = orders
     samples = np.concatenate([read_audio(path, 16000) for path in slots])

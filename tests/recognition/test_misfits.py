@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import os
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import soundfile
 
 import sdcjax
 from sdcjax.cli.main import main
+from sdcjax.language.graphs import transcript_graph
 
 RATE = 16000
 
@@ -68,6 +70,32 @@ def test_only_wrong_transcripts_draw_a_warning(synthetic, tmp_path, caplog):
         assert not caplog.text
         wrong = sdcjax.align(model, example(tmp_path, model, a.samples, b.words))
     assert "take" in caplog.text and wrong.fit < min(right) - 0.1
+
+
+@pytest.mark.parametrize(("heard", "written"), [((0, 1, 2, 3), (0, 2, 1, 3)), ((4, 4), (4,))])
+def test_swapped_or_repeated_sentences_get_the_best_path_or_a_remark(synthetic, heard, written):
+    model, test = synthetic.model, synthetic.test
+    features = np.concatenate([test[n].features for n in heard])
+    words = [word for n in written for word in test[n].words]
+    found = sdcjax.align(model, sdcjax.Example.from_array("x", "ann", words, features))
+    batch = sdcjax.make_batch(
+        [features], [transcript_graph(words, model.lexicon, model.tree).graph]
+    )
+    assert found.remark or found.log_likelihood > sdcjax.best_paths(model.model, batch)[0][0] - 1
+
+
+def test_odd_file_names_lose_no_line_of_output(synthetic, tmp_path, capfdbinary):
+    said, names = synthetic.test[0], ("two\nlines", "a\ttab", os.fsdecode(b"Z\xfcrich"))
+    soundfile.write(tmp_path / "a.wav", said.samples, RATE)
+    (folder := tmp_path / "odd").mkdir()
+    for name in names:
+        (folder / f"{name}.wav").write_bytes((tmp_path / "a.wav").read_bytes())
+        (folder / f"{name}.txt").write_text(" ".join(said.words))
+    sdcjax.save_model(model := tmp_path / "m.npz", synthetic.model)
+    assert main(["decode", f"--model={model}", *map(str, folder.glob("*.wav"))]) == 0
+    assert [line.count(b"\t") for line in capfdbinary.readouterr().out.splitlines()] == [1, 1, 1]
+    assert main(["align", f"--model={model}", f"--corpus={folder}", f"--out={tmp_path}/out"]) == 0
+    assert len((tmp_path / "out/words.ctm").read_bytes().splitlines()) == 3 * len(said.words)
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ from sdcjax.features.streaming import FeatureStream
 from sdcjax.formats import device_image
 from sdcjax.formats.c_project import missing_tools
 from sdcjax.recognition.judges import judges_of
+from sdcjax.recognition.listening import hold_of
 
 SANITISERS = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
 
@@ -87,6 +88,7 @@ def test_features_and_scores_are_python_s(synthetic, tmp_path, settings, network
     for samples in speech, speech[:-170], speech[4000:4800], speech[:100]:
         stream = FeatureStream(front_end, **parts)
         rows = np.concatenate([stream.feed(samples), stream.finish()])
+        rows = rows[:: hold_of(recognizer)].repeat(hold_of(recognizer), axis=0)[: len(rows)]
         found = np.frombuffer(drive(samples, "rows", str(width)), np.float32)
         assert bool(len(found)) == bool(len(rows))
         if len(rows):

@@ -188,7 +188,7 @@ def test_every_plan_leaves_room_for_its_gaussians(toy, phones):
             assert found
             for plan in found:
                 net = plan.network
-                used, width = (net.packed_bytes(39), net.outputs) if net else (0, 39)
+                used, width = (net.packed_bytes(39), net.outputs) if net else (0, plan.width)
                 assert used + plans.least_room(plan, width) <= budget
     with pytest.raises(InputError, match=f"at least {least} bytes"):
         plans.plans(parent, 1000, Recipe(least - 1))
