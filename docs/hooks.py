@@ -14,7 +14,7 @@ OUTSIDE = {"README.md": "index.md", "BUILD_NOTES.md": "build-notes.md"}
 FIRST = "index.md", "tutorial.md", "papers.md", "commands.md", "corpora.md", "api.md"
 PACKAGES = (
     *("hmm", "emissions", "estimation", "tying", "adaptation", "features", "language", "corpus"),
-    *("recognition", "training", "formats"),
+    *("recognition", "training", "compact", "formats"),
 )
 STUDIES = "::: experiments\n\n## `sdcjax.experiments.common`\n\n::: experiments.common"
 

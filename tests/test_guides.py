@@ -1,5 +1,6 @@
 """The examples in the manual's pages on the library run, and give what the pages say."""
 
+import dataclasses
 import re
 import types
 from pathlib import Path
@@ -7,9 +8,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import soundfile
 
 import sdcjax
 import sdcjax.experiments
+from sdcjax.cli.main import main
 
 pytestmark = pytest.mark.slow
 
@@ -31,6 +34,33 @@ def run_page(tmp_path, monkeypatch):
 def test_the_api_page(run_page):
     assert run_page("api.md").result.wer < 35
     assert sdcjax.load_model("direct.npz").model.emissions.means.shape == (32, 39)
+
+
+def test_the_pages_on_recognition_and_adaptation(run_page, synthetic):
+    tied = sdcjax.convert(synthetic.model.model, None, 20, 32)[0]
+    sdcjax.save_model("tied.npz", dataclasses.replace(synthetic.model, model=tied))
+    page = run_page("recognition.md")
+    assert page.result.wer < 35 and page.words == [page.examples[0].words]
+    page = run_page("adaptation.md")
+    before, after = (
+        sdcjax.evaluate(r, page.speech).errors for r in (page.recognizer, page.adapted)
+    )
+    assert after <= before and sdcjax.model_size(page.adapted.model).prototypes == 32
+    assert sdcjax.model_size(page.grown.model).gaussians == page.info.gaussians
+
+
+def test_the_way_from_a_recording_to_a_device(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text = "".join((DOCS / name).read_text("utf-8") for name in ("listening.md", "device.md"))
+    Path("lights.jsgf").write_text(re.search(r"```jsgf\n(.*?)```", text, re.DOTALL)[1])
+    soundfile.write("recording.wav", np.random.default_rng(0).normal(0, 0.01, 32000), 16000)
+    for line in re.findall(r"^sdcjax (.*)", text, re.MULTILINE):
+        assert main(line.split()) == 0
+    assert capsys.readouterr().out.splitlines()[1] == "recording.wav\t"
+    assert b"living\0" in b"".join(
+        int(word, 16).to_bytes(4, "little")
+        for word in re.findall(r"0x\w+", Path("firmware/model.c").read_text())
+    )
 
 
 def test_the_guide_to_composing(run_page):
