@@ -4,6 +4,8 @@ Noise of any colour and level has a steady spectrum, and speech does not. The fi
 on AN4's training speakers, LibriSpeech's dev set and FSDD's training takes.
 """
 
+import functools
+
 import numpy as np
 import scipy
 from jaxtyping import Bool, Float
@@ -44,8 +46,10 @@ def long_pauses(features: Float[np.ndarray, "frames features"], front_end: Front
     ours = front_end.kind != "precomputed" and features.shape[1:] == (front_end.dimension,)
     if not (ours and front_end.subtract_mean and np.isfinite(features).all()):
         return np.zeros(len(features), bool)
-    skipped = np.count_nonzero(features[:, count:], axis=1) == 0
-    cepstra = features[~skipped, :count]
+    cepstra, skipped = features[:, :count], features[:, count] == 0
+    if skipped.any():
+        skipped = ~features[:, count:].any(axis=1)
+        cepstra = cepstra[~skipped]
     if not len(cepstra) or levels(cepstra, front_end).max() < 0.1 - _DEPTH:
         return np.ones(len(features), bool)
     if (near := _near_speech(cepstra, front_end)).any():
@@ -87,9 +91,9 @@ def digital_silence(samples: Float[np.ndarray, " samples"], front_end: FrontEnd)
 
 def runs(mask: Mask) -> list[list[int]]:
     """Where each run of true values starts and ends."""
-    edges: list[list[int]] = (
-        np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).tolist()
-    )
+    padded = np.zeros(len(mask) + 2, bool)
+    padded[1:-1] = mask
+    edges: list[list[int]] = (padded[1:] != padded[:-1]).nonzero()[0].reshape(-1, 2).tolist()
     return edges
 
 
@@ -98,14 +102,13 @@ def _near_speech(cepstra: Cepstra, front_end: FrontEnd) -> Mask:
     near = np.ones(len(cepstra), bool)
     if len(cepstra) < _frames(_SPAN / 2, front_end):  # Too short to tell.
         return near
-    spectra = _averaged(_spectra(cepstra, front_end), _SMOOTHING, front_end)
+    spectra = _averaged(cepstra * _band_units(front_end), _SMOOTHING, front_end)
     power = _averaged(np.einsum("fc,fc->f", spectra, spectra), _SPAN, front_end)
     centre = _averaged(spectra, _SPAN, front_end)
     changing = power - np.einsum("fc,fc->f", centre, centre) > _STEADY[front_end.kind] ** 2
     if not changing.any():
         return changing
-    level = _averaged(levels(cepstra, front_end), _SMOOTHING, front_end)
-    rise = level - level.min()
+    rise = (spectra[:, 0] - spectra[:, 0].min()) * front_end.num_filters**0.5
     speech = changing & (rise >= _RISE * min(rise[changing].max() / _CLEAN_RANGE, 1) ** 2)
     for start, end in runs(~speech):
         first = start + _frames(_AFTER, front_end) if start else 0
@@ -147,14 +150,15 @@ def levels(cepstra: Cepstra, front_end: FrontEnd) -> Float[np.ndarray, " frames"
     return unit * cepstra[:, 0].astype(np.float64)
 
 
-def _spectra(cepstra: Cepstra, front_end: FrontEnd) -> Cepstra:
-    """Cepstra whose squared distance is the mean over the bands, in nats, of the spectra's."""
-    gains = lifter_gains(front_end.lifter, cepstra.shape[1], front_end.kind)
+@functools.lru_cache(maxsize=8)
+def _band_units(front_end: FrontEnd) -> Float[np.ndarray, " cepstra"]:
+    """Times these, the squared distance of cepstra is the mean over the bands of the spectra's."""
+    gains = lifter_gains(front_end.lifter, front_end.dimension // 3, front_end.kind)
     unit = 2**0.5 if front_end.transform == "legacy" else front_end.num_filters**-0.5
-    spectra = cepstra * np.divide(unit, gains, out=np.zeros_like(gains), where=abs(gains) > 1e-3)
+    units = np.divide(unit, gains, out=np.zeros_like(gains), where=abs(gains) > 1e-3)
     # A rumble moves the energy and little else, so that counts as one band.
-    spectra[:, 0] = levels(cepstra, front_end) * front_end.num_filters**-0.5
-    return spectra
+    units[0] = levels(np.ones((1, 1)), front_end)[0] * front_end.num_filters**-0.5
+    return units
 
 
 def _averaged(values: np.ndarray, seconds: float, front_end: FrontEnd) -> np.ndarray:

@@ -108,6 +108,7 @@ class BeamSearch(Search):
         ]
         self._searches = np.array(_addresses(self._blocks), np.uintp)
         self.size, self._offsets = len(weights), np.zeros(len(weights))
+        self._shared = *_addresses([self._searches, self._offsets]), self.size
         self._held: list[np.ndarray] = []
 
     def advance(self, log_likelihoods: Scores, fits: Scores | None = None) -> None:
@@ -156,10 +157,9 @@ class BeamSearch(Search):
     def _consume(self, tables: list[np.ndarray], frames: int) -> None:
         emitted, fits, *_ = *_addresses(tables), None
         look = self._look and ctypes.addressof(self._look)
-        searches = *_addresses([self._searches, self._offsets]), len(self._searches)
         known, size = tables[0].shape
         if frames:
-            self._library.search_frames(*searches, look, emitted, fits, size, frames, known)
+            self._library.search_frames(*self._shared, look, emitted, fits, size, frames, known)
 
 
 def _addresses(arrays: Sequence[np.ndarray]) -> tuple[int, ...]:

@@ -206,6 +206,11 @@ def _check(recognizer: Recognizer, weights: Sequence[Balance], beam: float, acti
         raise InputError("self_loop must hold probabilities, from 0 to 1")
 
 
+def _is_constant(frames: np.ndarray) -> bool:
+    ends_agree = math.isclose(frames[-1, 0], frames[0, 0], rel_tol=1e-4, abs_tol=1e-7)
+    return ends_agree and np.allclose(frames, frames[0])
+
+
 def audible(
     recognizer: Recognizer, features: Iterable[ArrayLike]
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -216,7 +221,7 @@ def audible(
             logger.warning("Utterance %d gets no words: its features are not finite.", index + 1)
             frames = frames[:0]
         # Mean subtraction turns digital silence into the average of speech, which would be a word.
-        elif len(frames) and np.allclose(frames[-1], frames[0]) and np.allclose(frames, frames[0]):
+        elif len(frames) and _is_constant(frames):
             frames = frames[:0]
         yield frames, numbers
 

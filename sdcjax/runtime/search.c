@@ -1,8 +1,8 @@
 // Only the units in the beam are held, each as a token. A frame moves every token on, prunes them,
 // and takes the paths that left a unit along its arcs into others.
 //
-// Whether a path survives is a coin toss to a branch predictor. So each is written down in any
-// case, and counted if it does; and a choice between two paths is made by an index.
+// Whether a path survives is a coin toss to a branch predictor. So in the inner loops each is
+// written down in any case, and counted if it does; and a choice between two is made by an index.
 
 #include "search.h"
 
@@ -224,11 +224,16 @@ static void cross_fans(sdc_search* s, const sdc_frame* frame) {
     const sdc_arc *arc = &arcs[fans[~jump.target]], *end = &arcs[fans[~jump.target + 1]];
     const float floor = s->cutoff - ahead_of(frame->ahead, arc->entered >> 1);
     s->slots[jump.target] = -1;
-    for (; arc < end; ++arc) {
-      const float score = jump.score + weight * (float)arc->score;
-      if (!(score > floor)) break;
+    while (arc < end && jump.score + weight * (float)arc->score > floor) {
       if (s->num_arrivals == s->batch) enter(s, frame);
-      s->arrivals[s->num_arrivals++] = (arrival){score, arc->target, jump.trace};
+      const sdc_arc* stop = arc + least((int32_t)(end - arc), s->batch - s->num_arrivals);
+      arrival* next = &s->arrivals[s->num_arrivals];
+      for (; arc < stop; ++arc) {
+        const float score = jump.score + weight * (float)arc->score;
+        if (!(score > floor)) break;
+        *next++ = (arrival){score, arc->target, jump.trace};
+      }
+      s->num_arrivals = (int32_t)(next - s->arrivals);
     }
   }
   s->num_jumps = 0;
@@ -236,13 +241,15 @@ static void cross_fans(sdc_search* s, const sdc_frame* frame) {
 
 // Takes every waiting arrival into a unit, by way of a fan if that is its target.
 static void settle(sdc_search* s, const sdc_frame* frame) {
-  int32_t to_units = 0, to_fans = 0;
-  for (int32_t i = 0; i < s->num_arrivals; ++i) {
-    const arrival each = s->arrivals[i];
-    s->arrivals[to_units] = s->jumps[to_fans] = each;
-    to_units += each.target >= 0, to_fans += each.target < 0;
+  arrival *to_units = s->arrivals, *to_fans = s->jumps;
+  for (const arrival *each = s->arrivals, *end = each + s->num_arrivals; each < end; ++each) {
+    if (each->target < 0) {
+      *to_fans++ = *each;
+    } else {
+      *to_units++ = *each;
+    }
   }
-  s->num_arrivals = to_units, s->num_jumps = to_fans;
+  s->num_arrivals = (int32_t)(to_units - s->arrivals), s->num_jumps = (int32_t)(to_fans - s->jumps);
   cross_fans(s, frame);
   enter(s, frame);
 }
@@ -257,15 +264,16 @@ static void merge(sdc_search* s, float floor) {
     hopeful[count] = (sdc_index)i, count += all[i].promise > floor;
   }
   for (int32_t i = 0; i < count; ++i) {
-    const departure each = all[kept] = all[hopeful[i]];
-    sdc_index* slot = &s->junctions[each.first_arc & (s->batch - 1)];
-    const int32_t old = least(*slot, kept);
-    const bool same = (all[old].first_arc == each.first_arc) & (all[old].last_arc == each.last_arc);
-    const int32_t place = same ? old : kept;
-    all[each.score > all[place].score ? place : kept] = each;
-    *slot = (sdc_index)place;
-    kept += place == kept;
-    PREFETCH(&s->network.arcs[each.first_arc]);
+    const departure* each = &all[hopeful[i]];
+    sdc_index* slot = &s->junctions[each->first_arc & (s->batch - 1)];
+    departure* rival = &all[*slot];
+    if (*slot < kept && rival->first_arc == each->first_arc && rival->last_arc == each->last_arc) {
+      if (each->score > rival->score) *rival = *each;
+    } else {
+      PREFETCH(&s->network.arcs[each->first_arc]);
+      *slot = (sdc_index)kept;
+      all[kept++] = *each;
+    }
   }
   s->num_departures = kept;
 }
