@@ -6,7 +6,7 @@ on learnt ones. --systems adds the recipe's steps one at a time, on LDA features
 No model here but the parent trains on the held-out speakers, who make every choice.
 
 A curve of your own is a function(cdhmm, stats, bytes) that returns emissions of at most that size.
-They get the same LDA features and the same MMI.
+They get LDA features, as many as the front end has, and the same MMI.
 """
 
 import functools

@@ -366,11 +366,11 @@ def claims(final: dict[str, common.Estimate], results: common.Results, page: com
         saved = (final[better] / final[worse] - 1) * -100
         page.claim(claim, said, f"{saved}% fewer errors", saved.above(0))
     start, last = results.mean("gaussians", system="generalist"), max(results.values("after_words"))
-    for system, most in ("paper_both", 0.025), ("split", 0.059):
+    for system, limit in ("paper_both", 0.025), ("split", 0.059):
         sizes = results.values("gaussians", system=system, after_words=last)
         growth = common.Estimate.over(sizes) / start - 1
-        claim = f"The model grows by at most {most:.1%}: {SYSTEMS[system]}"
-        page.claim(claim, f"{most:.1%}", f"{growth:.1%}", growth.at_most(most))
+        claim = f"The model grows by at most {limit:.1%}: {SYSTEMS[system]}"
+        page.claim(claim, f"{limit:.1%}", f"{growth:.1%}", growth.at_most(limit))
     cost = final["merge"] - final["both"]
     page.claim("Merging costs under a point", "future work", f"{cost:+} points", cost.at_most(1))
 

@@ -8,6 +8,7 @@ are folders of docs/results. PARTS, parted by commas, are any of `command`, `cla
 `figure` (the report's first), `figure NAME` and `table TITLE`.
 """
 
+import importlib.metadata
 import os
 import re
 import shutil
@@ -52,7 +53,9 @@ class Kept:
         lines = textwrap.wrap(line, 96, break_on_hyphens=False, break_long_words=False)
         table = os.path.relpath(self.folder / "results.csv", page.parent)
         shell = " \\\n    ".join(lines)
-        return f"```sh\n{shell}\n```\n\n{tested_on(self.record)} [Every result]({table})."
+        version = earlier_version(self.record)
+        dated = f" Version {version} computed these results." * bool(version)
+        return f"```sh\n{shell}\n```\n\n{tested_on(self.record)}{dated} [Every result]({table})."
 
     def figure(self, page: Path, name: str) -> str:
         name = name or next(iter(self.report.figures))
@@ -63,6 +66,12 @@ class Kept:
             shutil.copyfile(self.report.folder / f"{name}{suffix}", f"{target}{suffix}")
         link = os.path.relpath(target, page.parent)
         return f"[![{escaped(self.report.figures[name])}]({link}.png)]({link}.pdf)"
+
+
+def earlier_version(kept: record.Record) -> str:
+    """The version of sdcjax that computed these results, or nothing if it is this one."""
+    version = "".join(re.findall(r"sdcjax ([^,]+)", kept["software"]))
+    return version * (version != importlib.metadata.version("sdcjax"))
 
 
 def keep(out: Path, tag: str, docs: Path) -> str:

@@ -3,7 +3,7 @@
   python -m experiments.rerun --data=DIR              # or: make studies DATA=DIR
   python -m experiments.rerun --data=DIR --only=sweep-an4,clustering-an4
 
-DIR holds an4, librispeech, orders and kaldi-models/librispeech. It all takes about four hours of
+DIR holds an4, librispeech, orders and kaldi-models/librispeech. It all takes about five hours of
 one core. A killed run goes on where it was, and several can share the work through --only.
 """
 
@@ -51,6 +51,8 @@ RUNS = {
     "rapid_adaptation-an4-noise": f"{_CHOSEN} --adapt_on=others --environments=changed "
     "--systems=link,link_classes,map,auto,auto_unsupervised --streams=20 --words=11 "
     "--seconds=15,60,240",
+    "rapid_adaptation-librispeech": "--corpus={data}/librispeech --context=triphone "
+    "--systems=link,auto --words=3,11",
     "online_adaptation-an4": f"{_AN4} --generalist={{data}}/librispeech --states_per_phone=6 "
     "--mixtures=8 --words=100,500,2500",
     "transfer-an4": "--corpus={data}/an4 --source={data}/librispeech --features=lda "

@@ -217,9 +217,8 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         x, y = np.array(kilobytes), np.array([wer.value for wer in wers])
         axes.step(x[best], y[best], where="post", color="#dddddd", linewidth=4, label="The front")
         for label, line in lines.items():
-            cdhmm = "streams" not in systems[line[0]]
             look: dict[str, Any] = {"color": "black", "marker": "*", "ms": 8, "linestyle": ""}
-            if not cdhmm:
+            if "streams" in systems[line[0]]:
                 at = systems[line[0]]
                 place = results.distinct("streams").index(at["streams"]) % len(MARKERS)
                 look = {"color": common.COLOURS[place], "marker": MARKERS[place]}

@@ -77,7 +77,7 @@ class Systems:
 
     def own(self, make: Callable[..., Any], recipe: Recipe) -> Recognizer:
         """A user's `make(cdhmm, stats, bytes)` gives the emissions, and MMI trains them."""
-        prepared = self.prepared(recipe)
+        prepared = self.prepared(recipe, self.prepared(recipe).plan._replace(width=None))
         shape = compact.best_shape(prepared, recipe, self.journal)
         cdhmm = compact.untied(prepared, shape.mixtures, recipe, self.journal)
         made = make(cdhmm, accumulate_labelled(cdhmm, prepared.train), prepared.room)

@@ -66,7 +66,8 @@ def pocketsphinx(recognizer: Recognizer, clips: Sequence[Clip], grammar: str) ->
         from pocketsphinx import Decoder
     except ImportError as error:
         raise InputError("PocketSphinx is not installed; leave it out of --ways") from error
-    decoder, guesses = Decoder(lm=None, loglevel="FATAL"), []
+    # Its last pass, over a lattice, often ends in the middle of a grammar's sentence.
+    decoder, guesses = Decoder(lm=None, bestpath=False, loglevel="FATAL"), []
     decoder.add_jsgf_string("task", re.sub(r"\{[^}]*\}", "", grammar))
     decoder.activate_search("task")
     for clip in clips:

@@ -74,7 +74,7 @@ class Report:
         """Claims that `new` over `old` is at most the ratio of the `paper`'s two WERs."""
         theirs, ours = 100 * (paper[0] / paper[1] - 1), (new / old - 1) * 100
         said = f"{theirs:+.0f}% errors ({paper[0]:.1f} against {paper[1]:.1f})"
-        here = f"{ours:+.0f}% ({new.value:.1f} against {old.value:.1f})"
+        here = f"{ours:+.0f}%, or {new - old:+} points on {old.value:.1f}"
         self.claim(claim, said, here, ours.at_most(theirs), headline)
 
     def text(self, markdown: str) -> None:

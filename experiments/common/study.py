@@ -13,13 +13,11 @@ from sdcjax import Corpus, FrontEnd, InputError, Lexicon, TrainingOptions, load_
 from sdcjax.cli.common import open_corpus
 from sdcjax.corpus import minutes, take_minutes
 from sdcjax.formats.model_file import load_model
+from sdcjax.recognition.vocabulary import ZERO
 
 from . import store
 from .cells import Cell, Outcome, Setting
 from .tasks import Task, is_random, make_tasks
-
-_ZERO = {"ZERO": [("Z", "IH", "R", "OW"), ("Z", "IY", "R", "OW")]}
-"""From CMUdict. The lexicon of a few hours of books can lack this one digit."""
 
 
 class Study:
@@ -49,7 +47,8 @@ class Study:
             return self.open(self.corpus, self.flags.folds)
         given = load_model(self.flags.parent)
         (task,) = self.open(self.corpus, 1, given.front_end)
-        task.given, self.flags.context = given, "triphone" if len(given.tree.subjects) else "mono"
+        task.given = given
+        self.flags.context = "triphone" if len(given.tree.subjects) else "mono"
         self.depends_on(given)
         return [task]
 
@@ -87,7 +86,7 @@ class Study:
 
     def pronounced_as(self, other: Corpus) -> Corpus:
         """--corpus with the pronunciations of `other`, for a task that brings no lexicon."""
-        known = Lexicon(_ZERO | dict(other.lexicon.pronunciations))
+        known = Lexicon(dict(ZERO.pronunciations) | dict(other.lexicon.pronunciations))
         words = sorted({known.spell(w) for each in self.corpus.split("train") for w in each.words})
         if missing := [word for word in words if word not in known]:
             raise InputError(f"the lexicon of {other.name} lacks {missing[0]!r}; give --lexicon")

@@ -40,12 +40,12 @@ class Task:
     material: Material
     test: list[Example]
     fold: int = 0
+    _parents: dict[TrainingOptions, "Parent"] = dataclasses.field(default_factory=dict, repr=False)
     states_per_phone: int = STATES_PER_PHONE
     choose_size: bool = False
     """Whether held-out speech may choose a smaller parent than its options ask for."""
     given: Recognizer | None = None
     """The parent, if it is not to be trained."""
-    _parents: dict[TrainingOptions, "Parent"] = dataclasses.field(default_factory=dict, repr=False)
 
     @functools.cached_property
     def key(self) -> str:

@@ -66,7 +66,9 @@ def tie_on_grid(cdhmm: HMM) -> HMM:
         levels.append(np.linspace(rounded.min(axis=0), rounded.max(axis=0), 2**bits))
     means, logs = (x.reshape(-1, width) for x in np.broadcast_arrays(levels[0][:, None], levels[1]))
     links = np.full((*live.shape, width), len(means) - 1, np.int32)
-    tied = SubspaceMixtures(mixtures.log_weights, means, np.exp(logs), links, np.arange(width))
+    tied = SubspaceMixtures._make(
+        [mixtures.log_weights, means, np.exp(logs), links, np.arange(width)]
+    )
     return cdhmm._replace(emissions=tied._replace(links=tying.nearest_links(mixtures, tied)))
 
 

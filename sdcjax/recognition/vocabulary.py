@@ -20,6 +20,8 @@ _FEW_WORDS = 100
 """A lexicon may add this many words, or as many as the language model has. One with more is a
 general dictionary, whose words would swamp the task's."""
 _MOST_LISTED = 200
+ZERO = Lexicon({"ZERO": [("Z", "IH", "R", "OW"), ("Z", "IY", "R", "OW")]})
+"""From CMUdict. The lexicon of a few hours of books, like the bundled one, lacks this digit."""
 
 
 def with_phrases(
@@ -61,8 +63,10 @@ def with_grammar(
     pronunciations to the recogniser's, and wins where both have a word.
     """
     grammar = grammar if isinstance(grammar, Grammar) else read_grammar(grammar)
+    english = {*ZERO.phones} <= {*recognizer.tree.plain_phones}
+    sources = [*filter(None, [lexicon]), recognizer.lexicon, *[ZERO] * english]
     said = {
-        word: (lexicon and lexicon.pronounce(word)) or recognizer.lexicon.pronounce(word)
+        word: next(filter(None, (each.pronounce(word) for each in sources)), ())
         for word in dict.fromkeys(grammar.words[2:])
     }
     needed = Lexicon(said)

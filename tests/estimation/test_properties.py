@@ -55,6 +55,7 @@ def test_the_native_pass_equals_the_scan(rng, tied):
 
 @quick
 @given(generators, st.sampled_from([np.nan, np.inf, 1e30, -7.0]))
+@pytest.mark.slow
 def test_padding_changes_nothing(rng, filler):
     model = random_model(rng)
     sequences = random_sequences(rng, [*rng.integers(2, 24, size=4), 0])
@@ -77,6 +78,7 @@ def test_an_sdchmm_equals_its_expansion(rng):
 
 @quick
 @given(generators, st.booleans())
+@pytest.mark.slow
 def test_a_step_does_not_depend_on_the_units_or_the_offset(rng, tied):
     model, sequences = random_model(rng, tied), random_sequences(rng)
     scale = rng.choice([-1, 1], oracles.FEATURES) * 10 ** rng.uniform(-8, 8, oracles.FEATURES)

@@ -66,14 +66,16 @@ def test_a_page_counts_only_the_words_that_were_scored():
 
 
 def test_each_kept_result_has_its_command_in_the_rerun():
-    assert set(rerun.RUNS) == {folder.name for folder in (DOCS / "results").iterdir()}
+    assert {folder.name for folder in (DOCS / "results").iterdir()} <= set(rerun.RUNS)
     for name, line in rerun.RUNS.items():
         study = name.partition("-")[0]
         values = flags.define_all(find(study), study).values
         flags.parse(values, line.replace("{data}/", "").replace("{out}/", "").split(), {})
-        kept = json.loads((DOCS / "results" / name / "run.json").read_text(encoding="utf-8"))
-        given = {flag: values[flag].value for flag in values if values[flag].present}
-        assert given == {flag: kept["flags"][flag] for flag in kept["given"]}, name
+        for path in (DOCS / "results" / name).glob("run.json"):
+            kept = json.loads(path.read_text(encoding="utf-8"))
+            if not pages.earlier_version(kept):
+                given = {flag: values[flag].value for flag in values if values[flag].present}
+                assert given == {flag: kept["flags"][flag] for flag in kept["given"]}, name
 
 
 @pytest.mark.parametrize(

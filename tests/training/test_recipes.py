@@ -154,7 +154,7 @@ def test_two_processes_give_the_model_of_one(corpus, alone, tmp_path):
 def test_a_killed_command_resumes(corpus, alone, tmp_path):
     out, checkpoint = tmp_path / "m.npz", tmp_path / "m.npz.checkpoint"
     process = train_command(corpus, out)
-    while not checkpoint.exists():
+    while not any(checkpoint.glob("entry-*.npz")):
         with pytest.raises(subprocess.TimeoutExpired):
             process.wait(0.005)
     process.kill()
