@@ -48,7 +48,7 @@ class Study:
         given = load_model(self.flags.parent)
         (task,) = self.open(self.corpus, 1, given.front_end)
         task.given = given
-        self.flags.context = "triphone" if len(given.tree.subjects) else "mono"
+        self.flags["context"].value = "triphone" if len(given.tree.subjects) else "mono"
         self.depends_on(given)
         return [task]
 
