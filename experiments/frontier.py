@@ -3,7 +3,8 @@
 At each of --budgets, sets what `sdcjax convert --budget` trains against a rival with the same
 features, speech and discriminative training: a few-bit CDHMM on LDA features, and a neural network
 on learnt ones. --systems adds the recipe's steps one at a time, on LDA features within --budget.
-No model here but the parent trains on the held-out speakers, who make every choice.
+No model here but the parent trains on the held-out speakers, who make every choice. They choose
+each model's shape once, and that shape is then trained with each of --seeds.
 
 A curve of your own is a function(cdhmm, stats, bytes) that returns emissions of at most that size.
 They get LDA features, as many as the front end has, and the same MMI.
@@ -98,6 +99,8 @@ RIVALS = (
     ("On learnt features, an SDCHMM beats a softmax layer", "learnt", "network"),
     ("A network beats an SDCHMM on LDA features", "network", "tied"),
 )
+_FIXED = "parent", "converted"
+"""No seed changes these."""
 _BY_BUDGET, _BY_SIZE = ("tied", "quantised", "learnt", "network"), ("float", "quantised", "tied")
 
 
@@ -120,18 +123,25 @@ def cells(study: common.Study) -> list[common.Cell]:
     study.check_sizes(values.streams or 1, 1)
     devices.check(study)
     check_budget(min(values.budgets), MIN_BUDGET)
-    steps = study.grid(measure, system=values.systems)
+    grid = functools.partial(study.grid, measure, None, seed=study.seeds)
+    steps = study.grid(measure, system=[name for name in values.systems if name in _FIXED], seed=0)
+    steps += grid(system=[name for name in values.systems if name not in _FIXED])
     if values.sizes:
         curves = [curve for curve in values.curves if curve in _BY_SIZE]
-        return steps + study.grid(measure, system=curves, size=values.sizes)
+        return steps + grid(system=curves, size=values.sizes)
     curves = [curve for curve in values.curves if curve in _BY_BUDGET or callable(curve)]
-    return steps + study.grid(measure, budget=values.budgets, system=curves)
+    return steps + grid(budget=values.budgets, system=curves)
 
 
 def measure(
-    study: common.Study, task: common.Task, system: str, size: int = 0, budget: int = 0
+    study: common.Study,
+    task: common.Task,
+    system: str,
+    size: int = 0,
+    budget: int = 0,
+    seed: int = 0,
 ) -> common.Outcome:
-    systems = _systems(study, task)
+    systems = _systems(study, task, seed)
     if not budget:
         recognizer = systems.sized(system, size) if size else compact_systems.STEPS[system](systems)
     elif callable(system):

@@ -13,9 +13,9 @@ from sdcjax.compact.plans import plans
 from sdcjax.estimation import accumulate_labelled, mmi, run_steps, steps
 from sdcjax.estimation.labelled import Labels
 from sdcjax.training.contexts import states_of
-from sdcjax.training.discriminative import MMIOptions, train_mmi
+from sdcjax.training.discriminative import MMIOptions, Trainee, Trainer
 from sdcjax.training.judging import phone_fit
-from sdcjax.training.speaker_adaptive import normalise_speakers
+from sdcjax.training.speaker_adaptive import normalise_speakers, speaker_differences
 
 from . import distilling, few_bits, store
 from .costed_streams import costed_streams
@@ -24,9 +24,12 @@ from .tasks import Task
 
 
 class Systems:
-    """Those of one task. None trains on the held-out speakers."""
+    """Those of one task and seed. None trains on the held-out speakers.
 
-    def __init__(self, study: Study, task: Task) -> None:
+    Shapes are searched for with seed 0, so all seeds train the same shapes and share that work.
+    """
+
+    def __init__(self, study: Study, task: Task, seed: int = 0) -> None:
         values, self.task, self.parent = study.flags, task, task.parent(study.options())
         self.recipe = Recipe(
             values.budget or default_budget(self.parent.recognizer),
@@ -34,6 +37,7 @@ class Systems:
             values.streams,
             passes=values.passes,
             mmi=MMIOptions(epochs=values.epochs),
+            seed=seed,
             features="lda",
             effort=values.effort,
         )
@@ -47,20 +51,27 @@ class Systems:
         frames = int(self.speech.subset(self.task.material.train).lengths.sum())
         return plans(self.parent.recognizer, frames, recipe)[: None if self.trials else 1]
 
+    def plan(self, recipe: Recipe) -> Plan:
+        """The one that `train --budget` would choose."""
+        if not self.trials:
+            return self.plans(recipe)[0]
+        return compact.best_plan(self.speech, self.held_out, _first(recipe), self.journal)
+
     def prepared(self, recipe: Recipe, plan: Plan | None = None) -> Prepared:
-        """The features of `plan`, or of the one that `train --budget` would choose."""
-        if plan is None and self.trials:
-            plan = compact.best_plan(self.speech, self.held_out, recipe, self.journal)
-        plan = plan or self.plans(recipe)[0]
+        """The features of `plan`, by default the chosen one."""
+        plan = plan or self.plan(recipe)
         parts = compact.label_states(self.speech, self.held_out, plan.states, self.journal)
         return compact.prepare_features(*parts, plan, recipe, self.journal)
+
+    def best_shape(self, recipe: Recipe, plan: Plan) -> Shape:
+        return compact.best_shape(self.prepared(_first(recipe), plan), _first(recipe), self.journal)
 
     def tuned(self, recognizer: Recognizer) -> Recognizer:
         return self.journal.call(compact.tuned, recognizer, self.task.material.held_out)
 
     def sdchmm(self, recipe: Recipe) -> Recognizer:
         prepared = self.prepared(recipe)
-        shape = compact.best_shape(prepared, recipe, self.journal)
+        shape = self.best_shape(recipe, prepared.plan)
         return self.tuned(compact.build(prepared, shape, recipe, self.journal)[0])
 
     def cdhmm(self, recipe: Recipe) -> Recognizer:
@@ -77,8 +88,8 @@ class Systems:
 
     def own(self, make: Callable[..., Any], recipe: Recipe) -> Recognizer:
         """A user's `make(cdhmm, stats, bytes)` gives the emissions, and MMI trains them."""
-        prepared = self.prepared(recipe, self.prepared(recipe).plan._replace(width=None))
-        shape = compact.best_shape(prepared, recipe, self.journal)
+        plan = self.plan(recipe)._replace(width=None)
+        prepared, shape = self.prepared(recipe, plan), self.best_shape(recipe, plan)
         cdhmm = compact.untied(prepared, shape.mixtures, recipe, self.journal)
         made = make(cdhmm, accumulate_labelled(cdhmm, prepared.train), prepared.room)
         emissions = made.emissions if isinstance(made, HMM) else made
@@ -100,7 +111,7 @@ class Systems:
 
     @functools.cached_property
     def shape(self) -> Shape:
-        return compact.best_shape(self.lda, self.recipe, self.journal)
+        return self.best_shape(self.recipe, self.lda.plan)
 
     @functools.cached_property
     def untied(self) -> HMM:
@@ -135,6 +146,10 @@ class Systems:
         return self.tuned(compact.build(self.lda, self.shape, recipe, self.journal)[0])
 
 
+def _first(recipe: Recipe) -> Recipe:
+    return dataclasses.replace(recipe, seed=0)
+
+
 def _converted(s: Systems) -> Recognizer:
     rows = min(64, sdcjax.model_size(s.parent.model).gaussians)
     return s.parent.using(s.parent.convert(s.recipe.streams or 20, rows).model)
@@ -142,12 +157,16 @@ def _converted(s: Systems) -> Recognizer:
 
 def _converted_mmi(s: Systems) -> Recognizer:
     given = s.parent.recognizer, _converted(s), s.task.material, s.recipe.mmi
-    return retraining.retrain(*given, journal=s.journal)
+    return retraining.retrain(*given, s.recipe.seed, s.journal)
 
 
 def _parent_mmi(s: Systems) -> Recognizer:
-    data = s.speech.subset(s.task.material.train)
-    return train_mmi(s.parent.recognizer, data, s.parent.labels(data), s.held_out, s.recipe.mmi)[0]
+    parts = map(s.speech.subset, (s.task.material.train, s.held_out))
+    data, judge = (part.labelled(s.parent.labels(part)) for part in parts)
+    options, speakers = s.recipe.mmi or MMIOptions(), speaker_differences(data)
+    trainer = Trainer(data.without_garbage(), options, speakers, s.recipe.seed)
+    trained, _ = trainer.best(Trainee(s.parent.model.emissions), judge, s.journal)
+    return s.tuned(s.parent.using(s.parent.model._replace(emissions=trained.emissions)))
 
 
 def _tuned_on_half(s: Systems, half: int) -> Recognizer:
@@ -180,7 +199,9 @@ def _distilled(s: Systems) -> Recognizer:
 
 
 def _sat(s: Systems) -> Recognizer:
-    normalised = s.lda._replace(train=normalise_speakers(s.lda.train, s.lda.train.labels))
+    normalised = s.lda._replace(
+        train=normalise_speakers(s.lda.train, s.lda.train.labels, s.recipe.seed)
+    )
     epochs = compact.build(s.lda, s.shape, s.recipe, s.journal)[1]
     model = compact.build(normalised, s.shape, s.recipe, s.journal, epochs)[0].model
     return dataclasses.replace(s.varied(), model=model)

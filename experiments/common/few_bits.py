@@ -41,7 +41,7 @@ ROUNDINGS = Rounding(3, 1), Rounding(2, 1), Rounding(3, 2), Rounding(4, 3)
 def train(
     plans: Sequence[Plan], prepare: Callable[[Plan], Prepared], recipe: Recipe, journal: Journal
 ) -> Recognizer:
-    """The states, width and bits are searched for as the SDCHMM's are: after a little MMI."""
+    """The states, width and bits are searched for as the SDCHMM's are: by brief MMI with seed 0."""
 
     def build(option: tuple, recipe: Recipe, epochs: int | None = None) -> Recognizer:
         prepared, rounding = prepare(Plan(*option[:-1])), option[-1]
@@ -58,7 +58,9 @@ def train(
     def fit(option: tuple) -> float:
         if not fits(option):
             return -math.inf
-        emissions = build(option, briefly(recipe), epochs=1).model.emissions
+        emissions = build(
+            option, briefly(dataclasses.replace(recipe, seed=0)), epochs=1
+        ).model.emissions
         return journal.call(compact.held_out_fit, prepare(Plan(*option[:-1])), emissions)
 
     best = climb([(*plan, rounding) for plan in plans for rounding in ROUNDINGS], fit)

@@ -18,6 +18,14 @@ def test_frontier_keeps_its_budget_and_reports_real_bytes(run_study, tmp_path):
     assert (tmp_path / "frontier.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_each_seed_trains_the_same_shape_into_another_model(run_study):
+    rows = run_study(frontier, "--systems=parent", "--curves=tied", "--seeds=2")
+    parent, first, second = rows
+    assert [(row["system"], int(row["seed"])) for row in rows[1:]] == [("tied", 0), ("tied", 1)]
+    assert parent["system"] == "parent" and first["states"] == second["states"]
+    assert first["phone_fit"] != second["phone_fit"]
+
+
 def test_bytes_at_equal_wer_are_read_off_the_best_so_far_and_never_extrapolated():
     curve = [10, 40, 80, 320], [30, 20, 24, 10]
     found = [frontier.bytes_for(wer, *curve) for wer in (31, 25, 15, 9)]
