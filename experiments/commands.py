@@ -22,12 +22,11 @@ from . import common
 from .common import devices, listeners
 from .common.orders import RATE, Clip, Orders
 
-DEFAULTS = {"seeds": 1}
 QUICK = {"snr": "12", "ways": "decode", "test_minutes": 1}
 WAYS = "decode", "listen", "device", "pocketsphinx"
 WORDS = "yes,no,go,stop,start,help,repeat,enter"
 _TALKERS_DECIBELS = 18
-_THRESHOLDS = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.33, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
+_THRESHOLDS = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
 _EMULATED_CLIPS, _MOST_COMMANDS_MISSED = 8, 0.1
 
 
@@ -55,7 +54,8 @@ class Study(common.Study):
     def facts(self) -> dict[str, Any]:
         tested = f"Tested on {len(self.orders.clean)} orders of the {self.flags.split} split"
         tested += " in synthetic noise" * (self.flags.split != "test")
-        tested += f", and {len(self.others)} other utterances."
+        tested += f", and {len(self.others)} other utterances" * bool(self.others)
+        tested += f"; {self.flags.seeds} seed{'s' * (self.flags.seeds > 1)} for the noise."
         return {"name": self.orders.folder.name, "synthetic": False, "tested_on": tested}
 
     def grammar(self, sounds: str) -> str:
@@ -173,12 +173,11 @@ def report(study: Study, results: common.Results, page: common.Report) -> None:
     about = (
         "All figures are percentages at the default threshold. An order is right if it is accepted "
         "and each of its slots has exactly its words. The figure for noise is the mean over the "
-        f"ratios. The talkers are other speech, {_TALKERS_DECIBELS} dB below the order. "
-        "Intervals are over recordings, since the speakers are not known."
-    )
+        "ratios. Intervals are over recordings, since the speakers are not known."
+    ) + f" The talkers are other speech, {_TALKERS_DECIBELS} dB below the order." * len(talkers)
     page.table("Orders", list(map(str, header)), rows, about)
-    sure = bool(results.values("taken"))
-    with page.figure("commands", "Orders", 1 + sure, size=(5 + 3 * sure, 4)) as panels:
+    traded = bool(results.values("taken"))
+    with page.figure("commands", "Orders", 1 + traded, size=(5 + 3 * traded, 4)) as panels:
         noise, *trades = np.ravel(panels)
         for name, part in systems.items():
             common.curve(noise, ratios, curves[name], name, band=False)

@@ -363,8 +363,8 @@ def claims(final: dict[str, common.Estimate], results: common.Results, page: com
         ("Splitting at the two modes improves adaptation", "not tested", "both", "adapt"),
         ("Splits by entropy beat as many random splits", "not tested", "both", "random"),
     ):
-        saved = (final[better] / final[worse] - 1) * -100
-        page.claim(claim, said, f"{saved}% fewer errors", saved.above(0))
+        change = (final[better] / final[worse] - 1) * 100
+        page.claim(claim, said, f"{change:+.0f}% errors", change.below(0))
     start, last = results.mean("gaussians", system="generalist"), max(results.values("after_words"))
     for system, limit in ("paper_both", 0.025), ("split", 0.059):
         sizes = results.values("gaussians", system=system, after_words=last)

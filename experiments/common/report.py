@@ -57,11 +57,9 @@ class Report:
         self, claim: str, paper: float, new: Estimate, old: Estimate, headline: bool = False
     ) -> None:
         """Claims that `new` has fewer errors than `old`, by the `paper`'s percentage or more."""
-        saved = (new / old - 1) * -100
-        said = f"{paper:g}% fewer errors"
-        self.claim(
-            f"{claim} by {paper:g}%", said, f"{saved}% fewer", saved.at_least(paper), headline
-        )
+        change = (new / old - 1) * 100
+        said, here = f"-{paper:g}% errors", f"{change:+.0f}%, from a WER of {old.value:.1f}"
+        self.claim(f"{claim} by {paper:g}%", said, here, change.at_most(-paper), headline)
 
     def costs(
         self,
