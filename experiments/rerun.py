@@ -51,11 +51,10 @@ RUNS = {
     "rapid_adaptation-an4-noise": f"{_CHOSEN} --adapt_on=others --environments=changed "
     "--systems=link,link_classes,map,auto,auto_unsupervised --streams=20 --words=11 "
     "--seconds=15,60,240",
-    "rapid_adaptation-librispeech": "--corpus={data}/librispeech --context=triphone "
-    "--systems=link,auto --words=3,11",
+    "rapid_adaptation-librispeech": f"{_LIBRISPEECH} --choose_size --systems=link,auto --words=11",
     "online_adaptation-an4": f"{_AN4} --generalist={{data}}/librispeech --states_per_phone=6 "
     "--mixtures=8 --words=100,500,2500",
-    "transfer-an4": "--corpus={data}/an4 --source={data}/librispeech --features=lda "
+    "transfer-an4": f"{_AN4} --source={{data}}/librispeech --features=lda "
     "--minutes=0.5,4 --systems=transferred,auto,own,map,scratch,shuffled",
     "frontier-librispeech": f"{_LIBRISPEECH} --budgets=25000,50000,100000,250000 "
     "--curves=tied,quantised --systems=parent",
