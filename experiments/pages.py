@@ -32,6 +32,7 @@ from .common.study import study_of
 from .common.tables import escaped, markdown_table
 
 _BLOCK = re.compile(r"(<!-- ([^\n]+) of ([\w -]+) -->\n).*?(<!-- end -->)", re.DOTALL)
+_LEGEND = re.compile(r"(?<=\|\n\n)(\w[^\n]*)\n\n")
 
 
 class Kept:
@@ -110,10 +111,23 @@ def redraw(docs: Path, only: str | None = None) -> list[Path]:
                     parts = [_part(page, part.strip(), runs) for part in block[2].split(",")]
                     text = "\n\n".join([block[1].strip(), *parts, block[4]])
                     after = after[: block.start()] + text + after[block.end() :]
+            after = _legends_once(after)
             if after != before:
                 write_text(page, after)
                 changed.append(page)
     return changed
+
+
+def _legends_once(text: str) -> str:
+    """A table of the same columns as an earlier one on the page needs no second explanation."""
+    seen: set[str] = set()
+
+    def first(legend: re.Match[str]) -> str:
+        repeated = legend[1] in seen
+        seen.add(legend[1])
+        return "" if repeated else legend[0]
+
+    return _BLOCK.sub(lambda block: _LEGEND.sub(first, block[0]), text)
 
 
 def _part(page: Path, part: str, runs: Sequence[Kept]) -> str:

@@ -54,6 +54,11 @@ def test_a_kept_result_gives_the_same_claims_as_its_cells(tmp_path, undrawn):
         page.startswith("A\n") and page.endswith("B\n") and (docs / "figures/sweep-x.pdf").exists()
     )
 
+    (docs / "a.md").write_text("<!-- table Results of sweep-x -->\n<!-- end -->\n" * 2)
+    pages.redraw(docs)
+    page = (docs / "a.md").read_text(encoding="utf-8")
+    assert page.count("| Streams × prototypes") == 2 and page.count("PR and MS are") == 1
+
 
 def test_a_page_counts_only_the_words_that_were_scored():
     record = {
