@@ -154,7 +154,9 @@ def report(study: Study, results: common.Results, page: common.Report) -> None:
     ratios = sorted(results.distinct("snr", sounds="noisy"))
     rejected = [name for name in ("others", "noises") if results.where(sounds=name)]
 
-    talkers = ["Right among talkers"] * bool(results.where(sounds="talkers"))
+    talkers = [f"Right among talkers {_TALKERS_DECIBELS} dB quieter"] * bool(
+        results.where(sounds="talkers")
+    )
 
     def right(part: common.Results, **settings: Any) -> common.Estimate:
         return part.wer(**settings) * -1 + 100
@@ -174,7 +176,7 @@ def report(study: Study, results: common.Results, page: common.Report) -> None:
         "All figures are percentages at the default threshold. An order is right if it is accepted "
         "and each of its slots has exactly its words. The figure for noise is the mean over the "
         "ratios. Intervals are over recordings, since the speakers are not known."
-    ) + f" The talkers are other speech, {_TALKERS_DECIBELS} dB below the order." * len(talkers)
+    )
     page.table("Orders", list(map(str, header)), rows, about)
     traded = bool(results.values("taken"))
     with page.figure("commands", "Orders", 1 + traded, size=(5 + 3 * traded, 4)) as panels:
