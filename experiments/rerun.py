@@ -3,7 +3,7 @@
   python -m experiments.rerun --data=DIR              # or: make studies DATA=DIR
   python -m experiments.rerun --data=DIR --only=sweep-an4,clustering-an4
 
-DIR holds an4, librispeech, orders and kaldi-models/librispeech. It all takes about five hours of
+DIR holds an4, librispeech, orders and kaldi-models/librispeech. It all takes about ten hours of
 one core. A killed run goes on where it was, and several can share the work through --only.
 """
 
@@ -56,7 +56,7 @@ RUNS = {
     "--mixtures=8 --words=100,500,2500",
     "transfer-an4": f"{_AN4} --source={{data}}/librispeech --features=lda "
     "--minutes=0.5,4 --systems=transferred,auto,own,map,scratch,shuffled",
-    "frontier-librispeech": f"{_LIBRISPEECH} --budgets=25000,50000,100000,250000 "
+    "frontier-librispeech": f"{_LIBRISPEECH} --choose_size --budgets=25000,50000,100000,250000 "
     "--curves=tied,quantised --systems=parent",
     "frontier-librispeech-learnt": f"{_LIBRISPEECH} --budgets=100000,200000 "
     "--curves=learnt,network --systems=parent",
