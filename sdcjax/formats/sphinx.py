@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from sdcjax.errors import InputError
 from sdcjax.features.frontend import read_sphinx_settings
@@ -26,6 +26,7 @@ _TRANSITION_FLOOR = 1e-4
 _LANGUAGE_WEIGHT, _WORD_PENALTY = 9.5, -math.log(0.65)
 """These four are PocketSphinx's defaults; the weight is that of its last pass."""
 _MAX_SENONES = 2**15 - 1
+_WIDEST_VARIANCE = 500
 _MASKED_VARIANCE = 1e8
 """PocketSphinx picks a state's best Gaussians before it weighs them, so masked ones must lose."""
 _OPTIONAL_FILES = "feature_transform", "sendump", "senmgau", "model.dict", "model.arpa"
@@ -100,6 +101,11 @@ def write_sphinx(folder: PathLike, recognizer: Recognizer, ready_made: bool = Fa
         raise InputError("Sphinx cannot compute a network's features: export with --ready_made")
     else:
         settings, transform = features.audio_settings(recognizer)
+    if ((scales := _scales(arrays)) != 1).any():
+        rows = np.eye(len(scales), len(scales) + 1) if transform is None else transform
+        transform = scales[:, None] * rows
+        arrays["means"] = arrays["means"] * scales
+        arrays["variances"] = arrays["variances"] * scales**2
     if transform is not None:  # Sphinx's transform has no offset, but the means can take it.
         arrays["means"] = arrays["means"] - transform[:, -1]
 
@@ -136,6 +142,15 @@ def write_sphinx(folder: PathLike, recognizer: Recognizer, ready_made: bool = Fa
     if transform is not None:
         files["feature_transform"] = binary.table_bytes(transform[None, :, :-1])
     replace_files(expanded(folder), files, _OPTIONAL_FILES)
+
+
+def _scales(arrays: Arrays) -> Float[np.ndarray, " features"]:
+    """Powers of two that bring features of a wide spread, as after an int8 transform, near to 1.
+
+    PocketSphinx truncates 5,000 / variance to an integer, so it would not hear such features.
+    """
+    typical = np.median(arrays["variances"][arrays["weights"] > 0], axis=0)
+    return np.where(typical > _WIDEST_VARIANCE, 2 ** -np.round(np.log2(typical) / 2), 1)
 
 
 def _refuse_other_kinds(

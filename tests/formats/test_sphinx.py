@@ -102,6 +102,21 @@ def test_a_front_end_out_of_reach_needs_ready_made_features(small, tmp_path):
     assert read_sphinx(tmp_path / "out").front_end.kind == "precomputed"
 
 
+@pytest.mark.parametrize("scale", [1, 3000])
+def test_pocketsphinx_hears_ready_made_features_of_any_scale(small, tmp_path, scale):
+    pocketsphinx, arrays = pytest.importorskip("pocketsphinx"), to_arrays(small.model)
+    arrays |= {"means": 2 * scale * arrays["means"], "variances": scale**2 * arrays["variances"]}
+    write_sphinx(tmp_path, dataclasses.replace(small, model=from_arrays(**arrays)), ready_made=True)
+    a, b, silence = [6, 7, 8], [3, 4, 5], [0, 1, 2]
+    frames = arrays["means"][np.repeat(silence + b + a + silence, 5), 0]
+    language = {"dict": str(tmp_path / "model.dict"), "lm": str(tmp_path / "model.arpa")}
+    decoder = pocketsphinx.Decoder(hmm=str(tmp_path), loglevel="FATAL", **language)
+    decoder.start_utt()
+    decoder.process_cep(np.float32(frames).tobytes(), full_utt=True)
+    decoder.end_utt()
+    assert decoder.hyp().hypstr == "bä"
+
+
 @pytest.mark.parametrize("failing", range(0, 18, 3))
 def test_a_failed_export_leaves_the_folder_as_it_was(small, folder, monkeypatch, failing):
     (folder / "notes.txt").write_text("mine")
@@ -273,7 +288,8 @@ def test_our_decoder_matches_pocketsphinx_on_its_cepstra(data, an4, tmp_path):
     assert errors[0] <= errors[1] + 2
 
 
-def test_pocketsphinx_decodes_audio_with_a_model_of_our_features(data, an4, tmp_path):
+@pytest.mark.parametrize("scale", [1, 127])
+def test_pocketsphinx_decodes_audio_with_a_model_of_our_features(data, an4, tmp_path, scale):
     # One Gaussian a tied state, fitted to our features under the imported model's alignments.
     parent, front_end = read_sphinx(data("sphinx-an4-model"), *an4[1:]), sdcjax.FrontEnd()
     speech = sdcjax.load_corpus(data("an4")).split("train")[::6]
@@ -282,6 +298,7 @@ def test_pocketsphinx_decodes_audio_with_a_model_of_our_features(data, an4, tmp_
     by_id = {example.id: example for example in sdcjax.load_examples(speech, front_end)}
     ours = [by_id[e.id].features for e in aligned if e.num_frames <= 256]
     frames = np.concatenate([f[: len(path)] for f, path in zip(ours, paths, strict=True)])
+    frames = scale * frames
     states = np.concatenate([path[: len(f)] for f, path in zip(ours, paths, strict=True)])
     tree = parent.tree
     roots = (3 * tree.state_phones + tree.state_positions)[states]
@@ -294,6 +311,7 @@ def test_pocketsphinx_decodes_audio_with_a_model_of_our_features(data, an4, tmp_
         parent.model.self_loop[: len(groups)],
     )
     changes = {"model": model, "front_end": front_end, "tree": monophones(tree.phones)}
+    changes["transform"] = None if scale == 1 else scale * np.eye(39, 40, dtype=np.float32)
     recognizer, utterances = dataclasses.replace(parent, **changes), an4[0][::3]
     write_sphinx(tmp_path, recognizer)
     language = tmp_path / "model.dict", tmp_path / "model.arpa"
