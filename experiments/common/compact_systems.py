@@ -13,9 +13,9 @@ from sdcjax.compact.plans import plans
 from sdcjax.estimation import accumulate_labelled, mmi, run_steps, steps
 from sdcjax.estimation.labelled import Labels
 from sdcjax.training.contexts import states_of
-from sdcjax.training.discriminative import MMIOptions, Trainee, Trainer
+from sdcjax.training.discriminative import MMIOptions, train_mmi
 from sdcjax.training.judging import phone_fit
-from sdcjax.training.speaker_adaptive import normalise_speakers, speaker_differences
+from sdcjax.training.speaker_adaptive import normalise_speakers
 
 from . import distilling, few_bits, store
 from .costed_streams import costed_streams
@@ -161,12 +161,9 @@ def _converted_mmi(s: Systems) -> Recognizer:
 
 
 def _parent_mmi(s: Systems) -> Recognizer:
-    parts = map(s.speech.subset, (s.task.material.train, s.held_out))
-    data, judge = (part.labelled(s.parent.labels(part)) for part in parts)
-    options, speakers = s.recipe.mmi or MMIOptions(), speaker_differences(data)
-    trainer = Trainer(data.without_garbage(), options, speakers, s.recipe.seed)
-    trained, _ = trainer.best(Trainee(s.parent.model.emissions), judge, s.journal)
-    return s.tuned(s.parent.using(s.parent.model._replace(emissions=trained.emissions)))
+    data = s.speech.subset(s.task.material.train)
+    given = s.parent.recognizer, data, s.parent.labels(data), s.held_out
+    return train_mmi(*given, s.recipe.mmi, s.recipe.seed)[0]
 
 
 def _tuned_on_half(s: Systems, half: int) -> Recognizer:

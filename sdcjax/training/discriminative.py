@@ -191,6 +191,7 @@ def train_mmi(
     labels: Labels,
     held_out: Sequence[Example],
     options: MMIOptions | None = None,
+    seed: int = 0,
 ) -> tuple[Recognizer, int]:
     """`recognizer` after the number of epochs that suits `held_out` best, and that number.
 
@@ -201,7 +202,7 @@ def train_mmi(
     judge = TrainingSet(recognizer, held_out)
     judge = judge.labelled(judge.align(recognizer.model))
     start = Trainee(recognizer.model.emissions)
-    (emissions, _), epochs = _trainer(data, labels, options, 0).best(start, judge)
+    (emissions, _), epochs = _trainer(data, labels, options, seed).best(start, judge)
     if not epochs:
         return recognizer, 0
     model = recognizer.model._replace(emissions=emissions)
