@@ -56,6 +56,8 @@ def baum_welch(
         "cepdir": ".",
         "accumdir": ".",
     }
+    if (folder / "feature_transform").exists():
+        files["lda"] = "feature_transform"
     # The beams and `topn` are those of its own recipe for monophones.
     settings = {"ts2cbfn": ".cont.", "topn": components, "abeam": 1e-90, "bbeam": 1e-10}
     settings |= {"feat": "1s_c", "ceplen": width, "cmn": "none", "agc": "none", "timing": "no"}

@@ -1,10 +1,13 @@
+import dataclasses
 import json
 
+import numpy as np
 import pytest
 
 from experiments import benchmark
-from experiments.benchmarks import clustering, plain_em, rows
+from experiments.benchmarks import clustering, plain_em, rows, sphinxtrain
 from experiments.benchmarks.processes import call_apart
+from sdcjax.formats.arrays import from_arrays, to_arrays
 
 pytestmark = pytest.mark.slow
 
@@ -28,6 +31,19 @@ def test_peers_do_the_same_work_or_are_skipped_by_name(tmp_path, capsys, monkeyp
     assert ours == pytest.approx(theirs, abs=0.01)
     assert by_system["dynamax"]["note"] == "skipped: not installed"
     assert "--librispeech names the corpus" in (tmp_path / "benchmark.md").read_text()
+
+
+@pytest.mark.skipif(not sphinxtrain.find("bw"), reason="needs SphinxTrain")
+@pytest.mark.parametrize("scale", [1, 1000])
+def test_bw_accumulates_every_frame_of_features_of_any_scale(synthetic, tmp_path, scale):
+    recognizer, train = synthetic.model, synthetic.train
+    arrays = to_arrays(recognizer.model)
+    arrays |= {"means": scale * arrays["means"], "variances": scale**2 * arrays["variances"]}
+    width = arrays["means"].shape[-1]
+    transform = scale * np.eye(width, width + 1, dtype=np.float32)
+    scaled = dataclasses.replace(recognizer, model=from_arrays(**arrays), transform=transform)
+    _, frames = sphinxtrain.baum_welch(tmp_path, scaled, train[:5])()
+    assert frames == sum(example.num_frames for example in train[:5])
 
 
 def test_a_failed_section_is_reported_and_the_rest_still_run(capsys, monkeypatch):
