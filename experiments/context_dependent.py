@@ -151,9 +151,11 @@ def report(study: common.Study, everything: common.Results, page: common.Report)
             common.curve(left, amounts, part, f"Given {kinds[0]} by {common.label(other)}")
         common.level(left, tied, "Converted")
         common.level(left, cdhmm, "CDHMM", linestyle=":")
+        left.figure.legend(loc="outside lower center", ncols=5)
         for (label, shares), marker in zip(unseen.items(), "os", strict=True):
             right.plot(amounts, shares, marker=marker, color="#555555", label=label)
         right.set_ylim(0, 100)
+        right.legend()
         for axes, label in (left, "Word error rate (%)"), (right, "Not in the training speech (%)"):
             common.log_axis(axes, amounts)
             axes.set(xlabel="Training speech (minutes)", ylabel=label)
