@@ -98,6 +98,7 @@ RIVALS = (
     ("On LDA features, an SDCHMM beats a few-bit CDHMM", "tied", "quantised"),
     ("On learnt features, an SDCHMM beats a softmax layer", "learnt", "network"),
     ("A network beats an SDCHMM on LDA features", "network", "tied"),
+    ("An SDCHMM is better on learnt features than on LDA", "learnt", "tied"),
 )
 _FIXED = "parent", "converted"
 """No seed changes these."""

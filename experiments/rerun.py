@@ -62,8 +62,7 @@ RUNS = {
     "--curves=learnt,network --systems=parent",
     "frontier-librispeech-steps": f"{_LIBRISPEECH} --curves=none --budget=100000 "
     "--systems=parent,parent_mmi,converted,converted_mmi,allocated,packed,half,other_half",
-    "frontier-an4": "--corpus={data}/an4 --budgets=20000,64000 --curves=tied,learnt "
-    "--systems=parent --device",
+    "frontier-an4": f"{_AN4} --budgets=20000,64000 --curves=tied,learnt --systems=parent --device",
     "commands-orders": f"{_ORDERS} --ways=decode,listen,device",
     "commands-sizes": "--corpus={data}/orders --models={out}/live60.npz,en "
     "--ways=device,pocketsphinx --snr=6,15,24",

@@ -82,8 +82,9 @@ class Report:
     def table(
         self, title: str, header: Sequence[str], rows: Iterable[Sequence[object]], about: str = ""
     ) -> None:
-        """A table under the heading `title`. `about` explains its columns, below it."""
-        rows = list(rows)
+        """A table under the heading `title`, unless it has no rows. `about` explains it, below."""
+        if not (rows := list(rows)):
+            return
         self.tables[title] = "\n\n".join(filter(None, [markdown_table(header, rows), about]))
         self.blocks += [f"## {title}", self.tables[title]]
         self._latex.append(latex_table(f"{title} ({self.subject}). {about}", header, rows))

@@ -93,6 +93,12 @@ def test_a_claim_is_judged_by_the_paper_s_relative_change(tmp_path, wer, verdict
     assert [claim[3] for claim in page.claims] == [verdict, verdict]
 
 
+def test_a_table_without_rows_is_left_out(tmp_path):
+    page = Report(tmp_path, "x")
+    page.table("Sizes", ["Bytes"], iter([]), "Nothing was measured.")
+    assert (page.tables, page.blocks) == ({}, []) and "Sizes" not in page.latex()
+
+
 def test_a_latex_table_escapes_what_latex_would_read(tmp_path):
     page = Report(tmp_path, "a_b")
     page.table("Sizes", ["50% & more", "C′"], [["[x] 20 × 64", 1.25]], "Costs $1.")
