@@ -60,7 +60,7 @@ RUNS = {
     "--curves=tied,quantised --systems=parent",
     "frontier-librispeech-learnt": f"{_LIBRISPEECH} --budgets=100000,200000 "
     "--curves=learnt,network --systems=parent",
-    "frontier-librispeech-steps": f"{_LIBRISPEECH} --curves=none --budget=100000 "
+    "frontier-librispeech-steps": f"{_LIBRISPEECH} --choose_size --curves=none --budget=100000 "
     "--systems=parent,parent_mmi,converted,converted_mmi,allocated,packed,half,other_half",
     "frontier-an4": f"{_AN4} --budgets=20000,64000 --curves=tied,learnt --systems=parent --device",
     "commands-orders": f"{_ORDERS} --ways=decode,listen,device",
