@@ -58,7 +58,7 @@ RUNS = {
     "--minutes=0.5,4 --systems=transferred,auto,own,map,scratch,shuffled",
     "frontier-librispeech": f"{_LIBRISPEECH} --choose_size --budgets=25000,50000,100000,250000 "
     "--curves=tied,quantised --systems=parent",
-    "frontier-librispeech-learnt": f"{_LIBRISPEECH} --budgets=100000,200000 "
+    "frontier-librispeech-learnt": f"{_LIBRISPEECH} --choose_size --budgets=100000,200000 "
     "--curves=learnt,network --systems=parent",
     "frontier-librispeech-steps": f"{_LIBRISPEECH} --choose_size --curves=none --budget=100000 "
     "--systems=parent,parent_mmi,converted,converted_mmi,allocated,packed,half,other_half",
