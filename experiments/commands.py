@@ -201,8 +201,7 @@ def report(study: Study, results: common.Results, page: common.Report) -> None:
             [name, *(form.format(part.mean(key)).replace("nan", "never") for key in columns)]
             for name, part in having.items()
         ]
-        if rows:
-            page.table(title, ["System", *columns.values()], rows)
+        page.table(title, ["System", *columns.values()], rows)
 
 
 def trade_off(results: common.Results) -> tuple[np.ndarray, np.ndarray]:

@@ -62,13 +62,12 @@ def tabulate(page: Report, systems: Mapping[str, Results]) -> None:
         for name, part in systems.items()
         if part.values("flash_bytes")
     ]
-    if rows:
-        page.table(
-            "On an emulated Cortex-M4",
-            ["System", *COSTS.values(), *_WERS.values()],
-            rows,
-            "Flash is the linked program with its model and language. RAM is static data, the "
-            "listener's block and the deepest stack. No real board was used, and instructions are "
-            f"not cycles. The WERs are of up to {_HEARD_MINUTES:g} minutes of the test speech as "
-            "one stream, with a second between utterances.",
-        )
+    page.table(
+        "On an emulated Cortex-M4",
+        ["System", *COSTS.values(), *_WERS.values()],
+        rows,
+        "Flash is the linked program with its model and language. RAM is static data, the "
+        "listener's block and the deepest stack. No real board was used, and instructions are "
+        f"not cycles. The WERs are of up to {_HEARD_MINUTES:g} minutes of the test speech as "
+        "one stream, with a second between utterances.",
+    )
