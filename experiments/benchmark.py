@@ -30,9 +30,9 @@ from absl import flags
 
 from sdcjax import InputError, TrainingOptions, load_corpus
 from sdcjax.cli import process
-from sdcjax.cli.common import writable
-from sdcjax.files import write_text
+from sdcjax.cli.common import writable_folder
 from sdcjax.native import usable_cores
+from sdcjax.outputs import without_home, write_text
 
 from . import common
 from .benchmarks import (
@@ -94,7 +94,7 @@ def _run(arguments: list[str]) -> None:
             raise InputError(f"it takes only flags, not {rest[0]!r} (see --help)")
     except flags.Error as error:
         raise InputError(f"{error} (see --help)") from None
-    out = writable(values.out, folder=True) if values.out else None
+    out = writable_folder(values.out, ["benchmark.json", "benchmark.md"]) if values.out else None
     process.set_up()
     # Its notice about ready-made features is for someone who keeps the exported model.
     logging.getLogger("sdcjax.formats.sphinx").setLevel(logging.ERROR)
@@ -105,7 +105,7 @@ def _run(arguments: list[str]) -> None:
         return
 
     report: dict[str, Any] = {
-        "command": shlex.join(["python", "-m", "experiments.benchmark", *arguments]),
+        "command": shlex.join(["python", "-m", "experiments.benchmark", *without_home(arguments)]),
         "machine": _machine(),
         "section_seconds": {},
         "rows": [],
@@ -118,7 +118,7 @@ def _run(arguments: list[str]) -> None:
                 rows = sections[name](Path(folder))
         except Exception as error:  # One broken peer must not cost the other sections' figures.
             logger.warning("%s failed: %r", name, error)
-            rows = [skipped(name, "") | {"note": f"failed: {error}"}]
+            rows = [skipped(name, "") | {"note": without_home(f"failed: {error}")}]
             failed.append(name)
         report["section_seconds"][name] = round(time.perf_counter() - began, 1)
         unfair = ("target", "met") if values.quick else ()

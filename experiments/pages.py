@@ -22,7 +22,7 @@ from absl import flags as absl_flags
 
 from sdcjax import InputError
 from sdcjax.cli import common, process
-from sdcjax.files import write_text
+from sdcjax.files import overwrite_text
 
 from . import find
 from .common import diagram, flags, record
@@ -83,13 +83,13 @@ def keep(out: Path, tag: str, docs: Path) -> str:
         for name, value in kept["flags"].items()
     }
     folder = docs / "results" / f"{kept['study']}-{tag}"
-    record.write(folder, kept)
+    overwrite_text(folder / "run.json", record.as_json(kept))
     shutil.copyfile(out / "results.csv", folder / "results.csv")
     return folder.name
 
 
 def _without_folders(paths: str) -> str:
-    return ",".join(Path(each).name if os.path.isabs(each) else each for each in paths.split(","))
+    return ",".join(Path(p).name if p.startswith((os.sep, "~")) else p for p in paths.split(","))
 
 
 def redraw(docs: Path, only: str | None = None) -> list[Path]:
@@ -113,7 +113,7 @@ def redraw(docs: Path, only: str | None = None) -> list[Path]:
                     after = after[: block.start()] + text + after[block.end() :]
             after = _legends_once(after)
             if after != before:
-                write_text(page, after)
+                overwrite_text(page, after)
                 changed.append(page)
     return changed
 

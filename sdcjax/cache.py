@@ -20,7 +20,8 @@ DEFAULT_GIGABYTES = 10.0
 _FOLDERS = "features", "native", "compiled", "studies"
 _ENTRY = re.compile(
     r"entry-[0-9a-f]{16}-[0-9a-f]{16}\.npz|"
-    r"[0-9a-f]{32}\.np[yz]|.+-[0-9a-f]{16}\.so|.+-[0-9a-f]{64}-cache|\.[0-9a-f]{32}\.partial.*"
+    r"[0-9a-f]{32}(-\d+)?\.np[yz]|.+-[0-9a-f]{16}\.so|.+-[0-9a-f]{64}-cache|"
+    r"\.[0-9a-f]{32}\.partial.*"
 )
 _HOUR = 3600
 # A file's times come from a coarser clock than this one.

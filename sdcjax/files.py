@@ -1,12 +1,10 @@
-"""Writing files atomically and never over a command's input, and where cached ones live."""
+"""Writing files atomically, noting a command's inputs, and where cached files live."""
 
 import contextlib
 import os
-import shutil
 import stat
-import tempfile
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 from sdcjax.errors import InputError
@@ -24,18 +22,41 @@ def expanded(path: PathLike) -> Path:
     return Path(os.path.expanduser(path))
 
 
+def followed(path: PathLike) -> Path:
+    """The file that `path` leads to through any links. It need not exist."""
+    return Path(os.path.realpath(expanded(path)))
+
+
 @contextlib.contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    """Yields a temporary path that replaces `path` only if the block finishes."""
-    path = expanded(path)
-    refuse_input(path)
-    partial = partial_name(path)
+def write_errors(path: PathLike) -> Iterator[None]:
+    """Turns the system's errors into an `InputError` that names `path`."""
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield partial
-        os.replace(partial, path)
+        yield
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror or error}") from error
+
+
+@contextlib.contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yields a temporary path that replaces `path` only if the block finishes.
+
+    A link stays, and the file that it leads to keeps its permissions and its owner. This replaces
+    anybody's file, so it is for names that only sdcjax gives. Others go through `outputs`.
+    """
+    real = followed(path)
+    partial = partial_name(real)
+    try:
+        with write_errors(expanded(path)):
+            real.parent.mkdir(parents=True, exist_ok=True)
+            if old := real.exists() and real.stat():
+                partial.touch(0o600)
+            yield partial
+            if old:
+                for owner in (-1, old.st_gid), (old.st_uid, -1):
+                    with contextlib.suppress(OSError):  # Few may give a file away.
+                        os.chown(partial, *owner)
+                partial.chmod(stat.S_IMODE(old.st_mode))
+            os.replace(partial, real)
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
@@ -46,40 +67,10 @@ def partial_name(path: Path) -> Path:
     return path.parent / f".{uuid.uuid4().hex}.partial{path.suffix}"
 
 
-def write_text(path: PathLike, text: str) -> None:
-    """Writes UTF-8 text atomically."""
+def overwrite_text(path: PathLike, text: str) -> None:
+    """Writes UTF-8 text by `atomic`."""
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8", newline="")
-
-
-def replace_files(folder: Path, files: dict[str, bytes], stale: Sequence[str] = ()) -> None:
-    """Writes all the `files` and removes the `stale` ones or, if that fails, changes nothing."""
-    names = list(dict.fromkeys([*files, *stale]))
-    for name in names:
-        refuse_input(folder / name)
-        if (folder / name).is_dir():
-            raise InputError(f"{folder / name}: is a folder, where the model needs a file")
-    try:
-        with contextlib.ExitStack() as undo:
-            if not folder.exists():
-                folder.mkdir(parents=True)
-                undo.callback(folder.rmdir)
-            old = Path(tempfile.mkdtemp(prefix=".replaced-", dir=folder))
-            undo.callback(old.rmdir)
-            with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as new:
-                for name, content in files.items():
-                    Path(new, name).write_bytes(content)
-                for name in names:
-                    if os.path.lexists(folder / name):
-                        os.replace(folder / name, old / name)
-                        undo.callback(os.replace, old / name, folder / name)
-                    if name in files:
-                        os.replace(Path(new, name), folder / name)
-                        undo.callback(os.unlink, folder / name)
-            undo.pop_all()
-        shutil.rmtree(old)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be written: {error.strerror or error}") from error
 
 
 @contextlib.contextmanager

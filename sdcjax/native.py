@@ -122,10 +122,9 @@ _resolved = functools.cache(Path.resolve)
 
 def _cached_or_built(source: Path) -> ctypes.CDLL:
     """A library's name ends in a hash of its bytes, for loading a damaged one kills the process."""
-    tuning = "-march" if platform.machine() in ("x86_64", "AMD64") else "-mcpu"
     language = ["-x", "c", "-std=c99"] if source.suffix == ".c" else ["-std=c++17"]
     flags = ["-O3", *language, "-shared", "-fPIC", "-pthread", "-ffp-contract=fast", "-w"]
-    flags.append(f"{tuning}={os.environ.get('SDCJAX_ARCH') or 'native'}")
+    flags.append(_target())
     identity = list(_with_includes(source).values()), flags, jaxlib.__version__, processor_id()
     folder, name = cache_dir("native"), f"{source.stem}-{_digest(repr(identity).encode())}"
     for library in folder.glob(f"{name}-*.so"):
@@ -141,6 +140,13 @@ def _cached_or_built(source: Path) -> ctypes.CDLL:
         return ctypes.CDLL(str(library))
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _target() -> str:
+    """Arm's compilers take an architecture after -march, but a core or `native` after -mcpu."""
+    name = os.environ.get("SDCJAX_ARCH") or "native"
+    is_architecture = platform.machine() in ("x86_64", "AMD64") or name.startswith("armv")
+    return f"-march={name}" if is_architecture else f"-mcpu={name}"
 
 
 def _compile(command: list[str], output: Path) -> None:

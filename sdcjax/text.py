@@ -23,6 +23,7 @@ _INVISIBLE = re.compile("[\ufeff\u200b\u2060\u200e\u200f\u202a-\u202e\u00ad\x1a]
 _TYPOGRAPHIC = str.maketrans("’‘ʼ‐‑", "'''--")
 _DOTLESS = "\u0131"
 _EVENT = re.compile(r"<[^<>]+>|\[[^\[\]]+\]|\{[^{}]+\}|\+\+.+\+\+")
+_REMARK = re.compile(r"\[[^\[\]]{1,200}\]|\{[^{}/]{1,200}\}|<(?!\s)[^<>]{1,200}(?<!\s)>")
 _NOT_WORDS = frozenset({"<s>", "</s>", "<sil>", "!sil", "<eps>"})
 # Unicode calls these punctuation, but they are read aloud.
 _SPOKEN_SIGNS = "&%#@"
@@ -73,6 +74,11 @@ def visible(text: str) -> str:
     return _INVISIBLE.sub("", text)
 
 
+def inert(cell: str) -> str:
+    """`cell`, after an apostrophe if a spreadsheet would run it as a formula."""
+    return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + cell
+
+
 def numbered_lines(path: PathLike, code_page: str | None = None) -> list[tuple[int, str]]:
     """The lines that are not blank, trimmed, each with its line number."""
     trimmed = (line.strip() for line in read_lines(path, code_page))
@@ -80,8 +86,12 @@ def numbered_lines(path: PathLike, code_page: str | None = None) -> list[tuple[i
 
 
 def split_words(transcript: str) -> tuple[str, ...]:
-    """The tokens of a transcript, without sentence marks, silences and bare punctuation."""
-    tokens = _WORD_BREAK.split(unicodedata.normalize("NFC", transcript))
+    """The tokens of a transcript, without sentence marks, silences and bare punctuation.
+
+    A remark in brackets is one event: `[door slams]` becomes `[door_slams]`.
+    """
+    text = _REMARK.sub(_as_event, unicodedata.normalize("NFC", transcript))
+    tokens = _WORD_BREAK.split(text)
     return tuple(token for token in tokens if clean_word(token) and token.lower() not in _NOT_WORDS)
 
 
@@ -108,6 +118,15 @@ def is_turkish(words: Iterable[str]) -> bool:
 def is_event(token: str) -> bool:
     """Whether `token` marks a noise or an unknown word: `<unk>`, `[noise]`, `{LG}`, `++UM++`."""
     return _EVENT.fullmatch(token) is not None
+
+
+def _as_event(remark: re.Match[str]) -> str:
+    text = remark[0]
+    parts = list(filter(None, _WORD_BREAK.split(text[1:-1])))
+    if parts == [text[1:-1]]:
+        return text
+    inside = "_".join(filter(None, map(clean_word, parts)))
+    return f" {text[0]}{inside}{text[-1]} " if inside else " "
 
 
 def _is_punctuation(character: str) -> bool:

@@ -60,7 +60,7 @@ def save_cell(path: Path, cell: Finished, code: str = "") -> None:
     header |= {"speakers": list(outcome.speakers), "system": outcome.system, "code": code}
     arrays = {f"measure.{name}": np.asarray(value) for name, value in outcome.measures.items()}
     counts = {"errors": np.asarray(outcome.errors, int), "words": np.asarray(outcome.words, int)}
-    write_archive(path, _KIND, _FORMAT, header, counts | arrays)
+    write_archive(path, _KIND, _FORMAT, header, counts | arrays, own_name=True)
 
 
 def load_cell(path: Path) -> Finished:

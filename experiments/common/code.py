@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from sdcjax import plugins, sources
+from sdcjax.outputs import without_home
 from sdcjax.training.fingerprints import fingerprint
 
 PIN = "SDCJAX_CODE"
@@ -69,7 +70,7 @@ class Plugin(str):
                 name += f"({' '.join(bound)[:60]})"
             plugins.check_arguments(name, function, arguments)
             code = fingerprint(function)
-        self = super().__new__(cls, name)
+        self = super().__new__(cls, name := without_home(name))
         self.function, self.code, self.__name__ = function, code, name
         return self
 

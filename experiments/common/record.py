@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from sdcjax import InputError, sources
-from sdcjax.files import write_text
+from sdcjax.outputs import without_home
+from sdcjax.text import inert
 
 from . import code, store
 from .cells import Finished, Outcome
 from .flags import HOUSEKEEPING
-from .results import BY_SPEAKER, FORMULAS, Results, units
+from .results import BY_SPEAKER, Results, units
 from .study import Study
 
 Record = dict[str, Any]
@@ -29,7 +30,7 @@ _COUNTS = "corpus", "wer", "wer_low", "wer_high", "errors", "words", BY_SPEAKER
 def describe(name: str, program: str, study: Study, results: Results, note: str = "") -> Record:
     """What made `results`, and what results.csv leaves out of them."""
     values = study.flags
-    chosen = {flag: values[flag].value for flag in values if flag not in HOUSEKEEPING}
+    chosen = {f: without_home(values[f].value) for f in values if f not in HOUSEKEEPING}
     counted = [units(cell.outcome) for cell in results]
     tested = [json.dumps([list(each.ids), each.words.tolist()]) for each in counted]
     tests = list(dict.fromkeys(tested))
@@ -67,9 +68,13 @@ def _plugins(flags: dict[str, Any]) -> dict[str, str]:
     return {name: sources.of_import(name.partition("(")[0].rpartition(":")[0]) for name in named}
 
 
-def write(folder: Path, record: Record) -> None:
+def as_json(record: Record) -> str:
     lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in record.items()]
-    write_text(folder / "run.json", "{\n" + ",\n".join(lines) + "\n}\n")
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def exists(folder: Path) -> bool:
+    return (path := folder / "run.json").exists() and path.stat().st_size > 0
 
 
 def read(folder: Path) -> tuple[Record, Results]:
@@ -112,7 +117,7 @@ def _value(text: str, is_text: bool) -> Any:
                 return parse(text)
             except ValueError:
                 continue
-    return text[1:] if text[0] == "'" and text[1:].lstrip().startswith(FORMULAS) else text
+    return text[1:] if inert(text[1:]) == text else text
 
 
 def _version(package: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from sdcjax.files import atomic
+from sdcjax.outputs import replacing, without_home
 
 from .cells import Finished
 from .estimates import Estimate, Verdict
@@ -114,11 +114,11 @@ class Report:
                     and axes.get_legend_handles_labels()[0]
                 ):
                     axes.legend()
-            with atomic(self.folder / f"{name}.pdf") as partial:
-                figure.savefig(partial, metadata={"CreationDate": None})
+            with replacing(self.folder / f"{name}.pdf") as partial:
+                figure.savefig(partial, format="pdf", metadata={"CreationDate": None})
             headline(figure, f"{title} ({self.subject})")
-            with atomic(self.folder / f"{name}.png") as partial:
-                figure.savefig(partial)
+            with replacing(self.folder / f"{name}.png") as partial:
+                figure.savefig(partial, format="png")
         self.figures[name] = title
         self.blocks.append(f"![{escaped(title)}]({name}.png)")
 
@@ -159,7 +159,7 @@ def page_of(about: str, report: Report, record: Mapping[str, Any]) -> str:
         *["## Claims", report.verdicts(), _ABOUT_CLAIMS] * bool(report.claims),
         *report.blocks,
         "## To reproduce",
-        f"    {record['program']} {as_arguments(flags)}",
+        f"    {record['program']} {without_home(as_arguments(flags))}",
         f"Data: {record['data']}. Code: {record['code']}. {record['software']}. The "
         f"{len(record['rows'])} cells took {record['seconds']:,.0f} CPU seconds, beside what the "
         "store held.",

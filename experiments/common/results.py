@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from sdcjax.text import inert
+
 from .cells import Finished, Outcome, Setting
 from .estimates import Estimate, error_rate
 
 BY_SPEAKER = "errors_by_speaker"
-FORMULAS = "=", "+", "-", "@"
 _SHORT = 16
 """Measures that are lists of at most this length go into results.csv too."""
 
@@ -158,7 +159,5 @@ def _field(value: Any) -> Any:
     if isinstance(value, list):
         return json.dumps(value)
     if isinstance(value, str):
-        # A spreadsheet would run such text as a formula.
-        value = "'" * value.lstrip().startswith(FORMULAS) + value
-        return value.encode(errors="replace").decode()
+        return inert(value).encode(errors="replace").decode()
     return value

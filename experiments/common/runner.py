@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import inspect
 import logging
+import re
 import sys
 import textwrap
 import time
@@ -13,8 +15,8 @@ from typing import Any
 
 from sdcjax import InputError, native
 from sdcjax.cli import process
-from sdcjax.cli.common import writable
-from sdcjax.files import write_text
+from sdcjax.cli.common import writable_folder
+from sdcjax.outputs import without_home, write_text
 from sdcjax.progress import progress
 
 from . import code, flags, record, released, store
@@ -60,7 +62,7 @@ class _Run:
     def __init__(self, module: ModuleType, defined: flags.Flags) -> None:
         self.module, self.name, self.defined = module, _name(module), defined
         self.values, self.study = defined.values, study_of(module, defined.values)
-        self.out = writable(self.values.out, folder=True)
+        self.out = writable_folder(self.values.out, _outputs(module))
         self.own_code = code.of_module(module)
         self.code = store.digest(code.of_library(), self.own_code)
 
@@ -133,11 +135,11 @@ class _Run:
                 return self._report([found[path] for path in plan], note * bool(stale))
             problem = f"only {len(found)} of {len(plan)} cells are finished for these flags"
             old = released.cells(self.out)
-        if (self.out / "run.json").exists() and not (old and self._kept_is_released()):
+        if record.exists(self.out) and not (old and self._kept_is_released()):
             kept, results = record.read(self.out)
             given = [f for f in kept["flags"] if f in self.values and self.values[f].present]
             if kept["study"] == self.name and all(
-                self.values[f].value == kept["flags"][f] for f in given
+                without_home(self.values[f].value) == without_home(kept["flags"][f]) for f in given
             ):
                 self.study = study_of(self.module, self.values)
                 record.restore(self.study, kept)
@@ -160,7 +162,7 @@ class _Run:
         described = record.describe(self.name, _program(self.module), self.study, results, note)
         # The table comes first, so that a mistake in a report loses nothing.
         write_text(self.out / "results.csv", results.to_csv(corpus=self.study.facts["name"]))
-        record.write(self.out, described)
+        write_text(self.out / "run.json", record.as_json(described))
         return self._write(results, described)
 
     def _write(self, results: Results, described: record.Record) -> tuple[list[dict], str]:
@@ -176,7 +178,8 @@ class _Run:
 
     def _report_part(self, results: Results, total: int) -> tuple[list[dict], str]:
         state = f"{len(results)} of {total} cells are finished. The last shard to end writes the"
-        (self.out / "run.json").unlink(missing_ok=True)
+        if record.exists(self.out):  # It describes another table than the next.
+            write_text(self.out / "run.json", "")
         write_text(self.out / "results.csv", results.to_csv(corpus=self.study.facts["name"]))
         write_text(self.out / "report.md", f"# {self.name}\n\n{state} report.\n")
         return results.rows(corpus=self.study.facts["name"]), f"{state} report in {self.out}"
@@ -211,6 +214,15 @@ def _notices(quiet: bool) -> Iterator[None]:
     finally:
         library.setLevel(level)
         library.removeHandler(handler)
+
+
+def _outputs(module: ModuleType) -> list[str]:
+    """A figure whose name is not spelt out in the study is claimed only as it is written."""
+    figures = []
+    with contextlib.suppress(OSError, TypeError):
+        figures = re.findall(r"""\.figure\(\s*["']([\w-]+)["']""", inspect.getsource(module))
+    drawn = (f"{name}.{kind}" for name in [*figures, "systems"] for kind in ("png", "pdf"))
+    return ["report.md", "results.csv", "run.json", "tables.tex", *drawn]
 
 
 def _name(module: ModuleType) -> str:

@@ -12,8 +12,8 @@ Methods:
   enrol     trains an SDCHMM's codebooks afresh on its own tying structure
   online    Bayesian updates and splits, utterance by utterance; writes a CDHMM unless --recluster
 
-If the corpus brings a lexicon or a language model, the adapted model takes it. Utterances whose
-transcripts do not fit their speech are named and left out.
+If the corpus brings a language model, the adapted model takes it. A lexicon that it brings adds to
+the model's. Utterances whose transcripts do not fit their speech are named and left out.
 """
 
 import dataclasses
@@ -85,6 +85,8 @@ def define(values: flags.FlagValues) -> None:
 def run(values: flags.FlagValues) -> None:
     _check_flags(values)
     out, original = common.writable(values.out), common.open_model(values)
+    if values.state:
+        common.writable(values.state, flag="state")
     tied = not isinstance(original.model.emissions, Mixtures)
     if values.recluster and not tied:
         raise InputError(f"--recluster needs an SDCHMM, and {values.model} is a CDHMM")
@@ -125,7 +127,7 @@ def run(values: flags.FlagValues) -> None:
         adapted = dataclasses.replace(adapted, model=model)
     elif tied and isinstance(adapted.model.emissions, Mixtures):
         logger.info("The result is a CDHMM; --recluster would tie it again")
-    save_model(out, adapted)
+    save_model(out, adapted if values.unsupervised else adapted.having_learnt(examples))
     logger.info("Wrote %s", out)
 
 
@@ -197,8 +199,8 @@ def _online(
     )
     if values.alpha is not None:
         options = dataclasses.replace(options, alpha=values.alpha, prior_frames=math.inf)
-    path = common.writable(values.state, flag="state") if values.state else None
-    if path and path.exists():
+    path = Path(values.state) if values.state else None
+    if path and path.exists() and path.stat().st_size:
         state = load_online_state(path, recognizer.model)
         logger.info("Resuming from %s", path)
     else:

@@ -20,9 +20,10 @@ from absl import flags
 from sdcjax.cli import common
 from sdcjax.corpus import Example, Utterance, load_corpus, load_examples
 from sdcjax.corpus._listing import short_ids
+from sdcjax.corpus._matrices import holds_features
+from sdcjax.corpus.audio import read_seconds
 from sdcjax.errors import InputError
 from sdcjax.estimation.parallel import in_threads
-from sdcjax.files import refuse_input
 from sdcjax.formats.transcripts import (
     shifted,
     write_ctm,
@@ -30,6 +31,7 @@ from sdcjax.formats.transcripts import (
     write_recording,
     write_textgrid,
 )
+from sdcjax.outputs import claim
 from sdcjax.progress import progress
 from sdcjax.recognition import Alignment, Recognizer, align
 
@@ -50,7 +52,8 @@ def define(values: flags.FlagValues) -> None:
 def run(values: flags.FlagValues, files: list[str]) -> None:
     if bool(files) == bool(values.corpus):
         raise InputError("give either --corpus or audio files, each with its transcript beside it")
-    out, recognizer = common.writable(values.out, folder=True), common.open_model(values)
+    out = common.writable_folder(values.out)
+    recognizer = common.open_model(values)
     given = (
         _of_files(files, values.split) if files else common.open_corpus(values).split(values.split)
     )
@@ -58,8 +61,8 @@ def run(values: flags.FlagValues, files: list[str]) -> None:
     utterances = {u.id: dataclasses.replace(u, words=spell(u.words)) for u in given}
     recordings = [u.recording for u in given if u.recording is not None]
     grids, wholes = _grid_paths(out, utterances), _grid_paths(out / "recordings", recordings)
-    for path in (*grids.values(), *wholes.values()):
-        refuse_input(path)
+    tables = (out / name for name in ("words.ctm", "phones.ctm", "fits.tsv"))
+    claim([*tables, *grids.values(), *wholes.values()])
 
     examples = load_examples(utterances.values(), recognizer.front_end)
     aligned = [
@@ -72,12 +75,17 @@ def run(values: flags.FlagValues, files: list[str]) -> None:
     write_ctm(out / "phones.ctm", named, "phones", channels)
     write_fits(out / "fits.tsv", [alignment for _, alignment in aligned])
     turns = collections.defaultdict(list)
+    sounds = {u.path for u, _ in aligned if not holds_features(u.path, u.offset)}
+    lengths = {path: round(read_seconds(path), 6) for path in sounds}
     for utterance, alignment in aligned:
-        write_textgrid(grids[utterance.id], alignment)
         if utterance.recording is not None:
             turns[utterance.recording].append((utterance.speaker, alignment))
+        # A segment's times are those of its recording, so its grid is as long as that.
+        duration = max(alignment.duration, lengths.get(utterance.path, 0))
+        write_textgrid(grids[utterance.id], alignment._replace(duration=duration))
+    sources = {u.recording: u.path for u, _ in aligned}
     for recording, spoken in turns.items():
-        write_recording(wholes[recording], spoken)
+        write_recording(wholes[recording], spoken, lengths.get(sources[recording], 0))
     logger.info("Aligned %d of %d utterances into %s", len(aligned), len(examples), out)
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import logging
 import math
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,10 @@ from absl import flags
 from sdcjax import plugins
 from sdcjax.corpus import Corpus, Example, load_corpus, load_examples
 from sdcjax.errors import InputError
-from sdcjax.files import expanded, note_input, refuse_input
+from sdcjax.files import expanded, followed, note_input, refuse_input
 from sdcjax.formats.model_file import load_model
 from sdcjax.native import BACKENDS
+from sdcjax.outputs import claim
 from sdcjax.recognition import Recognizer
 from sdcjax.recognition.decoder import DEFAULT_BEAM, DEFAULT_MAX_ACTIVE
 from sdcjax.recognition.vocabulary import with_language_files
@@ -24,6 +26,16 @@ logger = logging.getLogger(__name__)
 _OUTPUTS = "out", "state"
 _NOT_PATHS = "split", "speaker", "fixed", "streams", "stream_definition", "clustering", "emissions"
 """Any other text flag is taken for an input, so that a new one is protected without a thought."""
+_ONCE = "corpus", "lexicon", "lm", "grammar", "phrases", "speaker"
+"""Given twice, these look as if both counted, where absl would take the last."""
+
+
+class _Once(flags.Flag):
+    def parse(self, argument: str) -> None:
+        first = self.value if self.present else None
+        super().parse(argument)
+        if first not in (None, self.value):
+            raise flags.IllegalFlagValueError(f"--{self.name} is given twice, but takes only one")
 
 
 class _PathParser(flags.ArgumentParser):
@@ -49,7 +61,8 @@ class Flags:
         about += " Required." if required else ""
         parser = flags.ArgumentParser() if name in _NOT_PATHS else _PathParser(name not in _OUTPUTS)
         serializer: flags.ArgumentSerializer[str] = flags.ArgumentSerializer()
-        flags.DEFINE(parser, name, default, about, self.values, serializer, required=required)
+        flag = (_Once if name in _ONCE else flags.Flag)(parser, serializer, name, default, about)
+        flags.DEFINE_flag(flag, self.values, required=required)
         self._check(name, bool, "it is empty")
 
     def integer(self, name: str, default: int | None, about: str, least: int = 1) -> None:
@@ -139,13 +152,25 @@ def split_examples(values: flags.FlagValues, recognizer: Recognizer) -> list[Exa
     return load_examples(open_corpus(values).split(values.split), recognizer.front_end)
 
 
-def writable(path: str, folder: bool = False, flag: str = "out") -> Path:
-    """`path`, once it is known that the result can be written there. Better now than at the end."""
-    target = expanded(path)
-    refuse_input(target)
-    if os.path.exists(target) and target.is_dir() != folder:
-        raise InputError(f"--{flag}={path} is {'a file, not a folder' if folder else 'a folder'}")
-    nearest = next(p for p in [*[target] * folder, *target.absolute().parents] if os.path.exists(p))
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"--{flag}={path} cannot be written: {nearest} is not a writable folder")
+def writable(path: str, flag: str = "out") -> Path:
+    """The file `path`, once it is known that it may be written. Better now than at the end."""
+    if os.path.isdir(target := expanded(path)):
+        raise InputError(f"--{flag}={path} is a folder")
+    _check_folder(followed(target).parent, f"--{flag}={path}")
+    claim([target])
     return target
+
+
+def writable_folder(path: str, names: Iterable[str] = ()) -> Path:
+    """The folder `path`, once it is known that the files `names` may be written in it."""
+    if os.path.exists(target := expanded(path)) and not target.is_dir():
+        raise InputError(f"--out={path} is a file, not a folder")
+    _check_folder(followed(target), f"--out={path}")
+    claim(target / name for name in names)
+    return target
+
+
+def _check_folder(folder: Path, flag: str) -> None:
+    nearest = next(filter(os.path.exists, [folder, *folder.parents]))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"{flag} cannot be written: {nearest} is not a writable folder")

@@ -99,6 +99,7 @@ def run(values: flags.FlagValues) -> None:
     if values.retrain:
         material = screened(parent, training_material(common.open_corpus(values), parent.front_end))
         result = retrain(parent, result, material, seed=values.seed)
+        result = result.having_learnt(material.everything)
     save_model(out, result := pack(result) if values.pack else result)
     _report(out, parent, result)
 
@@ -119,7 +120,7 @@ def _within_budget(values: flags.FlagValues, parent: Recognizer, out: Path) -> N
     streams = int(values.streams) if values["streams"].present else None
     settings = {name: getattr(values, name) for name in ("seed", *_BUDGET_ONLY)}
     recipe = Recipe(values.budget, streams=streams, **settings)
-    common.writable(f"{out}.progress", folder=True)
+    common.writable_folder(f"{out}.progress")
     corpus = common.open_corpus(values)
     material = training_material(corpus, parent.front_end)
     task = for_task(parent, corpus, material.train)

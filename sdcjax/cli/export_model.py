@@ -48,7 +48,7 @@ def run(values: flags.FlagValues) -> None:
     for name, wanted in only.items():
         if values[name].value != values[name].default and values.format != wanted:
             raise InputError(f"--{name} is only for --format={wanted}")
-    out = common.writable(values.out, folder=values.format != "arrays")
+    out = (common.writable if values.format == "arrays" else common.writable_folder)(values.out)
     recognizer = common.open_model(values)
     if values.format == "c":
         write_c(out, recognizer, values.min_confidence, values.beam, values.max_active)

@@ -1,6 +1,7 @@
 """Make a model file from a Kaldi GMM model, a continuous CMU Sphinx model, or plain arrays.
 
   sdcjax import_model --format=kaldi --source=exp/tri2b --lm=bigram.arpa --out=cdhmm.npz
+  sdcjax import_model --format=kaldi --source=mfa_model.zip --lexicon=words.dict --out=cdhmm.npz
   sdcjax import_model --format=sphinx --source=an4.cd_cont_200 --out=cdhmm.npz
 
 Decoding needs a lexicon and a language model: those of --lexicon and --lm, or those in the source
@@ -26,7 +27,10 @@ def define(values: flags.FlagValues) -> None:
     add = common.Flags(values)
     add.choice("format", "sphinx", _READERS, "What the source is.")
     add.text(
-        "source", None, "The folder that holds final.mdl or the mdef, or the .npz.", required=True
+        "source",
+        None,
+        "The folder that holds final.mdl or the mdef, or the .zip or .npz.",
+        required=True,
     )
     add.text("out", None, "The model file to write.", required=True)
     add.language()

@@ -15,6 +15,19 @@ from sdcjax.cli import common
 from sdcjax.errors import InputError
 from sdcjax.recognition import Listener, Result
 
+HEADERS = (
+    b"RIFF",
+    b"RF64",
+    b"fLaC",
+    b"OggS",
+    b"FORM",
+    b"NIST",
+    b".snd",
+    b"ID3\2",
+    b"ID3\3",
+    b"ID3\4",
+)
+"""How audio files begin. The exported listen.c refuses the same."""
 _MOST_BYTES = 1 << 14
 
 
@@ -34,7 +47,7 @@ def run(values: flags.FlagValues) -> None:
         raise InputError(f"listen reads samples from standard input, as in {raw}")
     listener = Listener(recognizer, values.min_confidence, values.beam, values.max_active)
     waiting = sys.stdin.buffer.read(4)
-    if waiting in (b"RIFF", b"fLaC", b"OggS", b"FORM", b"NIST", b"ID3\x03", b"ID3\x04"):
+    if waiting in HEADERS:
         raise InputError(f"standard input has a file's header; give raw samples, as in {raw}")
     while more := sys.stdin.buffer.read1(_MOST_BYTES):  # type: ignore[union-attr]
         waiting += more

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import dataclasses
 import logging
 import platform
 from collections.abc import Iterator
@@ -61,7 +62,9 @@ def best(values: flags.FlagValues, parent: Recognizer, material: Material) -> Be
 def save_within(out: Path, parent: Recognizer, material: Material, recipe: Recipe) -> Recognizer:
     """Trains within the budget and writes `out`. A killed run goes on from `OUT.progress`."""
     with resumable(Path(f"{out}.progress"), parent, material) as journal:
-        save_model(out, result := train_within(parent, material, recipe, journal))
+        result = train_within(parent, material, recipe, journal)
+        result = dataclasses.replace(result, trained_on=parent.trained_on)
+        save_model(out, result := result.having_learnt(material.everything))
     return result
 
 
@@ -75,7 +78,7 @@ def keep_freed_memory() -> None:
 @contextlib.contextmanager
 def resumable(folder: Path, parent: Recognizer, material: Material) -> Iterator[JournalFolder]:
     """The journal of this parent and speech. It is removed only if the block ends well."""
-    journal = Upgraded(common.writable(str(folder), folder=True), parent, material)
+    journal = Upgraded(common.writable_folder(str(folder)), parent, material)
     if journal.is_begun() or journal.old.is_begun():
         logger.info("Resuming from %s", folder)
     keep_freed_memory()

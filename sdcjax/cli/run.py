@@ -21,8 +21,8 @@ from sdcjax import training, tying
 from sdcjax.cli import common, recipe, summary
 from sdcjax.corpus import Example, load_examples, minutes, take_minutes
 from sdcjax.errors import InputError
-from sdcjax.files import write_text
 from sdcjax.formats.model_file import save_model
+from sdcjax.outputs import without_home, write_text
 from sdcjax.recognition import Recognizer, evaluate
 from sdcjax.recognition.size import acoustic_bytes
 from sdcjax.training.cdhmm import CONTEXTS
@@ -57,7 +57,9 @@ def define(values: flags.FlagValues) -> None:
 def run(values: flags.FlagValues) -> None:
     began = time.perf_counter()
     recipe.check(values)
-    out, corpus = common.writable(values.out, folder=True), common.open_corpus(values)
+    models = ["cdhmm", "converted", "direct", *["best", "best_adapted"] * (values.recipe == "best")]
+    names = *(f"{name}.npz" for name in models), "results.json", "results.png"
+    out, corpus = common.writable_folder(values.out, names), common.open_corpus(values)
     if not {"train", "test"} <= set(corpus.splits):
         raise InputError(
             f"{values.corpus}: needs a train and a test split (in a manifest, a `split` column)"
@@ -74,8 +76,8 @@ def run(values: flags.FlagValues) -> None:
     systems: dict[str, dict[str, Any]] = {}
 
     def record(name: str, recognizer: Recognizer, speech: Sequence[Example]) -> None:
-        if name != "cdhmm_same_data":
-            save_model(out / f"{name}.npz", recognizer)
+        if name in models:
+            save_model(out / f"{name}.npz", recognizer.having_learnt(speech))
         result = (evaluate_adapted if name == "best_adapted" else evaluate)(recognizer, test)
         systems[name] = {
             **{key: getattr(result, key) for key in ("wer", "errors", "words")},
@@ -126,7 +128,7 @@ def run(values: flags.FlagValues) -> None:
         "corpus": corpus.name,
         "synthetic": corpus.synthetic,
         "systems": systems,
-        "flags": {name: values[name].value for name in values} | {"context": context},
+        "flags": {name: without_home(values[name].value) for name in values} | {"context": context},
         "seconds": round(time.perf_counter() - began, 1),
     }
     write_text(out / "results.json", json.dumps(results, indent=2) + "\n")

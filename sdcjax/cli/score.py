@@ -2,17 +2,24 @@
 
 sdcjax score --model=converted.npz --corpus=an4 --json
 sdcjax score --model=best_adapted.npz --corpus=an4 --adapt_speakers
+
+Speech that the model was trained or adapted on counts only with --split=train.
 """
 
 import json
+import logging
 
 from absl import flags
 
 from sdcjax.cli import common
-from sdcjax.corpus import load_examples
+from sdcjax.corpus import Example, load_examples
+from sdcjax.corpus._listing import role
+from sdcjax.errors import InputError
 from sdcjax.formats.transcripts import write_trn
-from sdcjax.recognition import evaluate
+from sdcjax.recognition import Recognizer, evaluate
 from sdcjax.training.speaker_adaptive import evaluate_adapted
+
+logger = logging.getLogger(__name__)
 
 
 def define(values: flags.FlagValues) -> None:
@@ -28,17 +35,19 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-    out = common.writable(values.out, folder=True) if values.out else None
+    out = common.writable_folder(values.out, ["hyp.trn", "ref.trn"]) if values.out else None
     recognizer, corpus = common.open_model(values), common.open_corpus(values)
     utterances = corpus.split(values.split)
-    examples = load_examples(utterances, recognizer.front_end)
+    examples = readable = load_examples(utterances, recognizer.front_end)
+    if role(values.split) != "train":
+        examples = _new_speech(values, recognizer, readable)
     score = evaluate_adapted if values.adapt_speakers else evaluate
     result = score(recognizer, examples, values.beam, values.max_active)
     if out:
         ids = [example.id for example in examples]
         write_trn(out / "hyp.trn", ids, result.hypotheses)
         write_trn(out / "ref.trn", ids, result.references)
-    read = {example.id for example in examples}
+    read = {example.id for example in readable}
     skipped = [utterance.id for utterance in utterances if utterance.id not in read]
     if values.json:
         names = "wer", "errors", "words", "substitutions", "deletions", "insertions"
@@ -53,3 +62,19 @@ def run(values: flags.FlagValues) -> None:
             f"({result.substitutions} substitutions, {result.deletions} deletions, "
             f"{result.insertions} insertions){left_out}"
         )
+
+
+def _new_speech(
+    values: flags.FlagValues, recognizer: Recognizer, examples: list[Example]
+) -> list[Example]:
+    """Where most speech is known, the rest is what training left out as faulty, and no test."""
+    learnt = recognizer.has_learnt(examples)
+    share = f"{learnt.sum()} of the {len(examples)} utterances"
+    if 2 * learnt.sum() > len(examples):
+        raise InputError(
+            f"{values.corpus}: {values.model} was trained on {share} of --split={values.split}, so "
+            "they are no test. Give new speech; --split=train scores the training speech"
+        )
+    if learnt.any():
+        logger.warning("Leaving out %s, on which %s was trained", share, values.model)
+    return [example for example, known in zip(examples, learnt, strict=True) if not known]

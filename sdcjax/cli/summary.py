@@ -9,7 +9,7 @@ import numpy as np
 
 from sdcjax.corpus import Example
 from sdcjax.emissions.model import HMM
-from sdcjax.files import atomic
+from sdcjax.outputs import replacing
 from sdcjax.recognition import Evaluation, intervals
 from sdcjax.recognition.size import count_bytes
 
@@ -82,5 +82,5 @@ def draw(path: Path, title: str, systems: Systems) -> None:
         axes.spines[["top", "right"]].set_visible(False)
     all_axes[0].invert_yaxis()
     figure.suptitle(f"{title}: CDHMMs in grey, SDCHMMs in blue", parse_math=False)
-    with atomic(path) as partial:
-        figure.savefig(partial)
+    with replacing(path) as partial:
+        figure.savefig(partial, format="png")

@@ -30,6 +30,7 @@ from sdcjax.estimation import parallel
 from sdcjax.features import FrontEnd
 from sdcjax.formats import model_file
 from sdcjax.formats.journal import JournalFolder
+from sdcjax.outputs import claim
 from sdcjax.recognition import Recognizer, tune
 from sdcjax.training import Material, TrainingOptions
 from sdcjax.training.cdhmm import CONTEXTS
@@ -86,6 +87,8 @@ def run(values: flags.FlagValues) -> None:
     _check_flags(values)
     out, mesh = common.writable(values.out), _mesh(values)
     journal = _SharedJournal(out.with_name(out.name + ".checkpoint"), mesh)
+    if not journal.folder.is_dir():
+        claim([journal.folder])
     if values.budget is not None:
         _within_budget(values, out, journal)
     else:
@@ -168,7 +171,7 @@ def _within_budget(values: flags.FlagValues, out: Path, journal: "_SharedJournal
         raise InputError("--budget makes its own features: give --features=lda, network or auto")
     names = "mixtures", "seed", "features", "effort"
     settings = recipe.Recipe(values.budget, **{name: getattr(values, name) for name in names})
-    common.writable(f"{out}.progress", folder=True)
+    common.writable_folder(f"{out}.progress")
     corpus = common.open_corpus(values)
     material = _material(values, corpus)
     options = TrainingOptions("triphone", min(values.mixtures, 8), seed=values.seed, features="lda")
@@ -195,7 +198,7 @@ def _direct(values: flags.FlagValues, mesh: Mesh | None) -> Recognizer:
     held_out = training.TrainingSet(parent, spare, mesh) if spare else None
     labels = training.flat_start_labels(data) if flat else data.align(parent.model)
     model = training.train_direct(parent.model, data, labels, held_out, fixed, realign=flat)
-    direct = dataclasses.replace(parent, model=model)
+    direct = dataclasses.replace(parent, model=model).having_learnt(material.everything)
     return tune(direct, spare) if any(example.words for example in spare) else direct
 
 

@@ -11,24 +11,19 @@ import mmap
 import os
 import re
 import struct
+from collections.abc import Sequence
 from typing import BinaryIO, NamedTuple
 
+from sdcjax.corpus._mpeg import Bytes, frame_size, frame_starts, past_id3, side_bytes
 from sdcjax.errors import InputError
 
-_Bytes = bytes | mmap.mmap
 _CHUNK_NAME = re.compile(rb"[A-Za-z_(][\w ()]{3}")
 _METADATA = re.compile(rb"LIST|id3 |ID3 |cue |bext|iXML")
 _MP3_IN_WAV = b"\x55\0"
+CUT_SHORT = "the file is cut short: its header promises more audio"
+UNKNOWN_LENGTH = 0x7F000000
+"""Programs that write to a pipe cannot know the length, and declare about 2 or 4 GB."""
 _CONVERT = "convert it with `ffmpeg -i IN OUT.flac`"
-
-# Kilobits a second, for layers I to III of MPEG-1, and for layer I and the others of MPEG-2.
-_MPEG_BITRATES = (
-    (32, 64, 96, 128, 160, 192, 224, 256, 288, 320, 352, 384, 416, 448),
-    (32, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384),
-    (32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320),
-    (32, 48, 56, 64, 80, 96, 112, 128, 144, 160, 176, 192, 224, 256),
-    (8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160),
-)
 
 
 class Mend(NamedTuple):
@@ -39,10 +34,10 @@ class Mend(NamedTuple):
 
 
 class MendedFile(io.RawIOBase):
-    """`file` as it would be with the mend, which is not written to it."""
+    """`file` as it would be with the mend, and with zeros in `blanks`. Neither is written to it."""
 
-    def __init__(self, file: BinaryIO, mend: Mend) -> None:
-        self._file, self._head, self._at = file, mend.head, 0
+    def __init__(self, file: BinaryIO, mend: Mend, blanks: Sequence[range] = ()) -> None:
+        self._file, self._head, self._blanks, self._at = file, mend.head, blanks, 0
         self._shift = mend.replaced - len(mend.head)
 
     def tell(self) -> int:
@@ -56,8 +51,17 @@ class MendedFile(io.RawIOBase):
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
         data = self._head[self._at : self._at + len(buffer)]
         with contextlib.suppress(OSError):  # An error cannot be raised through the decoder.
-            self._file.seek(max(0, self._at + len(data) + self._shift))
-            data += self._file.read(len(buffer) - len(data))
+            first = self._file.seek(max(0, self._at + len(data) + self._shift))
+            more = bytearray(self._file.read(len(buffer) - len(data)))
+            if (
+                self._blanks
+                and first < self._blanks[-1].stop
+                and self._blanks[0].start < first + len(more)
+            ):
+                for blank in self._blanks:
+                    part = slice(max(blank.start - first, 0), max(blank.stop - first, 0))
+                    more[part] = bytes(len(more[part]))
+            data += more
         buffer[: len(data)] = data
         self._at += len(data)
         return len(data)
@@ -67,7 +71,7 @@ class MendedFile(io.RawIOBase):
 def find_mend(path: str, *version: int) -> Mend | None:
     """What the file's header needs, if anything. Remembered while its `version` holds."""
     with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        start = _past_id3(data, 0)
+        start = past_id3(data, 0)
         try:
             match data[start : start + 4]:
                 case b"RIFF" | b"RF64" | b"RIFX" | b"FORM":
@@ -85,13 +89,7 @@ def find_mend(path: str, *version: int) -> Mend | None:
     return None
 
 
-def _past_id3(data: _Bytes, at: int) -> int:
-    while data[at : at + 3] == b"ID3" and at + 10 <= len(data):
-        at += 10 + sum((data[at + 9 - place] & 127) << 7 * place for place in range(4))
-    return at
-
-
-def _mend_chunks(data: _Bytes) -> Mend | None:
+def _mend_chunks(data: Bytes) -> Mend | None:
     """WAV and AIFF. What follows the declared samples is more of them, unless it is metadata."""
     order, at = "<" if data[:4] in (b"RIFF", b"RF64") else ">", 12
     is_mp3 = False
@@ -101,11 +99,14 @@ def _mend_chunks(data: _Bytes) -> Mend | None:
             return None
         is_mp3 |= data[at : at + 4] == b"fmt " and data[at + 8 : at + 10] == _MP3_IN_WAV
         at += 8 + size + size % 2
-    if is_mp3:
-        return _mend_mp3(data, at + 8)
     field, place, whole = ("<Q", 28, 20) if data[:4] == b"RF64" else (f"{order}I", at + 4, 4)
     first = at + 8
-    end = first + struct.unpack_from(field, data, place)[0]
+    (declared,) = struct.unpack_from(field, data, place)
+    end = first + declared
+    if end > len(data) + 1 and declared < (2**62 if field == "<Q" else UNKNOWN_LENGTH):
+        raise InputError(CUT_SHORT)
+    if is_mp3:
+        return _mend_mp3(data, first)
     if any(data[near : near + 4] == b"RIFF" for near in (end, end + 1)):
         raise InputError("holds several WAV files end to end; join them with sox or ffmpeg")
     if any(_holds_no_samples(data, near, order) for near in (end, end + 1)):
@@ -120,7 +121,7 @@ def _mend_chunks(data: _Bytes) -> Mend | None:
     return Mend(bytes(head), first)
 
 
-def _holds_no_samples(data: _Bytes, at: int, order: str) -> bool:
+def _holds_no_samples(data: Bytes, at: int, order: str) -> bool:
     """Whether from `at` on there are only chunks, tags, padding or a few stray bytes."""
     while len(data) - at > 16 and not re.match(rb"ID3[\2-\4]|TAG|APETAGEX", data[at : at + 8]):
         (size,) = struct.unpack_from(f"{order}I", data, at + 4)
@@ -133,12 +134,12 @@ def _holds_no_samples(data: _Bytes, at: int, order: str) -> bool:
     return True
 
 
-def _mend_au(data: _Bytes) -> Mend | None:
+def _mend_au(data: Bytes) -> Mend | None:
     first, size = struct.unpack_from(">II", data, 4)
     return Mend(data[:8] + b"\xff" * 4, 12) if first + size + 16 < len(data) else None
 
 
-def _mend_flac(data: _Bytes, start: int) -> Mend | None:
+def _mend_flac(data: Bytes, start: int) -> Mend | None:
     """A length of 0 means unknown. The last frame's header says where in the stream it lies."""
     (fields,) = struct.unpack_from(">Q", data, start + 18)
     (usual_block,) = struct.unpack_from(">H", data, start + 10)
@@ -179,21 +180,13 @@ def _flac_frame_end(header: bytes, usual_block: int) -> tuple[int, int] | None:
     return None if checksum else (first, first + size)
 
 
-def _mend_mp3(data: _Bytes, at: int) -> Mend | None:
+def _mend_mp3(data: Bytes, at: int) -> Mend | None:
     """Counts the frames, and puts a Xing frame with that count in front unless one has it."""
-    frames: list[int] = []
-    in_step = False
-    while 0 <= (at := _past_id3(data, at)) < len(data):
-        size = _mpeg_frame_size(data[at : at + 3])
-        # Outside the run of frames, in a tag for instance, one header alone may be chance.
-        in_step = size > 0 and (in_step or _mpeg_frame_size(data[at + size : at + size + 3]) > 0)
-        if in_step and at + size <= len(data):
-            frames.append(at)
-        at = at + size if in_step else data.find(b"\xff", at + 1)
+    frames = frame_starts(data, at)
     if len(frames) < 2 or data[frames[0] + 1] & 6 != 2:  # Only layer III has Xing frames.
         return None
-    _, version, rate, mode = data[frames[0] : frames[0] + 4]
-    side = ((17, 9), (32, 17))[version >> 3 & 1][mode >> 6 == 3]
+    _, version, rate, mode = header = data[frames[0] : frames[0] + 4]
+    side = side_bytes(header)
     name, flags, declared = struct.unpack_from(">4sII", data, frames[0] + 4 + side)
     if name in (b"Xing", b"Info"):
         del frames[0]
@@ -201,19 +194,4 @@ def _mend_mp3(data: _Bytes, at: int) -> Mend | None:
             return None
     header = bytes([255, version | 1, 0x90 | rate & 12, mode])
     head = header + bytes(side) + struct.pack(">4sII", b"Xing", 1, len(frames))
-    return Mend(head.ljust(_mpeg_frame_size(header[:3]), b"\0"), frames[0])
-
-
-@functools.lru_cache(maxsize=1024)
-def _mpeg_frame_size(header: bytes) -> int:
-    """The bytes of the frame that begins with these three, or 0 if none does."""
-    bits = int.from_bytes(header)
-    version, layer = bits >> 11 & 3, 4 - (bits >> 9 & 3)
-    bitrate, rate, padding = bits >> 4 & 15, bits >> 2 & 3, bits >> 1 & 1
-    if bits >> 13 != 0x7FF or version == 1 or layer == 4 or bitrate in (0, 15) or rate == 3:
-        return 0
-    hertz = (44100, 48000, 32000)[rate] // {3: 1, 2: 2, 0: 4}[version]
-    per_second = 1000 * _MPEG_BITRATES[layer - 1 if version == 3 else 3 + (layer > 1)][bitrate - 1]
-    if layer == 1:
-        return 4 * (12 * per_second // hertz + padding)
-    return (72 if layer == 3 and version != 3 else 144) * per_second // hertz + padding
+    return Mend(head.ljust(frame_size(header[:3]), b"\0"), frames[0])

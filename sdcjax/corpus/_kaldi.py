@@ -64,6 +64,7 @@ def _read_part(part: str, index: Path, sources: _Table, listing: Listing) -> Non
     segments = {} if archived else _table(folder / "segments", listing)
     fifth = ("".join(entry.split()[3:]) for _, entry in segments.values())
     channels = channel_numbers(fifth, folder / "segments", listing)
+    rate = _frame_rate(folder / "frame_shift", listing) if archived else None
     for id, (where, text) in texts.items():
         try:
             whole = id, 0.0, None, None
@@ -73,7 +74,7 @@ def _read_part(part: str, index: Path, sources: _Table, listing: Listing) -> Non
             if not sources.get(recording, ("", ""))[1]:
                 raise InputError(f"{where}: {recording} has no file in {index.name}")
             place, entry = sources[recording]
-            offset = None
+            offset = 0 if archived else None
             if match := _ARCHIVE_ENTRY.fullmatch(entry):
                 entry, offset = match[1], int(match[2])
             if entry.endswith("]") or (offset is not None and not archived):
@@ -89,11 +90,26 @@ def _read_part(part: str, index: Path, sources: _Table, listing: Listing) -> Non
             offset=offset,
             channel=channel,
             recording=recording if segments else None,
+            frames_per_second=rate,
         )
         listing.add(part, utterance, where)
     for id, (where, _) in (segments or sources).items():
         if id not in texts:
             listing.skipped.append(f"{where}: {id} has no line in 'text'")
+
+
+def _frame_rate(path: Path, listing: Listing) -> float | None:
+    """`frame_shift` holds the seconds from one frame to the next."""
+    if not path.exists():
+        return None
+    try:
+        seconds = float("".join(line for _, line in numbered_lines(path)).replace(",", "."))
+    except ValueError:
+        seconds = math.nan
+    if not 1e-5 <= seconds <= 1:
+        listing.errors.append(f"{path}: expected the seconds between two frames, such as 0.01")
+        return None
+    return round(1 / seconds, 6)
 
 
 def _segment(

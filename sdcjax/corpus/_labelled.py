@@ -70,6 +70,11 @@ def read_labelled(root: Path, pairs: Pairs) -> Listing:
             if transcript is None:
                 raise InputError(f"{path}: {_ABSENT}")
             passages = _read_first([transcript, *pairs.rivals.get(transcript, ())], path, listing)
+            for words, start, *_ in (each for each in passages if each.start == each.end):
+                listing.skipped.append(
+                    f"{transcript}: {' '.join(words)!r} at {start:g} s has no length"
+                )
+            passages = [each for each in passages if each.start != each.end]
             for utterance in _utterances(ids[path.relative_to(root)], speaker, path, passages):
                 listing.add(part, utterance, transcript)
         except InputError as error:

@@ -116,9 +116,10 @@ def _passages(labels: list[Label], duration: float) -> list[Passage]:
     def words(labels: list[Label]) -> tuple[str, ...]:
         return split_words(" ".join(t for _, _, t in labels if not is_pause(t)))
 
-    if any(label.start == label.end and words([label]) for label in labels):
+    spoken = [label for label in labels if words([label])]
+    if 2 * sum(label.start == label.end for label in spoken) > len(spoken):
         return [Passage(words(labels))]  # Points do not say where the speech ends.
-    if any(len(words([label])) > 1 for label in labels):
+    if any(len(words([label])) > 1 for label in spoken):
         spans = [(words([label]), label.start, label.end) for label in labels]
     else:
         runs: list[list[Label]] = []
@@ -137,10 +138,14 @@ def _passages(labels: list[Label], duration: float) -> list[Passage]:
             for run in runs
         ]
     return [
-        Passage(said, start, None if end == duration or abs(end - duration) < 0.02 else end)
+        Passage(said, start, None if end > start and _is_end(end, duration) else end)
         for said, start, end in spans
         if said
     ]
+
+
+def _is_end(time: float, duration: float) -> bool:
+    return time == duration or abs(time - duration) < 0.02
 
 
 def _timed_labels(path: Path, lines: list[tuple[int, str]], speech: Path) -> list[Label] | None:

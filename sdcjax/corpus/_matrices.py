@@ -1,5 +1,7 @@
 """Ready-made features: NumPy, HTK and Sphinx files, and Kaldi archives. None can run code."""
 
+import mmap
+import re
 import struct
 import threading
 import warnings
@@ -13,6 +15,7 @@ from sdcjax.errors import InputError
 from sdcjax.text import read_bytes
 
 SUFFIXES = (".npy", ".htk", ".mfc", ".mfcc", ".fea", ".fbank", ".plp", ".ark")
+_KALDI = re.compile(rb"\0B[FDC][MV]|(\xef\xbb\xbf)?\s*\[")
 _HTK_COMPRESSED, _HTK_CHECKSUM = 0o2000, 0o10000
 _HTK_NOT_FLOATS = (0, 5, 10)  # Waveforms, integer reflection coefficients, VQ indices.
 _PARSER = threading.Lock()
@@ -32,8 +35,11 @@ def holds_features(path: Path, offset: int | None = None) -> bool:
 
 
 def read_matrix(path: Path, offset: int | None = None, sphinx_width: int = 13) -> Matrix:
-    """Reads a feature file. Sphinx's format does not record its width, so that must be given."""
-    if offset is not None:
+    """Reads a feature file. Sphinx's format does not record its width, so that must be given.
+
+    With an `offset` it is Kaldi's, though at 0 it may also be of another format.
+    """
+    if offset or (offset == 0 and (_KALDI.match(read_bytes(path, 64)) or not holds_features(path))):
         matrix = Matrix(_read_kaldi(path, offset), "kaldi")
     elif path.suffix.lower() == ".ark":
         raise InputError(f"{path}: name the Kaldi data folder whose feats.scp indexes this archive")
@@ -101,19 +107,21 @@ def _parse_htk(data: bytes, order: str) -> Matrix | None:
 
 
 def _read_kaldi(path: Path, offset: int) -> np.ndarray:
-    """Calls kaldiio's matrix parsers directly: its general loader runs pipes and unpickles."""
+    """Calls kaldiio's binary parser directly: its general loader runs pipes and unpickles."""
     from kaldiio import matio
 
     read_bytes(path, limit=0)
     try:
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
             file.seek(offset)
-            head = file.read(8)
-            file.seek(offset)
-            if head.startswith(b"\0B"):
+            if (head := _KALDI.match(file.read(64))) and head[0].startswith(b"\0B"):
+                file.seek(offset)
                 return matio.read_matrix_or_vector(file)
-            if head.lstrip().startswith(b"["):
-                return matio.read_ascii_mat(file)
+            if head:
+                with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+                    first = offset + head.end()
+                    text = data[first : max(data.find(b"]", first), first)]
+                return np.loadtxt(text.replace(b";", b"\n").splitlines(), ndmin=2)
     except Exception as error:  # kaldiio reports damage by assertions and whatever NumPy raises.
         raise InputError(f"{path}: the matrix at byte {offset} is damaged or cut short") from error
     raise InputError(f"{path}: there is no Kaldi matrix at byte {offset}")

@@ -15,8 +15,10 @@ _TOKEN = re.compile(r'"((?:[^"]|"")*+)"|![^\n]*|(?<![^\s=])([-+]?\.?\d[-+.\deE]*
 _LEVELS = {
     "phrases": r"utt(erance)?s?|sentences?|phrases?|trans(cript(ion)?)?s?|text|speech|ipus?",
     "words": r"words?|wrd|ort(-mau)?|orth(o|ography)?|tokens?",
-    "other": r"phon\w*|phn|segments?|syl\w*|mau|kan(-mau)?|ipa|tones?|notes?|comments?|misc"
-    r"|noises?|events?|translations?|gloss(es)?|pos",
+    "other": r"phon([eè]me|emic|etic|ology|ological|em|e|o)?s?\d*|phn|segments?"
+    r"|syll?(ab(le|e|ic))?s?\d*|ipa|kan-mau|tones|notes?|comments?|misc|noises?|events?"
+    r"|translations?|gloss(es)?|pos",
+    "doubtful": r"mau|kan|tone",  # These are people's names too.
 }
 _TIER_NAME = re.compile(
     rf"(?:(?P<speaker>.*?)[-\s_:@/]+)??(?:{'|'.join(f'(?P<{k}>{v})' for k, v in _LEVELS.items())})",
@@ -45,6 +47,10 @@ def read_speakers(path: Path) -> dict[str, list[Label]]:
     for name, labels in tiers:
         match = _TIER_NAME.fullmatch(name[:100])
         speaker, level = (match["speaker"] or "", match.lastgroup) if match else (name, "phrases")
+        if level == "doubtful":
+            others = [label for other, own in tiers if other != name for label in own]
+            shared = _covered(labels) + _covered(others) - _covered(labels + others)
+            speaker, level = (name, "phrases") if 2 * shared < _covered(labels) else ("", "other")
         levels.setdefault(speaker, {}).setdefault(str(level), []).extend(labels)
     speakers = {
         s: said for s, own in levels.items() if (said := own.get("phrases", own.get("words")))
@@ -53,10 +59,8 @@ def read_speakers(path: Path) -> dict[str, list[Label]]:
     if tiers and not speakers:
         raise InputError(f"{path}: none of the tiers {names} seems to hold words; name one 'words'")
     # People seldom talk at once, whereas tiers that describe the same speech cover the same time.
-    covered, now = 0.0, 0.0
-    for start, end, _ in (everything := sorted(itertools.chain(*speakers.values()))):
-        covered, now = covered + max(0, end - max(start, now)), max(now, end)
-    if sum(end - start for start, end, _ in everything) > 1.6 * covered + 1e-6:
+    everything = list(itertools.chain(*speakers.values()))
+    if sum(end - start for start, end, _ in everything) > 1.6 * _covered(everything) + 1e-6:
         if "" not in speakers or len(speakers) == 1:
             raise InputError(
                 f"{path}: the tiers {names} cover the same time, so they are not all speakers; "
@@ -64,6 +68,14 @@ def read_speakers(path: Path) -> dict[str, list[Label]]:
             )
         return {"": speakers[""]}
     return speakers
+
+
+def _covered(labels: list[Label]) -> float:
+    """The seconds that lie in any of `labels`."""
+    covered, now = 0.0, 0.0
+    for start, end, _ in sorted(labels):
+        covered, now = covered + max(0, end - max(start, now)), max(now, end)
+    return covered
 
 
 def _read_tiers(path: Path) -> Iterator[tuple[str, list[Label]]]:

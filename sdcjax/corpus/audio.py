@@ -4,13 +4,15 @@ import contextlib
 import os
 import re
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
-from sdcjax.corpus._headers import MendedFile, find_mend
+from sdcjax.corpus import _mpeg
+from sdcjax.corpus._headers import CUT_SHORT, UNKNOWN_LENGTH, Mend, MendedFile, find_mend
 from sdcjax.errors import InputError
 from sdcjax.files import PathLike, expanded
 from sdcjax.text import read_bytes
@@ -18,12 +20,12 @@ from sdcjax.text import read_bytes
 if TYPE_CHECKING:
     import soundfile
 
-# libsndfile reads what is left of a file and mentions the rest only in its log.
+# libsndfile reads what is left of a file and mentions the rest only in its log, until that is full.
+# So `find_mend` checks the formats that may have long comments.
 _SHORT_CHUNK = re.compile(
     r"^\s*(?:data|SSND|Data Size)\s*: (\d+) \(should be (\d+)\)", re.MULTILINE
 )
-# Programs that write to a pipe cannot know the length, and declare about 2 or 4 GB.
-_UNKNOWN_LENGTH = 0x7F000000
+_LONGEST_VORBIS_PAGE = 255 * 4096
 # Segment times are often rounded up past the end of the recording; Kaldi allows as much.
 _OVERSHOOT_SECONDS = 0.5
 _PROBE = 512
@@ -73,13 +75,13 @@ def read_stored(
                 f"to {last / rate:g} s" + "; are the times in seconds?" * (last > 100 * length)
             )
         wanted = min(last, length) - first
-        # An MP3 frame draws on those before it.
-        run_up = min(first, rate // 2) if file.format == "MP3" else 0
-        if not file.seekable():  # As GSM and ADPCM are not.
-            run_up = first
-        if first - run_up:
-            file.seek(first - run_up)
-        channels = _read_up_to(file, run_up + wanted)[run_up:]
+        begin = _safe_start(file, first)
+        with _open(path, begin) if begin and file.format == "MP3" else nullcontext(file) as source:
+            if begin:
+                source.seek(begin)
+            channels = _read_up_to(source, first - begin + wanted)[first - begin :]
+        if file.subtype == "PCM_32" and abs(channels).max(initial=0) <= 2**-16:
+            channels = channels * 2**16  # They are 16-bit samples, saved from wider integers.
         # An MP3 decoder trims the encoder's padding, and drops frames that it cannot start from.
         if len(channels) < (0.95 * wanted if file.format == "MP3" else wanted):
             raise InputError(
@@ -90,6 +92,17 @@ def read_stored(
     if channel is not None and channels.shape[1] > 1:
         return np.ascontiguousarray(channels[:, channel]), rate
     return _mix_down(channels), rate
+
+
+def _safe_start(file: "soundfile.SoundFile", first: int) -> int:
+    """Where decoding must start to give the samples from `first` on as the whole file would."""
+    if not file.seekable():  # As GSM and ADPCM are not.
+        return 0
+    if file.format == "MP3":
+        return max(first - _mpeg.RUN_UP, 0)
+    if file.subtype == "VORBIS":  # libsndfile misses its aim in the last page.
+        return max(min(first, file.frames - _LONGEST_VORBIS_PAGE), 0)
+    return first
 
 
 def narrow_rate(samples: Float[np.ndarray, " samples"], rate: int) -> int | None:
@@ -119,7 +132,8 @@ def read_seconds(path: PathLike) -> float:
 
 
 @contextlib.contextmanager
-def _open(path: PathLike) -> Iterator["soundfile.SoundFile"]:
+def _open(path: PathLike, mp3_seek: int = 0) -> Iterator["soundfile.SoundFile"]:
+    """With `mp3_seek`, the file is made ready for a seek to that sample."""
     import soundfile
 
     path = expanded(path)
@@ -141,13 +155,16 @@ def _open(path: PathLike) -> Iterator["soundfile.SoundFile"]:
             source: object = path if os.name == "nt" else os.fsencode(path)
             status = path.stat()
             version = status.st_ino, status.st_size, status.st_ctime_ns
-            if status.st_size and (mend := find_mend(str(path), *version)):
-                source = MendedFile(stack.enter_context(path.open("rb")), mend)
+            mend = find_mend(str(path), *version) if status.st_size else None
+            blanks = _mpeg.silencing(str(path), version, mp3_seek) if mp3_seek else []
+            if mend or blanks:
+                opened = stack.enter_context(path.open("rb"))
+                source = MendedFile(opened, mend or Mend(b"", 0), blanks)
             file = stack.enter_context(soundfile.SoundFile(source))
             if not _LOWEST_RATE <= file.samplerate <= _HIGHEST_RATE:
                 raise InputError(f"{path}: damaged: its header says {file.samplerate} Hz")
             if _is_cut_short(path, file, head):
-                raise InputError(f"{path}: the file is cut short: its header promises more audio")
+                raise InputError(f"{path}: {CUT_SHORT}")
             yield file
     except soundfile.LibsndfileError as error:
         raise InputError(
@@ -163,12 +180,12 @@ def _is_cut_short(path: PathLike, file: "soundfile.SoundFile", head: bytes) -> b
         declared = re.search(rb"sample_count -i (\d+)", head)
         return declared is not None and int(declared[1]) > file.frames
     if file.format == "OGG":
-        return _ends_inside_an_ogg_page(path, head)
+        return _lacks_last_ogg_page(path, head)
     chunk = _SHORT_CHUNK.search(file.extra_info)
-    return chunk is not None and int(chunk[2]) + 1 < int(chunk[1]) < _UNKNOWN_LENGTH
+    return chunk is not None and int(chunk[2]) + 1 < int(chunk[1]) < UNKNOWN_LENGTH
 
 
-def _ends_inside_an_ogg_page(path: PathLike, head: bytes) -> bool:
+def _lacks_last_ogg_page(path: PathLike, head: bytes) -> bool:
     """A page is a header whose last byte counts its segments, their sizes, and the segments."""
     header, longest_page = 27, 65307
     with open(path, "rb") as file:
@@ -181,7 +198,14 @@ def _ends_inside_an_ogg_page(path: PathLike, head: bytes) -> bool:
             "with `ffmpeg -i IN OUT.flac`"
         )
     segments = page[header - 1] if len(page) >= header else 0
-    return len(page) < header + segments + sum(page[header : header + segments])
+    if len(page) < header + segments + sum(page[header : header + segments]):
+        return True
+    if page.startswith(b"OggS") and not page[5] & 4:
+        raise InputError(
+            f"{path}: the file is cut short: no page marks the end of its stream. If it is whole, "
+            "`ffmpeg -i IN OUT.flac` converts it"
+        )
+    return False
 
 
 def _read_up_to(file: "soundfile.SoundFile", count: int) -> Float[np.ndarray, "samples channels"]:

@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from sdcjax.corpus._listing import WHOLE
+from sdcjax.corpus._overlap import repeated
 from sdcjax.corpus.corpus import Corpus
 from sdcjax.corpus.examples import Example, _load_all
 from sdcjax.corpus.subsets import minutes
@@ -100,15 +101,13 @@ def check_corpus(
         if model is not None:
             attempt(lambda: model.spelled_by(in_use))
 
-    splits = {
-        name: corpus.split(name) if speller is not None else corpus._unspelled(name)
-        for name in corpus.splits or (WHOLE,)
-    }
+    spelled = list if speller is None else corpus._spelled
+    splits = {name: spelled(corpus._unspelled(name)) for name in corpus.splits or (WHOLE,)}
     _check_speech(corpus, splits, speller, report)
     if in_use is not None:
         _check_words(splits, in_use, corpus._lexicon is not None, model, report)
     for (first, some), (second, others) in itertools.combinations(splits.items(), 2):
-        if shared := {_place(u) for u in some} & {_place(u) for u in others}:
+        if shared := repeated(some, others):
             report.notes.append(f"{first} and {second} share {len(shared)} utterances")
     report.problems = list(dict.fromkeys(report.problems))
     return report
@@ -183,10 +182,6 @@ def _check_words(
                 f"Words of {name} that the language model lacks, and so cannot be recognised: "
                 + _some([f"{word} ({count})" for word, count in missing.items()])
             )
-
-
-def _place(utterance: Utterance) -> tuple[object, ...]:
-    return utterance.path, utterance.start, utterance.offset, utterance.channel
 
 
 def _counts(words: Iterable[str]) -> dict[str, int]:

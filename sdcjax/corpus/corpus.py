@@ -12,8 +12,9 @@ from typing import Any
 
 from sdcjax.corpus._feat_params import described_front_end, find_feat_params
 from sdcjax.corpus._layouts import read_listing
-from sdcjax.corpus._listing import WHOLE
+from sdcjax.corpus._listing import WHOLE, role
 from sdcjax.corpus._matrices import holds_features, read_matrix
+from sdcjax.corpus._overlap import repeated
 from sdcjax.corpus._splits import gather_splits
 from sdcjax.corpus.audio import read_sample_rate
 from sdcjax.corpus.synthetic import synthetic_manifest
@@ -31,6 +32,7 @@ _SYNTHETIC = "synthetic"
 # Files that vote on the front end.
 _SAMPLED_FILES = 32
 _USUAL_NAMES = "lexicon", "lexiconp", "lm", "bigram"
+_KEPT_FROM: dict[str | None, tuple[str, ...]] = {"train": ("test", "dev"), "dev": ("test",)}
 
 
 class Corpus:
@@ -58,6 +60,7 @@ class Corpus:
         self._listing = read_listing(self._source)
         self._parts = gather_splits(self._listing)
         self.splits = tuple(name for name in self._parts if name != WHOLE)
+        self._repeats: dict[tuple[str, str], set[Utterance]] = {}
         self._lexicon = self._listing.lexicon if lexicon is None else lexicon
         self._lm = self._listing.language_model if lm is None else lm
 
@@ -68,12 +71,10 @@ class Corpus:
         """The utterances of a split, or of a part by the corpus's own name (`dev-clean`).
 
         An undivided corpus gives all its utterances for any name. Words are spelled as the
-        corpus's lexicon spells them.
+        corpus's lexicon spells them. Speech that `test` has too is left out of `dev` and `train`,
+        and that of `dev` out of `train`.
         """
-        return [
-            dataclasses.replace(utterance, words=self._speller.spell_all(utterance.words))
-            for utterance in self._unspelled(name)
-        ]
+        return self._spelled(self._apart(name))
 
     @property
     def has_lexicon(self) -> bool:
@@ -85,10 +86,14 @@ class Corpus:
         source = self._lexicon if kind == "lexicon" else self._lm
         return Path(source) if isinstance(source, str | os.PathLike) else None
 
+    def is_found(self, kind: str) -> bool:
+        """Whether that file came with the corpus, and was not given."""
+        found = self._listing.lexicon if kind == "lexicon" else self._listing.language_model
+        return found is not None and found is (self._lexicon if kind == "lexicon" else self._lm)
+
     def is_stray(self, kind: str) -> bool:
         """Whether that file merely lies beside a manifest or recording, under an unrelated name."""
-        found = self._listing.lexicon if kind == "lexicon" else self._listing.language_model
-        if found is None or found is not (self._lexicon if kind == "lexicon" else self._lm):
+        if not (self.is_found(kind) and (found := self.language_file(kind))):
             return False
         names = found.name.partition(".")[0], self._source.name.partition(".")[0]
         beside = self._source.is_file() or self._listing.layout in ("manifest", "labelled files")
@@ -166,6 +171,24 @@ class Corpus:
     def _training(self) -> list[Utterance]:
         return self.split("train")
 
+    def _spelled(self, utterances: Iterable[Utterance]) -> list[Utterance]:
+        return [dataclasses.replace(u, words=self._speller.spell_all(u.words)) for u in utterances]
+
+    def _apart(self, name: str) -> list[Utterance]:
+        utterances = self._unspelled(name)
+        for later in filter(self.splits.__contains__, _KEPT_FROM.get(role(name), ())):
+            if (name, later) not in self._repeats:
+                self._repeats[name, later] = found = repeated(utterances, self._unspelled(later))
+                if 0 < len(found) < len(utterances):
+                    first = next(filter(found.__contains__, utterances))
+                    _log.warning(
+                        "Leaving %d utterances out of %s, as %s has their speech too, such as %s",
+                        *(len(found), name, later, first.path),
+                    )
+            if not (utterances := [u for u in utterances if u not in self._repeats[name, later]]):
+                raise InputError(f"{self._source}: all the speech of {name} is in {later} too")
+        return utterances
+
     def _unspelled(self, name: str) -> list[Utterance]:
         parts = self._listing.parts
         if not self.splits:
@@ -213,5 +236,5 @@ def _suitable_front_end(utterance: Utterance) -> FrontEnd:
     return FrontEnd(
         kind="precomputed",
         dimension=matrix.values.shape[1],
-        frames_per_second=matrix.frames_per_second,
+        frames_per_second=utterance.frames_per_second or matrix.frames_per_second,
     )

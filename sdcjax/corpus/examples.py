@@ -1,10 +1,11 @@
 """Utterances with their features, which wait in a cache on disk until they are asked for."""
 
+import collections
 import concurrent.futures
 import dataclasses
-import functools
 import hashlib
 import logging
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -16,23 +17,24 @@ from numpy.typing import ArrayLike
 from sdcjax import cache
 from sdcjax.corpus import _cache
 from sdcjax.corpus._feat_params import disagreement, find_feat_params
+from sdcjax.corpus._listing import UNKNOWN_SPEAKER
 from sdcjax.corpus._matrices import holds_features, read_matrix
-from sdcjax.corpus.audio import narrow_rate, read_stored, resample
+from sdcjax.corpus._overlap import content_hash
+from sdcjax.corpus.audio import narrow_rate, read_seconds, read_stored, resample
 from sdcjax.corpus.distortion import Distortion
 from sdcjax.corpus.utterance import PhoneLabel, Utterance
 from sdcjax.errors import InputError
 from sdcjax.features.frontend import FrontEnd, compute_features, finish_cepstra
-from sdcjax.features.pauses import long_pauses
+from sdcjax.features.pauses import long_pauses, spoken
 from sdcjax.files import PathLike, cache_dir, expanded
 from sdcjax.progress import progress
-from sdcjax.released.features import traced
-from sdcjax.text import read_bytes, split_words
+from sdcjax.text import split_words
 
 _log = logging.getLogger(__name__)
 
 # Raise this whenever the same audio and settings would give other features. It names the cache's
 # files and is no part of an example's key, by which stored checkpoints and studies are found.
-_CACHE_VERSION = 2
+_CACHE_VERSION = 3
 _THREADS = 2
 
 
@@ -50,6 +52,11 @@ class Example:
     phones: tuple[PhoneLabel, ...] | None = None
     kept: Bool[np.ndarray, " recorded"] | None = dataclasses.field(default=None, repr=False)
     """If the example is a part of its recording, the frames of that which it has."""
+    _origin: str = dataclasses.field(default="", repr=False, metadata={"in_keys": bool})
+    _mean: np.ndarray | None = dataclasses.field(
+        default=None, repr=False, metadata={"in_keys": bool}
+    )
+    """Its speaker's, to take from the features in the cache."""
 
     @classmethod
     def from_array(
@@ -93,7 +100,8 @@ class Example:
         source = self._source
         if isinstance(source, np.ndarray) or source.front_end.c0 == front_end.c0:
             return self
-        if dataclasses.replace(source.front_end, c0=front_end.c0) != front_end:
+        same = {"c0": front_end.c0, "speaker_mean": front_end.speaker_mean}
+        if dataclasses.replace(source.front_end, **same) != front_end:
             return self
         (other,) = _load_all([source.utterance], front_end, source.distort)[0]
         return dataclasses.replace(self, _source=other._source, _features_key=other._features_key)
@@ -112,7 +120,8 @@ class Example:
         if isinstance(source, np.ndarray):
             return source if self.kept is None else source[kept]
         cached = _cache.read(source.path)
-        return traced((_restore(source) if cached is None else cached)[kept], self)
+        features = (_restore(source) if cached is None else cached)[kept]
+        return features if self._mean is None else features - self._mean
 
     @property
     def samples(self) -> Float[np.ndarray, " samples"]:
@@ -125,6 +134,21 @@ class Example:
     @property
     def seconds(self) -> float:
         return self.num_frames / self.frames_per_second
+
+    @property
+    def duration(self) -> float | None:
+        """The seconds of its audio, which lasts a little longer than its frames, if it has any."""
+        source = self._source
+        if isinstance(source, np.ndarray) or self.kept is not None:
+            return None
+        if holds_features((own := source.utterance).path, own.offset):
+            return None
+        return min(read_seconds(own.path), math.inf if own.end is None else own.end) - own.start
+
+    @property
+    def origin(self) -> int:
+        """A hash in 64 bits of its sound, under any name, transcript or front end."""
+        return int((self._origin or self._features_key)[:16], 16)
 
     @property
     def key(self) -> str:
@@ -180,8 +204,11 @@ def _load_all(
     folder = cache_dir("features")
     rates: dict[Path, int] = {}
     added: list[int] = []
+    pooled, asked = _pooled(utterances, front_end), front_end
+    uncentred = dataclasses.replace(front_end, subtract_mean=False, speaker_mean=False)
 
     def attempt(utterance: Utterance) -> Example | str:
+        front_end = uncentred if utterance in pooled else asked
         try:
             key, made = _key_and_features(utterance, front_end, distort)
             header = _cache.header(path := _cache_path(folder, key))
@@ -199,7 +226,9 @@ def _load_all(
         rates[utterance.path] = rate
         labels = utterance.id, utterance.speaker, tuple(utterance.words)
         entry = _Entry(path, utterance, front_end, distort)
-        return Example(*labels, num_frames, entry, key, front_end.frame_rate, utterance.phones)
+        origin = "" if holds_features(utterance.path, utterance.offset) else _origin(utterance)
+        rate = utterance.frames_per_second or front_end.frame_rate
+        return Example(*labels, num_frames, entry, key, rate, utterance.phones, _origin=origin)
 
     pool = concurrent.futures.ThreadPoolExecutor(_THREADS)
     try:
@@ -208,11 +237,46 @@ def _load_all(
         pool.shutdown(cancel_futures=True)
     if added:
         cache.trim(sum(added))
+    examples = [result for result in results if isinstance(result, Example)]
     return (
-        [result for result in results if isinstance(result, Example)],
+        _with_speaker_means(examples, pooled, front_end),
         [result for result in results if isinstance(result, str)],
         _mismatches({u.path: rates[u.path] for u in utterances if u.path in rates}, front_end),
     )
+
+
+def _pooled(utterances: Sequence[Utterance], front_end: FrontEnd) -> set[Utterance]:
+    """Those that share their mean with other utterances of their speaker."""
+    if not (front_end.subtract_mean and front_end.speaker_mean):
+        return set()
+    audio = {u for u in utterances if not holds_features(u.path, u.offset)}
+    counts = collections.Counter(u.speaker for u in audio if u.speaker not in ("", UNKNOWN_SPEAKER))
+    return {utterance for utterance in audio if counts[utterance.speaker] > 1}
+
+
+def _with_speaker_means(
+    examples: list[Example], pooled: set[Utterance], front_end: FrontEnd
+) -> list[Example]:
+    speakers, count = collections.defaultdict(list), front_end.dimension // 3
+    for example in examples:
+        if isinstance(example._source, _Entry) and example._source.utterance in pooled:
+            speakers[example.speaker].append(example)
+    centred = {}
+    for own in speakers.values():
+        total, frames = np.zeros(front_end.dimension), 0.0
+        for example in sorted(own, key=lambda example: example._features_key):
+            cepstra = example.features[:, :count]
+            # Steady sound counts only for a speaker who has no other.
+            weight, cepstra = (
+                (1.0, near) if len(near := spoken(cepstra, front_end)) else (1e-9, cepstra)
+            )
+            total[:count] += weight * cepstra.sum(axis=0, dtype=np.float64)
+            frames += weight * len(cepstra)
+        mean = (total / frames).astype(np.float32)
+        for example in own:
+            key = _hash(example._features_key, mean.tobytes())
+            centred[example] = dataclasses.replace(example, _features_key=key, _mean=mean)
+    return [centred.get(example, example) for example in examples]
 
 
 def _cache_path(folder: Path, key: str) -> Path:
@@ -239,11 +303,13 @@ def _key_and_features(
         if front_end.kind == "sphinx":
             return _array_key(_ready_made_features(utterance, front_end, _with_plain_mean)), made
         return _array_key(made[0]), made
-    read_bytes(path, limit=0)
-    status = path.stat()
-    content = _file_hash(path.absolute(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    parts = 1, content, utterance.start, utterance.end, front_end, distort
+    parts = 1, content_hash(path), utterance.start, utterance.end, front_end, distort
     return _hash(*parts, *[utterance.channel] * (utterance.channel is not None)), None
+
+
+def _origin(utterance: Utterance) -> str:
+    span = float(utterance.start), utterance.end and float(utterance.end), utterance.channel
+    return _hash(content_hash(expanded(utterance.path)), *span)
 
 
 def _features(
@@ -335,13 +401,6 @@ def _mismatches(rates: Mapping[Path, int], front_end: FrontEnd) -> list[str]:
         f"features reach {front_end.high_hz:g} Hz. Expect more errors, or train at this rate."
         for rate, files in narrow.items()
     ]
-
-
-@functools.lru_cache(maxsize=256)
-def _file_hash(path: Path, *version: int) -> str:
-    """Remembered while the file's `version` holds, as many segments share a long recording."""
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _array_key(array: np.ndarray) -> str:

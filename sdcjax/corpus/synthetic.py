@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sdcjax.files import atomic, cache_dir, write_text
+from sdcjax.files import atomic, cache_dir, overwrite_text
 from sdcjax.progress import progress
 
 # Raise this whenever the synthesiser changes, so that cached audio is made anew.
@@ -36,7 +36,7 @@ def synthetic_manifest() -> Path:
         if seal.read_bytes() == _checksum(folder).encode():
             return folder / "manifest.csv"
     _write_corpus(folder)
-    write_text(seal, _checksum(folder))
+    overwrite_text(seal, _checksum(folder))
     return folder / "manifest.csv"
 
 
@@ -69,4 +69,4 @@ def _write_corpus(folder: Path) -> None:
                 soundfile.write(file, samples, SAMPLE_RATE, "PCM_16", format="WAV")
     entries = [" ".join([word, *phones]) for word, phones in lexicon.items()]
     for name, lines in (("lexicon.txt", entries), ("manifest.csv", rows)):
-        write_text(folder / name, "\n".join(lines) + "\n")
+        overwrite_text(folder / name, "\n".join(lines) + "\n")

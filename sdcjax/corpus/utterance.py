@@ -25,6 +25,7 @@ class Utterance:
         offset: The byte at which its matrix begins, if `path` is a Kaldi archive.
         channel: Counted from 0. `None` mixes all channels down.
         recording: The corpus's name for the file, if the utterance is a segment of it.
+        frames_per_second: The rate of ready-made features, if the corpus gives it.
     """
 
     id: str
@@ -37,3 +38,4 @@ class Utterance:
     offset: int | None = None
     channel: int | None = None
     recording: str | None = None
+    frames_per_second: float | None = dataclasses.field(default=None, metadata={"in_keys": bool})

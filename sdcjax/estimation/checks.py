@@ -47,7 +47,8 @@ def checked_features(
             raise InputError(
                 f"features[{index}] holds {fault}: feature {feature} of frame {frame} is {value:g}"
             )
-    _warn_of_rounding(_sample(given), dtype)
+    _refuse_tiny(sample := _sample(given), dtype)
+    _warn_of_rounding(sample, dtype)
     return [np.asarray(array, dtype) for array in given]
 
 
@@ -146,6 +147,18 @@ def _sample(arrays: Sequence[np.ndarray]) -> np.ndarray:
     chosen = np.sort(np.random.default_rng(0).choice(ends[-1], min(ends[-1], _SAMPLE), False))
     parts = zip(arrays, np.split(chosen, np.searchsorted(chosen, ends[:-1])), ends, strict=True)
     return np.concatenate([x[rows - end] for x, rows, end in parts], dtype=float)
+
+
+def _refuse_tiny(sample: np.ndarray, dtype: np.dtype) -> None:
+    """A state's variance may be far below the feature's, and must still be a normal number."""
+    if not sample.size:
+        return
+    spread = np.ptp(sample, axis=0)
+    for feature in np.flatnonzero((spread > 0) & (spread < 1e4 * np.sqrt(np.finfo(dtype).tiny))):
+        raise InputError(
+            f"feature {feature} varies by only {spread[feature]:.3g}, which is too small for "
+            f"{dtype} to square. Multiply it by a constant first"
+        )
 
 
 def _warn_of_rounding(sample: np.ndarray, dtype: np.dtype) -> None:

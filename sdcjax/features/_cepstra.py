@@ -8,22 +8,42 @@ import scipy  # Its parts load on first use, which features from the cache never
 from jaxtyping import Bool, Float, Real
 
 from sdcjax.errors import InputError
-from sdcjax.features._settings import FrontEnd
+from sdcjax.features._settings import WINDOWS, FrontEnd
 
 _EPSILON = np.finfo(np.float32).eps
 # Frames transformed at once: they fit the CPU's cache, and an hour of audio needs no more memory.
 _BLOCK = 64
 
 
-def scaled(samples: Real[np.ndarray, " samples"]) -> Float[np.ndarray, " samples"]:
-    """Floats in [-1, 1] or signed integers, at the 16-bit scale that both toolkits' floors suit."""
+def scaled(
+    samples: Real[np.ndarray, " samples"], wide: bool = False
+) -> Float[np.ndarray, " samples"]:
+    """Floats in [-1, 1] or signed integers, at the 16-bit scale that both toolkits' floors suit.
+
+    Integers that all fit in 16 bits are 16-bit samples, as in a list, unless known to be `wide`.
+    """
     samples = np.asarray(samples)
     if samples.ndim != 1 or samples.dtype.kind not in "fi" or not np.isfinite(samples).all():
         raise InputError(
             f"samples must be one channel of finite numbers, not {samples.dtype}{samples.shape}"
         )
-    full_scale = np.iinfo(samples.dtype).max + 1 if samples.dtype.kind == "i" else 1
+    if samples.dtype.kind == "f":
+        full_scale = 1
+    elif samples.itemsize > 2 and (wide or is_wide(samples)):
+        full_scale = 2**31 if _is_within(samples, 2**31) else 2**63
+    else:
+        full_scale = min(np.iinfo(samples.dtype).max + 1, 2**15)
     return samples.astype(np.float32, copy=False) * np.float32(32768 / full_scale)
+
+
+def is_wide(samples: Real[np.ndarray, " samples"]) -> bool:
+    """Whether these are integers beyond 16-bit samples, and beyond a sum of two."""
+    samples = np.asarray(samples)
+    return samples.dtype.kind == "i" and not _is_within(samples, 2**16 - 1)
+
+
+def _is_within(samples: Real[np.ndarray, " samples"], limit: int) -> bool:
+    return bool(-limit <= int(samples.min(initial=0)) and int(samples.max(initial=0)) <= limit)
 
 
 def kaldi_cepstra(
@@ -53,7 +73,7 @@ def kaldi_spectra(
     dither: np.random.Generator | None = None,
 ) -> tuple[Float[np.ndarray, "frames filters"], np.ndarray, np.ndarray]:
     """The power in each mel filter, and each frame's energy and whether it is audible."""
-    window = povey_window(front_end.window_length)
+    window = kaldi_window(front_end)
     every = _frames(samples, front_end)
     # Constant frames would be far outliers of zero variance, so they alone are dithered.
     silent = (every[:, 0] == every[:, -1]) & (every[:, 0] == every[:, len(window) // 2])
@@ -67,17 +87,17 @@ def kaldi_spectra(
             quiet[quiet] = np.ptp(block[quiet], axis=1) == 0
             frames[quiet] = dither.standard_normal((quiet.sum(), len(window)))
         energies.append(np.einsum("ft,ft->f", frames, frames))
-        # A frame's first sample gets the wrong neighbour, but the window is zero there.
-        run = frames.reshape(-1)
+        run, firsts = frames.reshape(-1), frames[:, 0] * (1 - front_end.preemphasis)
         run[1:] -= front_end.preemphasis * run[:-1]
+        run[:: len(window)] = firsts  # A frame's first sample is its own neighbour.
         np.multiply(run.reshape(frames.shape), window, out=padded[: len(frames), : len(window)])
         spectra.append(_mel_spectra(padded[: len(frames)], front_end))
     return np.concatenate(spectra), np.concatenate(energies), ~silent
 
 
-@functools.cache
-def povey_window(length: int) -> Float[np.ndarray, " window"]:
-    return (np.hanning(length) ** 0.85).astype(np.float32)
+@functools.lru_cache(maxsize=8)
+def kaldi_window(front_end: FrontEnd) -> Float[np.ndarray, " window"]:
+    return WINDOWS[front_end.window or "povey"](front_end.window_length).astype(np.float32)
 
 
 def sphinx_cepstra(

@@ -2,8 +2,10 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
+
+import numpy as np
 
 from sdcjax.errors import InputError
 from sdcjax.files import PathLike
@@ -16,7 +18,16 @@ _DEFAULTS: dict[str, dict[str, float]] = {
     "sphinx": {"window_seconds": 0.025625, "num_filters": 25, "low_hz": 130.0},
     "precomputed": {},
 }
-_LATER = ("fft_size", "c0", "live")
+WINDOWS: dict[str, Callable[[int], np.ndarray]] = {
+    "povey": lambda length: np.hanning(length) ** 0.85,
+    "hamming": np.hamming,
+    "hanning": np.hanning,
+    "sine": lambda length: np.hanning(length) ** 0.5,
+    "blackman": np.blackman,
+    "rectangular": np.ones,
+}
+"""Kaldi's, under its names."""
+_LATER = ("fft_size", "c0", "live", "window", "speaker_mean")
 _PEAK_DECIBELS_A_SECOND = 4
 
 
@@ -36,6 +47,9 @@ class FrontEnd:
             does. Only `mfcc` has the choice.
         live: Makes `mfcc` causal. No mean is taken. Instead c0 is measured from its recent peak,
             so that the level does not matter. It implies `c0` and no `subtract_mean`.
+        window: One of Kaldi's `WINDOWS`, for `mfcc`. It stays empty for the usual `povey`.
+        speaker_mean: The mean that `load_examples` subtracts is that of all the utterances of a
+            known speaker, as in Kaldi. A file on its own still has its own mean.
     """
 
     kind: str = "mfcc"
@@ -54,6 +68,8 @@ class FrontEnd:
     fft_size: int = 0
     c0: bool = False
     live: bool = False
+    window: str = dataclasses.field(default="", metadata={"in_keys": bool})
+    speaker_mean: bool = dataclasses.field(default=False, metadata={"in_keys": bool})
 
     def __post_init__(self) -> None:
         if self.kind not in _DEFAULTS:
@@ -82,6 +98,7 @@ class FrontEnd:
             "a pre-emphasis from -1 to 1": -1 <= self.preemphasis <= 1,
             "a lifter from 0 to 10000": 0 <= self.lifter <= 10000,
             "a transform of dct, legacy or htk": self.transform in ("dct", "legacy", "htk"),
+            f"a window of {', '.join(WINDOWS)}": self.window in ("", *WINDOWS),
         }
         for requirement, met in requirements.items():
             if not met:
@@ -93,6 +110,7 @@ class FrontEnd:
                 f"the window, to {sizes[-1]}, not {self.fft_size}"
             )
         object.__setattr__(self, "fft_size", 0 if self.fft_size == sizes[0] else int(self.fft_size))
+        object.__setattr__(self, "window", "" if self.window == "povey" else self.window)
 
     def __repr__(self) -> str:
         return f"FrontEnd({', '.join(f'{k}={v!r}' for k, v in self.settings().items())})"
@@ -121,6 +139,16 @@ class FrontEnd:
         """The true rate: a shift of whole samples may not give `frames_per_second`."""
         precomputed = self.kind == "precomputed"
         return self.frames_per_second if precomputed else self.sample_rate / self.shift
+
+    @property
+    def lag(self) -> float:
+        """Seconds from where a frame's window begins to where the sound that it stands for does.
+
+        A frame stands for the shift's worth of samples in the middle of its window.
+        """
+        if self.kind == "precomputed":
+            return 0.0
+        return max(self.window_length - self.shift, 0) // 2 / self.sample_rate
 
     @property
     def fft_length(self) -> int:

@@ -21,9 +21,10 @@ def compute_features(
 ) -> Float[np.ndarray, "frames features"]:
     """The features of one utterance, sampled at `front_end.sample_rate`.
 
-    `samples` are floats in [-1, 1] or signed integers at their type's full scale. Audio shorter
-    than a window has no frames. Where the mean is subtracted, it is that of the speech without its
-    long pauses, and a pause of digital silence repeats the quietest frame, with no Δ or ΔΔ.
+    `samples` are floats in [-1, 1], or signed integers: 16-bit samples if they all fit in 16 bits,
+    and otherwise 32-bit ones. Audio shorter than a window has no frames. Where the mean is
+    subtracted, it is that of the speech without its long pauses, and a pause of digital silence
+    repeats the quietest frame, with no Δ or ΔΔ.
     """
     if front_end.kind == "precomputed":
         raise InputError("this model takes ready-made features; it cannot compute them from audio")

@@ -77,6 +77,11 @@ def speech_mean(
     return mean
 
 
+def spoken(cepstra: Cepstra, front_end: FrontEnd) -> Cepstra:
+    """The frames that count in a speaker's mean: all but the inside of long pauses."""
+    return cepstra[_near_speech(cepstra, front_end)]
+
+
 def digital_silence(samples: Float[np.ndarray, " samples"], front_end: FrontEnd) -> Mask:
     """For each whole shift of the samples, whether it is in a pause without even room tone."""
     shifts = samples[: len(samples) - len(samples) % front_end.shift].reshape(-1, front_end.shift)

@@ -49,7 +49,7 @@ class FeatureStream:
     ) -> None:
         if front_end.kind == "precomputed":
             raise InputError("this model takes ready-made features; it cannot listen to audio")
-        self._cepstra, self._ended = _Cepstra(front_end), False
+        self._cepstra, self._ended, self._wide = _Cepstra(front_end), False, False
         self._stages: list[_Stage] = [deltas := _deltas(front_end)]
         self.look_ahead, self._width = deltas.after, front_end.dimension
         if front_end.live:
@@ -63,7 +63,8 @@ class FeatureStream:
 
     def feed(self, samples: Real[np.ndarray, " samples"]) -> Float[np.ndarray, "frames observed"]:
         """The frames that these samples complete. They are scaled as for `compute_features`."""
-        return self._advance(_cepstra.scaled(samples), last=False)
+        self._wide = self._wide or _cepstra.is_wide(samples)
+        return self._advance(_cepstra.scaled(samples, self._wide), last=False)
 
     def finish(self) -> Float[np.ndarray, "frames observed"]:
         """The frames that were waiting for more. A new recording needs a new stream."""

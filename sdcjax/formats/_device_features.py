@@ -54,7 +54,7 @@ def _cepstra_fields(image: ImageWriter, front_end: FrontEnd) -> dict[str, Any]:
         "level_unit": pauses.levels(np.ones((1, 1)), front_end)[0],
         "speech_rise": streaming.SPEECH_RISE,
         "floor_drift": streaming.FLOOR_DRIFT,
-        "window": image.part(np.append(_cepstra.povey_window(front_end.window_length), 0), "<f4"),
+        "window": image.part(np.append(_cepstra.kaldi_window(front_end), 0), "<f4"),
         "twiddles": image.part(np.exp(-2j * np.pi * np.arange(3 * size // 4) / size), "<c8"),
         "reversed": image.part(reversed_, "<u2"),
         "filter_bins": image.part(np.column_stack([starts, np.diff(filters.indptr)]), "<u2"),

@@ -36,7 +36,7 @@ def find_language(
         zeros = np.zeros(2, np.float32)
         pairs = np.zeros((0, 2), np.int32)
         return Lexicon({}), LanguageModel(("<s>", "</s>"), zeros, zeros, pairs, zeros[:0])
-    words = read_lexicon(lexicon)
+    words = read_lexicon(lexicon).for_phones(tree.plain_phones)
     if lm is None:
         binaries = (
             [path for p in _BINARY_LANGUAGE_MODELS for path in folder.glob(p)] if folder else []

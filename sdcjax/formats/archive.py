@@ -13,6 +13,7 @@ import numpy as np
 
 from sdcjax.errors import InputError
 from sdcjax.files import PathLike, atomic, expanded
+from sdcjax.outputs import replacing
 
 MAX_BYTES = 2**30
 """The most that an archive's arrays, or a model expanded from them, may take in memory."""
@@ -31,14 +32,18 @@ def write_archive(
     header: Mapping[str, Any],
     arrays: Mapping[str, np.ndarray],
     compress: bool = True,
+    own_name: bool = False,
 ) -> None:
-    """Writes the archive atomically, at exactly `path`."""
+    """Writes the archive atomically, at exactly `path`.
+
+    Under an `own_name`, which no user would give, it also replaces a file that is damaged.
+    """
     text = json.dumps({"format": f"sdcjax {kind}", "version": version, **header})
     members: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
     # NumPy 2.0 would store `allow_pickle=False` as one more array.
     if pickled := [name for name, array in members.items() if np.asarray(array).dtype.hasobject]:
         raise ValueError(f"{pickled[0]} holds Python objects, which an archive cannot")
-    with atomic(path) as partial, partial.open("wb") as file:
+    with (atomic if own_name else replacing)(path) as partial, partial.open("wb") as file:
         (np.savez_compressed if compress else np.savez)(file, **members)
 
 

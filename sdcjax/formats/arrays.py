@@ -1,6 +1,7 @@
 """Models as plain NumPy arrays, in memory or in an `.npz` that needs no sdcjax to read or write."""
 
 import json
+import zipfile
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +11,12 @@ from sdcjax.emissions.model import HMM, Mixtures, expand
 from sdcjax.errors import InputError
 from sdcjax.features.frontend import FrontEnd
 from sdcjax.features.network import Network
-from sdcjax.files import PathLike, atomic
+from sdcjax.files import PathLike
 from sdcjax.formats import model_file
 from sdcjax.formats._language import find_language
 from sdcjax.formats.archive import Arrays, _read_arrays, require
 from sdcjax.language.context import SILENCE, STATES_PER_PHONE, ContextTree, monophones
+from sdcjax.outputs import ZIP_COMMENT, replacing
 from sdcjax.recognition import Recognizer
 
 _MODEL = "weights", "means", "variances", "self_loop"
@@ -72,8 +74,11 @@ def write_arrays(path: PathLike, recognizer: Recognizer) -> None:
         arrays["transform"] = recognizer.transform
     if recognizer.network is not None:
         arrays |= {f"network.{name}": a for name, a in recognizer.network._asdict().items()}
-    with atomic(path) as partial, partial.open("wb") as file:
-        np.savez_compressed(file, **arrays)
+    with replacing(path) as partial:
+        with partial.open("wb") as file:
+            np.savez_compressed(file, **arrays)
+        with zipfile.ZipFile(partial, "a") as archive:
+            archive.comment = ZIP_COMMENT
 
 
 def read_arrays(

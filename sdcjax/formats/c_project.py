@@ -13,8 +13,9 @@ from jaxtyping import Real
 from sdcjax import runtime
 from sdcjax.errors import InputError
 from sdcjax.features._cepstra import scaled
-from sdcjax.files import PathLike, expanded, replace_files
+from sdcjax.files import PathLike, expanded
 from sdcjax.formats.device_image import DEVICE_MAX_ACTIVE, device_image, has_small_network
+from sdcjax.outputs import write_files
 from sdcjax.recognition import Recognizer
 from sdcjax.recognition.decoder import DEFAULT_BEAM
 
@@ -50,11 +51,7 @@ def write_c(
     files["Makefile"] = files.pop("project.mk")
     files["config.h"] = (_MARK + "#define SDC_SMALL_NETWORK\n" * has_small_network(image)).encode()
     files["model.c"] = _as_c(image, recognizer.front_end.sample_rate).encode()
-    # Names like Makefile and README.md are only ours to replace in an earlier export.
-    taken = [name for name in sorted(files) if (folder / name).exists()]
-    if taken and not (folder / "sdcjax.h").exists():
-        raise InputError(f"{folder}: has a {taken[0]} of its own; export to another folder")
-    replace_files(folder, files)
+    write_files(folder, files)
 
 
 def missing_tools() -> list[str]:

@@ -20,7 +20,7 @@ from sdcjax.tying import grids
 
 DEVICE_MAX_ACTIVE = 128
 MAX_WORDS = 48
-"""An utterance is cut off when it has so many."""
+"""An utterance is cut off when it has more."""
 _JUDGING_GAUSSIANS = 256
 _DEVIATIONS = 256
 _LEAST_LINK_BITS = 4
@@ -46,7 +46,8 @@ def device_image(
     renumbered = network._replace(states=numbers[network.states])
     return image.finish(
         num_judges=len(judges),
-        step=listening.step_of(recognizer),
+        step=(step := listening.step_of(recognizer)),
+        max_words=MAX_WORDS + step,  # Each frame of a step may end another word.
         **feature_fields(image, recognizer),
         **_state_fields(image, recognizer, states),
         **_search_fields(image, recognizer, renumbered, beam, max_active),
@@ -162,7 +163,6 @@ def _utterance_fields(image: ImageWriter, reader: Reader) -> dict[str, Any]:
     times = "end_pause", "unfinished_pause", "quiet", "longest"
     frames = {name: getattr(listening, name.upper()) * reader.rate for name in times}
     return {name: math.ceil(round(value, 6)) for name, value in frames.items()} | {
-        "max_words": MAX_WORDS,
         "closed": network.closed,
         "finished": listening.FINISHED,
         "min_confidence": reader.min_confidence,

@@ -48,7 +48,9 @@ class JournalFolder(Journal):
     def write(self, key: str, value: object) -> None:
         description, arrays = values.encode(value, _name_of)
         header = {"name": key, "value": description}
-        write_archive(self.path(key), _KIND, _VERSION, header, arrays, compress=False)
+        write_archive(
+            self.path(key), _KIND, _VERSION, header, arrays, compress=False, own_name=True
+        )
 
     def reserved(self, key: str) -> contextlib.AbstractContextManager[None]:
         return locked(self.path(key))

@@ -14,13 +14,14 @@ import numpy as np
 
 from sdcjax.errors import InputError
 from sdcjax.files import PathLike, expanded
-from sdcjax.formats._kaldi_features import read_features
+from sdcjax.formats import _mfa
+from sdcjax.formats._kaldi_features import read_features, read_options
 from sdcjax.formats._kaldi_objects import PDF_CLASS, Model, Node, Split, read_model, read_tree
 from sdcjax.formats._language import find_language
 from sdcjax.formats.arrays import from_arrays
 from sdcjax.language.context import ABSENT, GARBAGE, LEFT, PLACES, RIGHT, SILENCE, ContextTree
 from sdcjax.recognition import Recognizer
-from sdcjax.text import numbered_lines
+from sdcjax.text import numbered_lines, read_bytes
 
 logger = logging.getLogger(__name__)
 
@@ -28,8 +29,11 @@ _LANGUAGE_WEIGHT = 11.0
 _WORD_PENALTY = _LANGUAGE_WEIGHT * (1 + math.log(2))
 """Kaldi's penalty of 1, and the log 2 that its lexicon charges for the choice of a pause."""
 _UNTRAINED_SELF_LOOP = 0.75
-_NEARBY = ".", "conf", "phones", "graph", "graph/phones", "../../conf"
-_NEARBY_IN_A_RECIPE = "../../data/lang", "../../data/lang/phones", "../../data/local/dict"
+_NEARBY = (
+    *("", "conf/", "phones/", "graph*/", "graph*/phones/", "../../conf/"),
+    *("../../data/lang*/", "../../data/lang*/phones/", "../../data/local/dict*/"),
+)
+"""Where a recipe keeps the other files. LibriSpeech's has `lang_nosp` and `dict_nosp`."""
 
 
 def read_kaldi(
@@ -38,31 +42,51 @@ def read_kaldi(
     """The model of a folder with `final.mdl`, `tree`, `phones.txt` and `mfcc.conf`.
 
     An LDA model also has `final.mat` and `splice_opts`. Files are also looked for where a Kaldi
-    recipe keeps them. `folder` may instead name the model's own file.
+    recipe keeps them. `folder` may instead name the model's own file, or a model of the Montreal
+    Forced Aligner, zipped or not.
     """
-    given = expanded(folder)
+    if (given := expanded(folder)).is_file() and read_bytes(given, 2) == b"PK":
+        with _mfa.unpacked(given) as inside:
+            return _read(inside, lexicon, lm, search=False)
+    if len(inner := list(given.glob(f"*/{_mfa.META}"))) == 1 and not _nearby(given, "tree"):
+        given = inner[0].parent  # As unzipping leaves it.
+    return _read(given, lexicon, lm, search=True)
+
+
+def _read(given: Path, lexicon: PathLike | None, lm: PathLike | None, search: bool) -> Recognizer:
     folder = given.parent if given.is_file() else given
     path = given if given.is_file() else _find(folder, "final.alimdl", "final.mdl", "final.mdl.txt")
     if path.name == "final.alimdl":
-        logger.warning("%s is read, since final.mdl needs a transform for each speaker", path)
-    model = read_model(path)
-    tree_file, phones = _find(folder, "tree", "tree.txt"), _phones(folder, model)
+        logger.warning("%s is read, since final.mdl needs a transform for each speaker", path.name)
+    model, tree_file = read_model(path), _find(folder, "tree", "tree.txt")
+    if (conf := folder / _mfa.META).exists():
+        options, silence, listed = _mfa.read_meta(conf)
+        table = conf if listed and not (folder / "phones.txt").exists() else None
+        silences = [silence]
+    else:
+        options, table = read_options(folder, conf := _find(folder, "mfcc.conf")), None
+        named = _nearby(folder, "optional_silence.txt")
+        silences = [text for _, text in numbered_lines(named)] if named else ["SIL", "sil"]
+    numbers = listed if table else _read_phones(table := _find(folder, "phones.txt"))
+    phones, (width, centre, root) = _phones(table, numbers, silences, model), read_tree(tree_file)
     try:
-        tree, pdfs = _context_tree(model, phones, *read_tree(tree_file))
+        _check_tree(tree_file, model, centre, root)
+        tree, pdfs = _context_tree(model, phones, width, centre, root)
         gaussians = _padded([model.gaussians[pdf] for pdf in pdfs])
         hmm = from_arrays(*gaussians, _self_loop(model, set(phones.values()), pdfs))
     except (LookupError, RecursionError) as error:
         raise InputError(f"{folder}: the model, tree and phones do not fit: {error!r}") from error
-    width = hmm.emissions.means.shape[-1]
-    front_end, transform, splice = read_features(folder, _find(folder, "mfcc.conf"), width)
-    words, ngram = find_language(tree, folder, lexicon or _nearby(folder, "lexicon.txt"), lm)
+    features = hmm.emissions.means.shape[-1]
+    front_end, transform, splice = read_features(folder, conf, options, features)
+    lexicon = lexicon or (_nearby(folder, "lexicon.txt", "lexiconp.txt") if search else None)
+    words, ngram = find_language(tree, folder, lexicon, lm)
     weights = _LANGUAGE_WEIGHT, _WORD_PENALTY
     return Recognizer(hmm, front_end, words, tree, ngram, *weights, transform, splice)
 
 
 def _nearby(folder: Path, *names: str) -> Path | None:
-    places = (folder / place / name for place in _NEARBY + _NEARBY_IN_A_RECIPE for name in names)
-    return next(filter(Path.is_file, places), None)
+    found = (sorted(folder.glob(place + name)) for place in _NEARBY for name in names)
+    return next((path for paths in found for path in paths if path.is_file()), None)
 
 
 def _find(folder: Path, *names: str) -> Path:
@@ -72,23 +96,55 @@ def _find(folder: Path, *names: str) -> Path:
     return path
 
 
-def _phones(folder: Path, model: Model) -> dict[str, int]:
-    """Kaldi's number for each of our phones: silence first, and `SPN` as the garbage phone."""
-    table, numbers = _find(folder, "phones.txt"), {}
+def _read_phones(table: Path) -> dict[str, int]:
+    numbers = {}
     for line, text in numbered_lines(table):
         if len(fields := text.split()) != 2 or not fields[1].isdecimal():
             raise InputError(f"{table}:{line}: expected 'PHONE NUMBER': {text[:80]!r}")
         numbers[fields[0]] = int(fields[1])
-    if missing := model.topology.keys() - numbers.values():
+    return numbers
+
+
+def _phones(table: Path, numbers: dict[str, int], names: list[str], model: Model) -> dict[str, int]:
+    """Kaldi's number for each of our phones: silence first, and `SPN` as the garbage phone."""
+    real = {number: name for name, number in numbers.items() if number and name[0] != "#"}
+    if missing := model.topology.keys() - real.keys():
         raise InputError(f"{table}: lacks phone {min(missing)} of the model; is it another's?")
-    named = _nearby(folder, "optional_silence.txt")
-    names = [text for _, text in numbered_lines(named)] if named else ["SIL", "sil"]
+    if extra := real.keys() - model.topology.keys():
+        raise InputError(
+            f"{table}: has {real[min(extra)]}, which the model lacks; is it another's?"
+        )
     if (silence := next((name for name in names if name in numbers), None)) is None:
         raise InputError(f"{table}: has no {' or '.join(names)}; name one in optional_silence.txt")
+    lengths = collections.defaultdict(set)
+    for number, name in real.items():
+        lengths[name[:-2] if name[-2:] in PLACES else name].add(len(model.topology[number]))
+    for name in (name for name, own in lengths.items() if len(own) > 1):
+        raise InputError(f"{table}: the forms of {name} are unlike in the model; is it another's?")
     unused = {SILENCE, *(silence + place for place in ("", *PLACES))}
     spoken = {n: at for n, at in numbers.items() if at in model.topology and n not in unused}
     garbage = next((name for name in ("SPN_S", "spn_S", "SPN", "spn") if name in spoken), None)
     return {SILENCE: numbers[silence]} | {GARBAGE if n == garbage else n: spoken[n] for n in spoken}
+
+
+def _check_tree(path: Path, model: Model, centre: int, root: Node) -> None:
+    """A model lists the pdfs that its own tree gives to each state of each phone."""
+    listed = collections.defaultdict(set)
+    for phone, state, pdf in model.self_loops:
+        listed[phone, model.topology[phone][state].pdf_class].add(pdf)
+    for (phone, pdf_class), pdfs in listed.items():
+        known, reached, nodes = {centre: phone, PDF_CLASS: pdf_class}, set(), [root]
+        while nodes:
+            if not isinstance(node := nodes.pop(), Split):
+                reached.add(node)
+            elif node.key in known:
+                nodes.append(node.yes if known[node.key] in node.members else node.no)
+            else:
+                nodes += node.yes, node.no
+        if reached - {None} != pdfs:
+            raise InputError(
+                f"{path}: gives phone {phone} other pdfs than the model; is it another's?"
+            )
 
 
 def _context_tree(

@@ -21,7 +21,7 @@ from sdcjax.language.ngram import LanguageModel
 from sdcjax.recognition import Recognizer
 from sdcjax.recognition.confidence import OPEN, Calibration
 
-VERSION = 3
+VERSION = 4
 
 BUNDLED = {"en": Path(__file__).parents[1] / "models" / "en.npz"}
 
@@ -90,6 +90,8 @@ def encode(recognizer: Recognizer) -> tuple[dict[str, Any], Arrays]:
     arrays = {f"{group}.{name}": a for group in groups for name, a in groups[group].items()}
     if recognizer.transform is not None:
         arrays["transform"] = narrowest(recognizer.transform)
+    if recognizer.trained_on is not None:
+        arrays["trained_on"] = np.asarray(recognizer.trained_on, np.uint64)
     return header, arrays
 
 
@@ -117,6 +119,9 @@ def decode(
         splice=int(header["splice"]),
         calibration=_calibration(header["calibration"]) if "calibration" in header else None,
         network=network.decode(group("network")) if group("network") else None,
+        trained_on=arrays["trained_on"].astype(np.uint64).ravel()
+        if "trained_on" in arrays
+        else None,
     )
     _check_parts_agree(recognizer)
     return recognizer

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from sdcjax.errors import InputError
 from sdcjax.features.frontend import read_sphinx_settings
-from sdcjax.files import PathLike, expanded, replace_files
+from sdcjax.files import PathLike, expanded
 from sdcjax.formats import _sphinx_binary as binary
 from sdcjax.formats import _sphinx_features as features
 from sdcjax.formats import _sphinx_mdef as mdef
@@ -17,6 +17,7 @@ from sdcjax.formats._language import arpa_text, dictionary_text, find_language
 from sdcjax.formats.archive import Arrays
 from sdcjax.formats.arrays import from_arrays, to_arrays
 from sdcjax.language.context import STATES_PER_PHONE, ContextTree
+from sdcjax.outputs import write_files
 from sdcjax.recognition import Recognizer
 
 logger = logging.getLogger(__name__)
@@ -29,8 +30,8 @@ _MAX_SENONES = 2**15 - 1
 _WIDEST_VARIANCE = 500
 _MASKED_VARIANCE = 1e8
 """PocketSphinx picks a state's best Gaussians before it weighs them, so masked ones must lose."""
-_OPTIONAL_FILES = "feature_transform", "sendump", "senmgau", "model.dict", "model.arpa"
-"""Left by an earlier model, these would be read as part of the new one."""
+_OF_OTHER_MODELS = "sendump", "senmgau"
+"""PocketSphinx would read these as a part of the model beside them."""
 
 
 def read_sphinx(
@@ -91,7 +92,9 @@ def write_sphinx(folder: PathLike, recognizer: Recognizer, ready_made: bool = Fa
     With `ready_made`, PocketSphinx is to be given `recognizer.observe(features)` and not audio.
     Other files in `folder` stay, and if writing fails all of them stay.
     """
-    tree, arrays = recognizer.tree, to_arrays(recognizer.model)
+    folder, tree, arrays = expanded(folder), recognizer.tree, to_arrays(recognizer.model)
+    for path in filter(Path.exists, (folder / name for name in _OF_OTHER_MODELS)):
+        raise InputError(f"{path}: would be read as a part of the model; export to another folder")
     if (tree.lengths != STATES_PER_PHONE).any() or tree.plain_phones != tree.phones:
         raise InputError("only phones of three states, without Kaldi's marks, can go to Sphinx")
     if ready_made or recognizer.front_end.kind == "precomputed":
@@ -101,7 +104,8 @@ def write_sphinx(folder: PathLike, recognizer: Recognizer, ready_made: bool = Fa
         raise InputError("Sphinx cannot compute a network's features: export with --ready_made")
     else:
         settings, transform = features.audio_settings(recognizer)
-    if ((scales := _scales(arrays)) != 1).any():
+    # The transform of an earlier export cannot stay as it is, and no export deletes a file.
+    if ((scales := _scales(arrays)) != 1).any() or (folder / "feature_transform").exists():
         rows = np.eye(len(scales), len(scales) + 1) if transform is None else transform
         transform = scales[:, None] * rows
         arrays["means"] = arrays["means"] * scales
@@ -141,7 +145,7 @@ def write_sphinx(folder: PathLike, recognizer: Recognizer, ready_made: bool = Fa
     }
     if transform is not None:
         files["feature_transform"] = binary.table_bytes(transform[None, :, :-1])
-    replace_files(expanded(folder), files, _OPTIONAL_FILES)
+    write_files(folder, files)
 
 
 def _scales(arrays: Arrays) -> Float[np.ndarray, " features"]:

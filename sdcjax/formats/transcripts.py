@@ -4,6 +4,8 @@ CTM and trn have no quoting, so a character that their readers would take for sy
 in a URL: `my file` becomes `my%20file`, and `urllib.parse.unquote` restores it.
 """
 
+import csv
+import io
 import itertools
 import os
 import re
@@ -11,8 +13,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
 from sdcjax.errors import InputError
-from sdcjax.files import PathLike, write_text
+from sdcjax.files import PathLike
+from sdcjax.outputs import write_text
 from sdcjax.recognition.alignment import Alignment, Segment
+from sdcjax.text import inert
 
 _CTM_SYNTAX = re.compile(r"[\s\x00;\udc80-\udcff]|%(?=[0-9A-Fa-f]{2})")
 _TRN_SYNTAX = re.compile(_CTM_SYNTAX.pattern + r"|[(){}*\\]|^[@/]$")
@@ -61,7 +65,9 @@ def write_fits(path: PathLike, alignments: Iterable[Alignment]) -> None:
         rows.append((each.id, "", "", "", f"{each.fit:.2f}", each.remark or ""))
         for (word, start, end), fit in zip(each.words, each.word_fits, strict=True):
             rows.append((each.id, word, f"{start:.3f}", f"{end:.3f}", f"{fit:.2f}", ""))
-    write_text(path, "".join("\t".join(map(as_cell, row)) + "\n" for row in rows))
+    table = csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n")
+    table.writerows([inert(as_cell(cell)) for cell in row] for row in rows)
+    write_text(path, text.getvalue())
 
 
 def as_cell(text: str) -> str:
@@ -85,8 +91,12 @@ def write_textgrid(path: PathLike, alignment: Alignment) -> None:
     _write_tiers(path, {name: getattr(alignment, name) for name in _TIERS}, alignment.duration)
 
 
-def write_recording(path: PathLike, turns: Sequence[tuple[str, Alignment]]) -> None:
+def write_recording(
+    path: PathLike, turns: Sequence[tuple[str, Alignment]], duration: float = 0.0
+) -> None:
     """One TextGrid for the `shifted` alignments of a recording, each with its speaker.
+
+    It lasts the recording's `duration`, or to the end of the last alignment.
 
     Several speakers get tiers of their own, named as the Montreal Forced Aligner names them.
     Where one speaker's segments overlap, the earlier keeps the time that they share.
@@ -95,7 +105,7 @@ def write_recording(path: PathLike, turns: Sequence[tuple[str, Alignment]]) -> N
     tiers: dict[str, list[Segment]] = {}
     for (speaker, alignment), name in itertools.product(turns, _TIERS):
         tiers.setdefault(f"{speaker} - " * several + name, []).extend(getattr(alignment, name))
-    _write_tiers(path, tiers, max(alignment.duration for _, alignment in turns))
+    _write_tiers(path, tiers, max(duration, *(alignment.duration for _, alignment in turns)))
 
 
 def _write_tiers(path: PathLike, tiers: Mapping[str, Iterable[Segment]], duration: float) -> None:

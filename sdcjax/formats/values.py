@@ -115,7 +115,9 @@ def _record(kind: Any, fields: dict[str, Any]) -> Any:
     if issubclass(kind, enum.Enum):
         return kind[fields["name"]]
     declared, is_tuple = _declared(kind), issubclass(kind, tuple)
-    fits = set(declared) == set(fields) if is_tuple else set(declared) <= set(fields)
+    later = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    needed = set(declared) - {field.name for field in later if "in_keys" in field.metadata}
+    fits = needed == set(fields) if is_tuple else needed <= set(fields)
     require(fits, f"{kind.__name__} has the fields {declared}, not {list(fields)}")
     if is_tuple:
         return tuple.__new__(kind, [fields[name] for name in declared])

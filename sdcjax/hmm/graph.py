@@ -122,17 +122,20 @@ def pad_graph(graph: Graph, nodes: int, jumps: int) -> Graph:
 
 def min_frames(graph: Graph) -> float:
     """The frames of the shortest complete path, or inf if there is none."""
+    return float(np.min(frames_to_end(graph)[np.isfinite(graph.initial)], initial=np.inf))
+
+
+def frames_to_end(graph: Graph) -> Float[np.ndarray, " nodes"]:
+    """The fewest frames in which a path from each node can end, with that node's own."""
     from scipy.sparse import coo_array, csgraph  # Slow to import, and seldom needed.
 
     steps, jumps = np.flatnonzero(np.isfinite(graph.advance)), np.isfinite(graph.jump)
     sources = np.concatenate([steps - 1, graph.jump_from[jumps]]).astype(np.int32)
     targets = np.concatenate([steps, graph.jump_to[jumps]]).astype(np.int32)
-    arcs = coo_array((np.ones(len(sources)), (sources, targets)), shape=(len(graph.states),) * 2)
-    starts = np.flatnonzero(np.isfinite(graph.initial))
-    if not len(starts):
-        return np.inf
-    hops = csgraph.dijkstra(arcs.tocsr(), indices=starts, unweighted=True, min_only=True)
-    return 1 + float(np.min(hops[graph.final > -np.inf], initial=np.inf))
+    arcs = coo_array((np.ones(len(sources)), (targets, sources)), shape=(len(graph.states),) * 2)
+    if not len(ends := np.flatnonzero(graph.final > -np.inf)):
+        return np.full(len(graph.states), np.inf)
+    return 1 + csgraph.dijkstra(arcs.tocsr(), indices=ends, unweighted=True, min_only=True)
 
 
 def _indices(name: str, values: ArrayLike) -> Int[np.ndarray, "..."]:

@@ -6,7 +6,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from sdcjax.hmm._trellis import IMPOSSIBLE, finite, nan_if_any, or_impossible, prepare, shifted
+from sdcjax.hmm._trellis import (
+    IMPOSSIBLE,
+    Weights,
+    finite,
+    nan_if_any,
+    or_impossible,
+    prepare,
+    shifted,
+)
 from sdcjax.hmm.graph import Graph
 
 _MAX_CELLS = 2**24
@@ -29,22 +37,15 @@ def viterbi(
 
     def step(best: Array, frame: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
         time, emitted = frame
-        arriving = jnp.maximum(best + weights.stay, shifted(best) + weights.advance)
-        arriving = arriving.at[graph.jump_to].max(best[graph.jump_from] + weights.jump)
-        scores = jnp.where(time == 0, weights.initial, arriving) + emitted[graph.states]
+        scores = jnp.where(time == 0, weights.initial, arriving(best, graph, weights))
+        scores += emitted[graph.states]
         scale = jnp.where(time < end, jnp.max(scores), 0.0)
         return jnp.where(time < end, finite(scores - scale), best), (best, scale)
 
-    # Back-pointers would cost an argmax for every node. One node's is found again from the scores.
     def step_back(node: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
         time, before = frame
-        sources = jnp.concatenate([jnp.stack([node, jnp.maximum(node - 1, 0)]), graph.jump_from])
-        jumps = jnp.where(graph.jump_to == node, weights.jump, -jnp.inf)
-        arcs = jnp.concatenate([jnp.stack([weights.stay[node], weights.advance[node]]), jumps])
-        source = sources[jnp.argmax(before[sources] + arcs)]
-        return jnp.where(time < end, source, node).astype(node.dtype), jnp.where(
-            time < end, node, -1
-        )
+        source = best_source(node, before, graph, weights)
+        return jnp.where(time < end, source, node), jnp.where(time < end, node, -1)
 
     nowhere = jnp.full_like(weights.initial, IMPOSSIBLE)
     if num_frames * num_nodes <= _MAX_CELLS:
@@ -77,3 +78,19 @@ def viterbi(
     score = jnp.sum(scales) + jnp.max(best + weights.final) + nan_if_any(by_node, *weights)
     score = or_impossible(score)
     return score, jnp.where(jnp.isfinite(score), nodes, -1).astype(jnp.int32)
+
+
+def arriving(best: Float[Array, " nodes"], graph: Graph, weights: Weights) -> Array:
+    """The best score with which a path reaches each node, one frame after `best`."""
+    along = jnp.maximum(best + weights.stay, shifted(best) + weights.advance)
+    return along.at[graph.jump_to].max(best[graph.jump_from] + weights.jump)
+
+
+def best_source(
+    node: Array, before: Float[Array, " nodes"], graph: Graph, weights: Weights
+) -> Array:
+    """Where that path came from. Back-pointers would cost an argmax for every node."""
+    sources = jnp.concatenate([jnp.stack([node, jnp.maximum(node - 1, 0)]), graph.jump_from])
+    jumps = jnp.where(graph.jump_to == node, weights.jump, -jnp.inf)
+    arcs = jnp.concatenate([jnp.stack([weights.stay[node], weights.advance[node]]), jumps])
+    return sources[jnp.argmax(before[sources] + arcs)].astype(node.dtype)

@@ -7,16 +7,28 @@ grammar has such an automaton, which is not true when weights may move from arc 
 
 import collections
 import dataclasses
-import heapq
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from sdcjax.errors import InputError
-from sdcjax.language._expansions import Chain, Choice, Expansion, Reference, Repeat, Tagged, Word
-from sdcjax.language._jsgf import Rules
+from sdcjax.language._expansions import (
+    Chain,
+    Choice,
+    Expansion,
+    Numbers,
+    Reference,
+    Repeat,
+    Tagged,
+    Word,
+    numbers,
+)
+from sdcjax.language._imports import Rules
 
 MAX_STEPS = 1_000_000
 """The most work that a grammar may take, in nodes and arcs visited: a second or two."""
+_STEPS_A_NUMBER = 20
+"""What spelling out a number of a range in steps takes, about."""
 
 
 class Label(NamedTuple):
@@ -24,6 +36,8 @@ class Label(NamedTuple):
     slots: tuple[str, ...]
     cost: float
     """The negative logarithm of its weight."""
+    copy: int = 0
+    """Weighted alternatives stay apart even where they begin alike."""
 
 
 END = Label("</s>", (), 0.0)
@@ -31,11 +45,15 @@ State = dict[Label, int]
 """Where each label leads. One whose word is `END.word` ends the sentence, and leads to -1."""
 
 
-def compile_rules(rules: Rules, source: str) -> tuple[list[State], dict[str, int]]:
-    """The states, with the start first, and a line on which each word stands."""
-    compiler = _Compiler(rules, source)
+_Ways = dict[tuple[str, tuple[str, ...], frozenset[int]], float]
+"""The weight of each word that may come next, with its slots and the nodes that it leads to."""
+
+
+def compile_rules(rules: Rules) -> tuple[list[State], dict[str, str]]:
+    """The states, with the start first, and a file and line in which each word stands."""
+    compiler = _Compiler(rules)
     compiler.lay_out(Choice(rules.public), _FIRST, _LAST, (), 0, 0)
-    return compiler.merged(compiler.states()), compiler.lines
+    return compiler.merged(compiler.states()), compiler.places
 
 
 _FIRST, _LAST = 0, 1
@@ -56,19 +74,23 @@ class _Call:
 
 
 class _Compiler:
-    def __init__(self, rules: Rules, source: str) -> None:
-        self.rules, self.source, self.steps = rules, source, 0
+    def __init__(self, rules: Rules) -> None:
+        self.rules, self.steps = rules, 0
         self.blamed = rules.public[0]
-        self.lines: dict[str, int] = {}
+        self.places: dict[str, str] = {}
         self.calls: list[_Call] = []
-        self.empty: list[list[tuple[float, int]]] = [[], []]
+        self.empty: list[list[int]] = [[], []]
         self.spoken: list[list[tuple[str, tuple[str, ...], int]]] = [[], []]
+        self.forks: dict[int, list[tuple[float, int]]] = {}
+        """The nodes at which weighted alternatives part, with each one's weight and first node."""
+        self.forked: dict[int, _Ways] = {}
+        self.spelled: dict[Numbers, Expansion] = {}
 
     def spend(self, steps: int) -> None:
         self.steps += steps
         if self.steps > MAX_STEPS:
             raise InputError(
-                f"{self.source}:{self.blamed.line}: the grammar is too large: <{self.blamed.rule}> "
+                f"{self.blamed.place}: the grammar is too large: <{self.blamed.rule}> "
                 f"expands past the limit of {MAX_STEPS:,} steps. A rule is copied for each use"
             )
 
@@ -87,40 +109,49 @@ class _Compiler:
         self.spend(1)
         inside = len(self.calls)
         match part:
-            case Word(text, line):
+            case Numbers(values, place):
+                if part not in self.spelled:
+                    self.spend(_STEPS_A_NUMBER * len(values) * (values.step > 1))
+                    self.spelled[part] = numbers(values, place)
+                self.lay_out(self.spelled[part], first, last, slots, left, right)
+            case Word(text, place):
                 self.spoken[first].append((text, slots, last))
-                self.lines.setdefault(text, line)
+                self.places.setdefault(text, place)
             case Tagged(inner, slot):
                 self.lay_out(inner, first, last, tuple(dict.fromkeys([*slots, slot])), left, right)
             case Chain([]):
-                self.empty[first].append((0.0, last))
+                self.empty[first].append(last)
             case Chain(parts):
                 nodes = [first, *(self.node() for _ in parts[1:]), last]
                 for at, inner in enumerate(parts):
                     sides = inside if at else left, inside if at < len(parts) - 1 else right
                     self.lay_out(inner, nodes[at], nodes[at + 1], slots, *sides)
-            case Choice(parts, weights):
-                weights = weights or [1.0] * len(parts)
-                most = max(weights, default=0)
-                for inner, weight in zip(parts, weights, strict=True):
-                    start = first if weight == most > 0 else self.node()
-                    if 0 < weight < most:
-                        self.empty[first].append((math.log(most) - math.log(weight), start))
+            case Choice(parts, None):
+                for inner in parts:
+                    self.lay_out(inner, first, last, slots, left, right)
+            case Choice(parts, [*weights]):
+                self.empty[first].append(fork := self.node())
+                starts, most = [self.node() for _ in parts], max(weights) or 1
+                self.forks[fork] = [
+                    (w / most, n) for w, n in zip(weights, starts, strict=True) if w
+                ]
+                for inner, start in zip(parts, starts, strict=True):
                     self.lay_out(inner, start, last, slots, left, right)
             case Repeat(inner):
                 start, end = self.node(), self.node()
-                self.empty[first].append((0.0, start))
-                self.empty[end] += [(0.0, start), (0.0, last)]
+                self.empty[first].append(start)
+                self.empty[end] += [start, last]
                 self.lay_out(inner, start, end, slots, inside, inside)
-            case Reference(rule):
+            case Reference():
+                rule, expansion = self.rules.meanings[part.source, part.rule]
                 for depth, call in enumerate(self.calls):
                     if (call.rule, call.slots) == (rule, slots):
                         return self.recur(part, depth, first, last, left, right)
                 self.blamed = self.blamed if inside else part
                 self.calls.append(call := _Call(rule, slots, self.node(), self.node()))
-                self.empty[first].append((0.0, call.first))
-                self.empty[call.last].append((0.0, last))
-                self.lay_out(self.rules.expansions[rule], call.first, call.last, slots, left, right)
+                self.empty[first].append(call.first)
+                self.empty[call.last].append(last)
+                self.lay_out(expansion, call.first, call.last, slots, left, right)
                 self.calls.pop()
 
     def recur(
@@ -135,54 +166,79 @@ class _Compiler:
         crossed = any(a != b for each in self.calls for a in each.recurs for b in each.skipped)
         if crossed or min(left, right) > depth:
             raise InputError(
-                f"{self.source}:{part.line}: the recursion of <{part.rule}> is not finite-state: "
+                f"{part.place}: the recursion of <{part.rule}> is not finite-state: "
                 "a rule may refer to itself only at its very start or end. Use * or + to repeat"
             )
         if side == "left":
-            self.empty[call.last].append((0.0, last))
+            self.empty[call.last].append(last)
         else:
-            self.empty[first].append((0.0, call.first))
+            self.empty[first].append(call.first)
 
     def states(self) -> list[State]:
         """One for each set of nodes that some labels lead to."""
         sets = [frozenset([_FIRST])]
-        numbers, states = {sets[0]: 0}, []
+        numbers, states = {sets[0]: 0, frozenset(): -1}, []
         for nodes in sets:
-            targets: dict[Label, set[int]] = collections.defaultdict(set)
-            costs = self.closure(nodes)
-            for node, cost in costs.items():
-                for word, slots, target in self.spoken[node]:
-                    targets[Label(word, slots, cost)].add(self.onward(target))
-            state = {END._replace(cost=costs[_LAST]): -1} if _LAST in costs else {}
-            for label, reached in targets.items():
-                if (found := frozenset(reached)) not in numbers:
-                    numbers[found] = len(sets)
-                    sets.append(found)
-                state[label] = numbers[found]
+            state: State = {}
+            copies = collections.Counter[Label]()
+            for (word, slots, reached), weight in self.ways(nodes).items():
+                if reached not in numbers:
+                    numbers[reached] = len(sets)
+                    sets.append(reached)
+                label = Label(word, slots, round(-math.log(max(weight, 1e-300)), 6))
+                state[label._replace(copy=copies[label])] = numbers[reached]
+                copies[label] += 1
             states.append(state)
         return states
+
+    def ways(self, nodes: Iterable[int]) -> _Ways:
+        """Each distinct word weighs one, and so does each set of weighted alternatives."""
+        targets: dict[tuple[str, tuple[str, ...]], set[int]] = collections.defaultdict(set)
+        reached = self.closure(nodes)
+        for node in reached:
+            for word, slots, target in self.spoken[node]:
+                targets[word, slots].add(self.onward(target))
+        ways: _Ways = {(END.word, END.slots, frozenset()): 1.0} if _LAST in reached else {}
+        ways |= {(*label, frozenset(found)): 1.0 for label, found in targets.items()}
+        for fork in filter(self.forks.__contains__, reached):
+            self.add(ways, self.fork(fork), 1)
+        return ways
+
+    def fork(self, node: int) -> _Ways:
+        """The ways into weighted alternatives, whose weights sum to one."""
+        if node not in self.forked:
+            self.forked[node] = {}  # An alternative that says nothing may lead back here.
+            live = [(w, ways) for w, first in self.forks[node] if (ways := self.ways([first]))]
+            joined: _Ways = {}
+            total = sum(weight for weight, _ in live) or 1
+            for weight, ways in live:
+                self.add(joined, ways, weight / total / (sum(ways.values()) or 1))
+            self.forked[node] = joined
+        return self.forked[node]
+
+    def add(self, ways: _Ways, more: _Ways, factor: float) -> None:
+        self.spend(len(more))
+        for way, weight in more.items():
+            ways[way] = ways.get(way, 0) + factor * weight
 
     def onward(self, node: int) -> int:
         """Skips nodes that only lead on, so that the ends of many alternatives are one state."""
         passed = set()
         while not self.spoken[node] and len(self.empty[node]) == 1 and node not in passed:
             passed.add(node)
-            cost, target = self.empty[node][0]
-            node = node if cost else target
+            (node,) = self.empty[node]
         self.spend(len(passed))
         return node
 
-    def closure(self, nodes: frozenset[int]) -> dict[int, float]:
-        """The least cost of each node that empty arcs reach."""
-        costs, queue = {}, [(0.0, node) for node in sorted(nodes)]
-        while queue:
-            cost, node = heapq.heappop(queue)
-            if node not in costs:
-                costs[node] = round(cost, 6)
+    def closure(self, nodes: Iterable[int]) -> list[int]:
+        """The nodes that empty arcs reach, in order."""
+        reached, waiting = set(), list(nodes)
+        while waiting:
+            if (node := waiting.pop()) not in reached:
+                reached.add(node)
                 self.spend(1 + len(self.empty[node]) + len(self.spoken[node]))
-                for more, target in self.empty[node]:
-                    heapq.heappush(queue, (cost + more, target))
-        return costs
+                waiting += self.empty[node]
+        return sorted(reached)
 
     def merged(self, states: list[State]) -> list[State]:
         """Without dead ends, and with one state for each future (Moore's algorithm)."""

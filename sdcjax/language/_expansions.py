@@ -9,13 +9,18 @@ from collections.abc import Sequence
 @dataclasses.dataclass(frozen=True)
 class Word:
     text: str
-    line: int
+    place: str
 
 
 @dataclasses.dataclass(frozen=True)
 class Reference:
     rule: str
-    line: int
+    place: str
+    """A file and a line."""
+
+    @property
+    def source(self) -> str:
+        return self.place.rpartition(":")[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +36,7 @@ class Choice:
 
     parts: Sequence["Expansion"]
     weights: Sequence[float] | None = None
+    """If there are any, each part as a whole is as likely as its share of them."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +52,15 @@ class Tagged:
     slot: str
 
 
-Expansion = Word | Reference | Chain | Choice | Repeat | Tagged
+@dataclasses.dataclass(frozen=True)
+class Numbers:
+    """Any of the values, which `numbers` spells out only if the grammar has room for them."""
+
+    values: range
+    place: str
+
+
+Expansion = Word | Reference | Chain | Choice | Repeat | Tagged | Numbers
 
 LARGEST_NUMBER = 999_999_999
 _SMALL = (
@@ -62,25 +76,25 @@ def optional(part: Expansion) -> Expansion:
     return Choice([part, Chain([])])
 
 
-def numbers(values: range, line: int) -> Expansion:
+def numbers(values: range, place: str) -> Expansion:
     """The rising `values` as they are spoken: "minus two", "one hundred [and] twenty one"."""
     split = bisect.bisect_left(values, 0)
     negative, rest = values[:split][::-1], values[split:]
-    parts = [_natural(rest, line)] if rest else []
+    parts = [_natural(rest, place)] if rest else []
     if negative:
         sizes = range(-negative.start, -negative.stop, values.step)
-        parts.append(Chain([Word("minus", line), _natural(sizes, line)]))
+        parts.append(Chain([Word("minus", place), _natural(sizes, place)]))
     return Choice(parts)
 
 
-def _natural(values: Sequence[int], line: int) -> Expansion:
+def _natural(values: Sequence[int], place: str) -> Expansion:
     """Counts of a scale that the same remainders follow share them, so a million takes no time."""
     scale = next((scale for scale in _SCALES if values[-1] >= scale), None)
     if scale is None:
-        return Choice([Chain([Word(word, line) for word in _below_hundred(n)]) for n in values])
+        return Choice([Chain([Word(word, place) for word in _below_hundred(n)]) for n in values])
     counts: dict[Sequence[int], list[int]] = collections.defaultdict(list)
     start = bisect.bisect_left(values, scale)
-    parts = [_natural(values[:start], line)] if start else []
+    parts = [_natural(values[:start], place)] if start else []
     while start < len(values):
         count = values[start] // scale
         stop = bisect.bisect_left(values, (count + 1) * scale)
@@ -90,8 +104,8 @@ def _natural(values: Sequence[int], line: int) -> Expansion:
         exact = remainders[0] == 0
         endings: list[Expansion] = [Chain([])] * exact
         if rest := remainders[exact:]:
-            endings.append(Chain([optional(Word("and", line)), _natural(rest, line)]))
-        parts.append(Chain([_natural(alike, line), Word(_SCALES[scale], line), Choice(endings)]))
+            endings.append(Chain([optional(Word("and", place)), _natural(rest, place)]))
+        parts.append(Chain([_natural(alike, place), Word(_SCALES[scale], place), Choice(endings)]))
     return Choice(parts)
 
 

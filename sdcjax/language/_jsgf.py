@@ -1,6 +1,5 @@
 """Parses the JSpeech Grammar Format, with Rhasspy's ranges of numbers."""
 
-import difflib
 import math
 import re
 import unicodedata
@@ -9,14 +8,23 @@ from typing import NamedTuple
 
 from sdcjax.errors import InputError
 from sdcjax.language import _expansions
-from sdcjax.language._expansions import Chain, Choice, Expansion, Reference, Repeat, Tagged, Word
+from sdcjax.language._expansions import (
+    Chain,
+    Choice,
+    Expansion,
+    Numbers,
+    Reference,
+    Repeat,
+    Tagged,
+    Word,
+)
 from sdcjax.text import split_words
 
 _TOKEN = re.compile(
     r"""(?P<blank>\s+|//[^\n]*|/\*.*?\*/)
     |(?P<header>\#JSGF\b[^;\n]*;?)
-    |<(?P<rule>[^<>\n;=]*)>
-    |\{(?P<tag>(?:\\.|[^\\{}])*)\}
+    |<(?P<rule>[^<>\n;=]*|[^<>\s]*)>
+    |\{(?P<tag>(?:\\.|[^\\}])*)\}
     |"(?P<quoted>(?:\\.|[^\\"\n])*)"
     |/(?!\*)(?P<weight>[^/\n]*)/
     |(?P<numbers>-?\d+[ ]*\.\.[ ]*-?\d+(?:[ ]*,[ ]*-?\d+)?)(?![\w.])
@@ -26,14 +34,26 @@ _TOKEN = re.compile(
 )
 _UNCLOSED = {"/*": "comment", "/": "weight", "<": "rule name", "{": "tag", '"': "quotation"}
 _CLOSERS = {"(": ")", "[": "]"}
-_SPECIAL_RULES: dict[str, Expansion] = {"NULL": Chain([]), "VOID": Choice([])}
+_NOT_SYNTAX = (
+    (r"\?", "write [word] for an optional one, and leave out the mark of a question"),
+    (r"[,、]", "write a | b for alternatives, and leave out a sentence's commas"),
+    (r"^[-–—]|[-–—]$|^\d+[-–—]\d+$", "a range is written like (0..100)"),
+)
+"""Marks that would mean something in a regular expression or in prose, with what JSGF has."""
 _MOST_STEPS = 10_000
 """Numbers that go in steps share few of their words, so they are as good as listed."""
 
 
-class Rules(NamedTuple):
+class Module(NamedTuple):
+    """One file, with the names that it uses as they are written."""
+
+    source: str
+    name: str
     expansions: dict[str, Expansion]
+    places: dict[str, str]
     public: list[Reference]
+    imports: list[Reference]
+    references: list[Reference]
 
 
 class _Token(NamedTuple):
@@ -44,9 +64,9 @@ class _Token(NamedTuple):
     line: int
 
 
-def parse(text: str, source: str) -> Rules:
+def parse(text: str, source: str) -> Module:
     """The rules of `text`. An `InputError` names `source` and the line of a mistake."""
-    return _Parser(unicodedata.normalize("NFC", text), source).rules()
+    return _Parser(unicodedata.normalize("NFC", text), source).module()
 
 
 def _tokens(text: str, source: str) -> Iterator[_Token]:
@@ -69,50 +89,45 @@ class _Parser:
     def __init__(self, text: str, source: str) -> None:
         self.source, self.tokens = source, _tokens(text, source)
         self.next = next(self.tokens)
-        self.name = ""
         self.references: list[Reference] = []
 
-    def rules(self) -> Rules:
-        rules = Rules(dict(_SPECIAL_RULES), [])
-        lines: dict[str, int] = {}
+    def module(self) -> Module:
+        name = ""
         if self.take("word", "grammar"):
-            self.name = self.expect("word", "the grammar's name").value
+            name = self.expect("word", "the grammar's name").value
             self.expect(";", "';'")
+        module = Module(self.source, name, {}, {}, [], [], self.references)
         while self.next.kind != "end":
-            if token := self.take("word", "import"):
-                raise self.error(token, "imports are not supported; copy the rules into this file")
+            if self.take("word", "import"):
+                token = self.expect("rule", "a rule, such as import <answers.yes>;")
+                module.imports.append(Reference(token.value, self.place(token)))
+                self.expect(";", "';'")
+                continue
             public = self.take("word", "public")
             token = self.expect("rule", "a rule, such as public <command> = yes | no;")
-            if (name := token.value) in rules.expansions:
-                place = f"on line {lines[name]}" if name in lines else "by JSGF"
-                raise self.error(token, f"<{name}> is already defined {place}")
+            if (name := token.value) in module.places or name in ("NULL", "VOID"):
+                line = module.places.get(name, "").rpartition(":")[2]
+                where = f"on line {line}" if line else "by JSGF"
+                raise self.error(token, f"<{name}> is already defined {where}")
             self.expect("=", f"'=' after <{name}>")
-            rules.expansions[name], lines[name] = self.choice(), token.line
+            module.expansions[name], module.places[name] = self.choice(), self.place(token)
             self.expect(";", f"';' at the end of <{name}>")
             if public:
-                rules.public.append(Reference(name, token.line))
-        for used in self.references:
-            if used.rule not in rules.expansions:
-                close = difflib.get_close_matches(used.rule, list(rules.expansions), n=1)
-                hint = f"; did you mean <{close[0]}>?" if close else ""
-                raise InputError(f"{self.source}:{used.line}: <{used.rule}> is not defined{hint}")
-        if not rules.public:
-            raise InputError(
-                f"{self.source}:{min(lines.values(), default=1)}: no rule is public, so nothing "
-                "can be said. Write one such as: public <command> = yes | no;"
-            )
-        return rules
+                module.public.append(Reference(name, self.place(token)))
+        return module
 
     def choice(self) -> Expansion:
         weights, parts = [self.weight()], [self.chain()]
         while self.take("|"):
             weights.append(self.weight())
             parts.append(self.chain())
-        return Choice(parts, weights)
+        if set(weights) == {None}:
+            return Choice(parts)
+        return Choice(parts, [1.0 if weight is None else weight for weight in weights])
 
-    def weight(self) -> float:
+    def weight(self) -> float | None:
         if not (token := self.take("weight")):
-            return 1.0
+            return None
         try:
             weight = float(token.value.rstrip("fF"))
         except ValueError:
@@ -144,16 +159,23 @@ class _Parser:
         if token := self.take("rule"):
             if self.next.kind == "=":
                 raise self.error(token, f"a ';' is missing before the rule {token.written}")
-            grammar, _, rule = token.value.rpartition(".")
-            own = grammar in (self.name, self.name.rpartition(".")[2])
-            self.references.append(Reference(rule if own else token.value, token.line))
+            self.references.append(Reference(token.value, self.place(token)))
             return self.references[-1]
         token = self.take("numbers") or self.take("quoted") or self.expect("word", "a word")
         if token.kind == "numbers" or re.fullmatch(r"-?(0|[1-9]\d*)", token.written):
             return self.numbers(token)
         if re.search(r"\d\.\.|\.\.-?\d", token.value):
             raise self.error(token, f"a range is written like (0..100), not {token.written}")
-        return Chain([Word(word, token.line) for word in split_words(token.value)])
+        if token.kind == "word":
+            self.refuse_marks(token)
+        return Chain([Word(word, self.place(token)) for word in split_words(token.value)])
+
+    def refuse_marks(self, token: _Token) -> None:
+        text = unicodedata.normalize("NFKC", token.value)
+        hints = [hint for pattern, hint in _NOT_SYNTAX if re.search(pattern, text)]
+        if hints or not split_words(text):
+            hint = "".join(f": {hint}" for hint in hints[:1])
+            raise self.error(token, f"the punctuation of {token.written!r} is not JSGF's{hint}")
 
     def numbers(self, token: _Token) -> Expansion:
         given = [float(number) for number in re.findall(r"-?\d+", token.value)]
@@ -165,7 +187,7 @@ class _Parser:
         values = range(low, high + 1, step)
         if step > 1 and len(values) > _MOST_STEPS:
             raise self.error(token, f"a range may have at most {_MOST_STEPS:,} steps above one")
-        return _expansions.numbers(values, token.line)
+        return Numbers(values, self.place(token))
 
     def take(self, kind: str, value: str | None = None) -> _Token | None:
         if self.next.kind != kind or value not in (None, self.next.value):
@@ -179,5 +201,8 @@ class _Parser:
         found = self.next.written if self.next.kind == "end" else repr(self.next.written)
         raise self.error(self.next, f"expected {wanted}, but found {found}")
 
+    def place(self, token: _Token) -> str:
+        return f"{self.source}:{token.line}"
+
     def error(self, token: _Token, problem: str) -> InputError:
-        return InputError(f"{self.source}:{token.line}: {problem}")
+        return InputError(f"{self.place(token)}: {problem}")

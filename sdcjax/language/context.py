@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import functools
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
@@ -90,11 +91,12 @@ class ContextTree:
         marked = {
             p[:-2] for p in self.phones if all(p[:-2] + m in self.phone_index for m in PLACES)
         }
-        return tuple(p[:-2] if p[:-2] in marked else p for p in self.phones)
+        return tuple(p[:-2] if p[:-2] in marked and p[-2:] in PLACES else p for p in self.phones)
 
     def spell(self, phones: Sequence[str]) -> tuple[int, ...] | None:
         """The numbers of a word's phones, or None if one is missing. `AH` may stand for `AH_B`."""
         index, places = self.phone_index, word_positions(len(phones))
+        phones = [self._stressed.get(phone, phone) for phone in phones]
         names = [p if p in index else p + PLACES[at] for p, at in zip(phones, places, strict=True)]
         return tuple(map(index.__getitem__, names)) if all(map(index.__contains__, names)) else None
 
@@ -235,6 +237,15 @@ class ContextTree:
         _require((tree.state_roots >= 0).all(), "a tied state cannot be reached")
         _require((roots[[0, tree.garbage or 0]] < 0).all(), "silence or garbage depends on context")
         return tree
+
+    @functools.cached_property
+    def _stressed(self) -> dict[str, str]:
+        """For a lexicon without stress, a stand-in for each vowel that comes only with it."""
+        plain = set(self.plain_phones)
+        vowels = {
+            p[:-1]: p for mark in "201" for p in plain if re.fullmatch(f"[AEIOU][A-Z]{mark}", p)
+        }
+        return {bare: vowel for bare, vowel in vowels.items() if bare not in plain}
 
     @property
     def _present(self) -> Bool[np.ndarray, "phones longest"]:

@@ -1,8 +1,6 @@
 """JSGF grammars as language models that allow their sentences and nothing else."""
 
-import contextlib
 import dataclasses
-import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,11 +8,10 @@ from jaxtyping import Int
 
 from sdcjax.errors import InputError
 from sdcjax.files import PathLike
-from sdcjax.language import _jsgf
 from sdcjax.language._compiler import END, State, compile_rules
+from sdcjax.language._imports import link, read_text
 from sdcjax.language.lexicon import Lexicon
 from sdcjax.language.ngram import NEVER, LanguageModel, some
-from sdcjax.text import read_bytes, read_lines
 
 MAX_WORDS = 50_000
 """The most words that a grammar may have, counting each once for every state that it leads to."""
@@ -42,32 +39,26 @@ class Grammar(LanguageModel):
 
 
 def read_grammar(path: PathLike) -> Grammar:
-    """Reads a JSGF file in Unicode, or in the encoding that its header names."""
-    try:
-        lines = read_lines(path)
-    except InputError:
-        header = re.match(rb"#JSGF +\S+ +([\w-]+)", read_bytes(path, 100))
-        with contextlib.suppress(LookupError):
-            if header:
-                return parse_grammar("\n".join(read_lines(path, header[1].decode())), str(path))
-        raise
-    return parse_grammar("\n".join(lines), str(path))
+    """Reads a JSGF file, in the encoding that its header names, and the files that it imports."""
+    return _compiled(read_text(path), str(path), path)
 
 
 def parse_grammar(text: str, source: str = "grammar") -> Grammar:
     """The sentences of the public rules of a JSGF `text`, which errors call `source`.
 
-    The words that may come next are equally likely, unless weights say otherwise. Saying nothing
-    is always allowed. An `InputError` gives the line of a mistake, of recursion that is not
-    finite-state, or of a rule that is too large.
+    The words that may come next are equally likely, but an alternative with a weight has that
+    share as a whole. Saying nothing is always allowed. An `InputError` gives the line of a mistake,
+    of recursion that is not finite-state, or of a rule that is too large.
     """
+    return _compiled(text, source, None)
+
+
+def _compiled(text: str, source: str, path: PathLike | None) -> Grammar:
     try:
-        rules = _jsgf.parse(text, source)
-        states, lines = compile_rules(rules, source)
+        grammar = _grammar(*compile_rules(rules := link(text, source, path)))
     except RecursionError:
         raise InputError(f"{source}: its brackets or rules are nested too deeply") from None
-    grammar = _grammar(states, {word: f"{source}:{line}" for word, line in lines.items()})
-    count, place = len(grammar.words) - 2, f"{source}:{rules.public[0].line}"
+    count, place = len(grammar.words) - 2, rules.public[0].place
     if not count:
         raise InputError(f"{place}: no sentence of the public rules has a word and an end")
     if count > MAX_WORDS:
@@ -82,15 +73,17 @@ def _grammar(states: list[State], places: dict[str, str]) -> Grammar:
     # The start has a state of its own, or a loop back to it could end there as silence can.
     words = {("<s>", (), len(states)): 0, (END.word, END.slots, -1): 1}
     for state in states:
-        for (word, slots, _), target in state.items():
+        for (word, slots, *_), target in state.items():
             words.setdefault((word, slots, target), len(words))
     names, tags, targets = zip(*words, strict=True)
     standing = {target: number for number, target in reversed(list(enumerate(targets)))}
     bigrams = {}
     for number, state in enumerate([*states, states[0]]):
         if number in standing and state:
-            arcs = sorted(state.items(), key=lambda arc: -arc[0].cost)
-            scores = {words[word, slots, target]: -cost for (word, slots, cost), target in arcs}
+            scores: dict[int, float] = {}
+            for (text, slots, cost, _), target in state.items():
+                at = words[text, slots, target]
+                scores[at] = np.logaddexp(scores[at], -cost) if at in scores else -cost
             total = np.logaddexp.reduce(list(scores.values()))
             bigrams.update({(standing[number], word): x - total for word, x in scores.items()})
     bigrams[0, 1] = 0.0

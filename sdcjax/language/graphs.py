@@ -22,6 +22,7 @@ from sdcjax.language.context import (
     PHONE,
     RIGHT,
     ContextTree,
+    WordPosition,
     word_positions,
 )
 from sdcjax.language.lexicon import Lexicon
@@ -33,9 +34,7 @@ MAX_LOOP_PRONUNCIATIONS = 500
 """A word loop has an arc for every pair of pronunciations."""
 
 OTHER_SPEECH = -2
-"""The `word_index` of speech that a partial transcript does not cover."""
-_OTHER_PHONE = -10.0
-"""What each phone of that costs, so that it does not eat into the transcript's own words."""
+"""The `word_index` of speech that a transcript leaves out."""
 
 Pronunciation = tuple[int, ...]
 """Phone numbers."""
@@ -56,34 +55,30 @@ class TranscriptGraph(NamedTuple):
 
 
 def transcript_graph(
-    words: Sequence[str], lexicon: Lexicon, tree: ContextTree, partial: bool = False
+    words: Sequence[str], lexicon: Lexicon, tree: ContextTree, gap: float | None = None
 ) -> TranscriptGraph:
     """Every way to say `words`: any pronunciation, with optional silence around each word.
 
-    A word that the lexicon lacks is one or more garbage phones. No words is silence. If `partial`,
-    any phones may come before and after, as `OTHER_SPEECH`.
+    A word that the lexicon lacks is one or more garbage phones. No words is silence. For the log
+    weight `gap`, any silence may hold `OTHER_SPEECH`, which is a state after the tree's last.
     """
     choices = [pronounce(word, lexicon, tree) for word in words]
     builder = _Builder(tree)
-    before = builder.add_other_speech() if partial else []
-    silence = builder.add_silence()
-    builder.connect(before, [silence])
-    initial = {unit: 0.0 for word in (silence, *before) for unit in word.entries[0]}
+    silence = builder.add_silence(gap)
+    initial = dict.fromkeys(silence.entries[0], 0.0) | dict(builder.gaps)
     previous: list[_Word] = []
     for index, pronunciations in enumerate(choices):
         lefts = [word.last for word in previous]
         rights = [p[0] for p in choices[index + 1]] if index + 1 < len(choices) else []
         current = [builder.add_word(p, index, lefts, rights) for p in pronunciations]
         builder.connect([silence, *previous], current)
-        silence = builder.add_silence()
+        silence = builder.add_silence(gap)
         builder.connect(current, [silence])
         if index == 0:
             initial.update((unit, 0.0) for word in current for unit in word.entries[0])
         previous = current
-    after = builder.add_other_speech() if partial else []
-    builder.connect([silence], after, _OTHER_PHONE)
-    final = {unit: 0.0 for word in [*previous, silence, *after] for unit in word.exits[0]}
-    return builder.finish(initial, final)
+    final = {unit: 0.0 for word in [*previous, silence] for unit in word.exits[0]}
+    return builder.finish(initial, final | {unit: 0.0 for unit, _ in builder.gaps[-1:]})
 
 
 def word_loop_graph(
@@ -214,16 +209,17 @@ class _Builder:
         self.units: list[tuple[int, ...]] = []
         self.states: list[int] = []
         self.arcs: dict[tuple[int, int], float] = {}
+        self.gaps: list[tuple[int, float]] = []
 
-    def add_silence(self) -> _Word:
-        return self.add_word((0,), -1, [], [])
-
-    def add_other_speech(self) -> list[_Word]:
-        """A loop of all phones, without context."""
-        phones = [self.add_word((p,), OTHER_SPEECH, [], []) for p in range(len(self.tree.phones))]
-        for phone in phones:
-            self.connect([each for each in phones if each is not phone], [phone], _OTHER_PHONE)
-        return phones
+    def add_silence(self, gap: float | None = None) -> _Word:
+        silence = self.add_word((0,), -1, [], [])
+        if gap is not None:
+            unit = len(self.units)
+            self.units.append((0, 0, 0, WordPosition.SINGLE, OTHER_SPEECH))
+            self.states.append(self.tree.num_states)
+            self.arcs |= {(unit - 1, unit): gap, (unit, unit - 1): 0.0}
+            self.gaps.append((unit, gap))
+        return silence
 
     def add_word(
         self, phones: Pronunciation, label: int, lefts: Iterable[int], rights: Iterable[int]
@@ -266,7 +262,7 @@ class _Builder:
 
     def finish(self, initial: dict[int, float], final: dict[int, float]) -> TranscriptGraph:
         units = np.array(self.units, np.int32)
-        lengths = self.tree.lengths[units[:, PHONE]]
+        lengths = np.where(units[:, -1] == OTHER_SPEECH, 1, self.tree.lengths[units[:, PHONE]])
         lasts = np.cumsum(lengths) - 1
         firsts, nodes = lasts + 1 - lengths, np.arange(len(self.states))
         inner = np.delete(nodes, lasts)

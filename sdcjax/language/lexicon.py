@@ -6,7 +6,7 @@ import itertools
 import logging
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 
 from sdcjax.errors import InputError
 from sdcjax.files import PathLike
@@ -32,6 +32,9 @@ class Lexicon:
         pronunciations: For each word, its distinct phone sequences in the order given.
         phones: Every phone that they use, sorted.
     """
+
+    _stressed: "Lexicon | None" = None
+    """The same words with the stress marks that their file had."""
 
     def __init__(self, pronunciations: Mapping[str, Iterable[Sequence[str]]]) -> None:
         self.pronunciations: dict[str, tuple[tuple[str, ...], ...]] = {}
@@ -64,6 +67,22 @@ class Lexicon:
 
     def __repr__(self) -> str:
         return f"Lexicon({len(self)} words, {len(self.phones)} phones)"
+
+    def for_phones(self, phones: Iterable[str]) -> "Lexicon":
+        """With those of its file's stress marks that a model of these `phones` tells apart."""
+        known = set(phones)
+        if self._stressed is None or not any(map(_STRESSED_VOWEL.fullmatch, known)):
+            return self
+        dropped = set(filter(_STRESSED_VOWEL.fullmatch, self._stressed.phones)) - known
+        return _without_stress(self._stressed.pronunciations, dropped)
+
+    def over(self, other: "Lexicon") -> "Lexicon":
+        """The words of both, spelled as in `other`, and pronounced as here where both have one."""
+        own = {
+            w if (s := other.spell(w)) in self or s not in other else s: p
+            for w, p in self.pronunciations.items()
+        }
+        return Lexicon(other.pronunciations | own)
 
     def spell(self, token: str) -> str:
         """The lexicon's spelling of a transcript's token, or the cleaned token if it has none.
@@ -119,8 +138,9 @@ class Lexicon:
 def read_lexicon(path: PathLike) -> Lexicon:
     """Reads lines of `WORD PHONE...`, or a spreadsheet's columns, with the word first or last.
 
-    `WORD(2)` and repeated words are further pronunciations. Comments, a header, ARPAbet's stress
-    digits, counts, probabilities and HTK's `[output]` column are dropped.
+    `WORD(2)` and repeated words are further pronunciations. Comments, a header, counts,
+    probabilities and HTK's `[output]` column are dropped. So are ARPAbet's stress digits, except
+    for a model that has them.
     """
     rows = read_entries(path)
     uses = collections.Counter(phone for row in rows for phone in row.phones)
@@ -130,9 +150,11 @@ def read_lexicon(path: PathLike) -> Lexicon:
     stressed = stressed if 2 * len(stressed) > len(numbered) else set()
     pronunciations = collections.defaultdict(list)
     for _, word, phones in rows:
-        pronunciations[word].append([p[:-1] if p in stressed else p for p in phones])
-    if not (lexicon := Lexicon(pronunciations)):
+        pronunciations[word].append(phones)
+    if not (lexicon := _without_stress(pronunciations, stressed)):
         raise InputError(f"{path}: holds no pronunciations")
+    if stressed:
+        lexicon._stressed = Lexicon(pronunciations)
 
     run_together = [row for row in rows if len(row.phones) == 1 and len(row.phones[0]) > 2]
     if 2 * len({row.phones[0] for row in run_together}) > len(rows):
@@ -149,6 +171,17 @@ def read_lexicon(path: PathLike) -> Lexicon:
             "%s:%d: %r is read as a phone, though no other word has it", path, number, phone
         )
     return lexicon
+
+
+def _without_stress(
+    pronunciations: Mapping[str, Iterable[Sequence[str]]], vowels: Container[str]
+) -> Lexicon:
+    return Lexicon(
+        {
+            word: [[p[:-1] if p in vowels else p for p in phones] for phones in variants]
+            for word, variants in pronunciations.items()
+        }
+    )
 
 
 def letter_lexicon(words: Iterable[str]) -> Lexicon:

@@ -1,39 +1,38 @@
 """Forced alignment: when each word and phone of a known transcript was said, and how it fits."""
 
 import dataclasses
+import functools
 import logging
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from sdcjax.corpus import Example
-from sdcjax.emissions.model import HMM, select_states
 from sdcjax.emissions.scoring import count_states
 from sdcjax.errors import InputError
-from sdcjax.estimation.aligning import path_finder
-from sdcjax.estimation.batches import Batch
-from sdcjax.estimation.passes import runs_natively
-from sdcjax.estimation.pruned import DEFAULT_BEAM
-from sdcjax.hmm import Graph, min_frames, pad_graph
+from sdcjax.features.frontend import FrontEnd
+from sdcjax.hmm import min_frames
 from sdcjax.language.context import PHONE
 from sdcjax.language.graphs import OTHER_SPEECH, TranscriptGraph, phone_starts, transcript_graph
-from sdcjax.recognition.blocks import BLOCK_FRAMES
-from sdcjax.recognition.fits import Fits, frame_fits, mean_fit, misfit
+from sdcjax.recognition import onsets
+from sdcjax.recognition.band import BLOCK, best_path
+from sdcjax.recognition.blocks import score_blocks
+from sdcjax.recognition.fits import Fits, Yardstick, mean_fit, misfit
 from sdcjax.recognition.recognizer import Recognizer
 from sdcjax.records import Record
+from sdcjax.text import is_event
 
 logger = logging.getLogger(__name__)
 
-MAX_FRAMES = 90_000
-"""The most frames without pruning, where time grows with the square of the length: 15 minutes."""
-MAX_SCORES = 2**28
-"""Likewise, frames times the distinct states of the transcript: a gigabyte of log-likelihoods."""
-_EXACT_CELLS = 2**27
-"""Up to this many frames × nodes, about three minutes, a path that misfits is sought unpruned."""
-_LEAST_PART_FRAMES = 50
-"""A transcript is taken to cover a part only if its words last so long, or any would be found."""
+_GAP_FIT, _UNKNOWN_FIT = 0.75, 0.8
+"""How well any speech fits where the transcript leaves it out, and as a word without phones."""
+_GAP_COST = 10.0
+"""What leaving out speech costs at once: as much as so many frames that do not fit at all."""
+_LEAST_PART_FRAMES, _LEAST_PART_FIT = 50, 0.8
+"""Only words that last so long and fit so well may leave speech out, or any would be found."""
+_CHUNK = 8 * BLOCK
+"""Frames that are scored at once."""
 
 
 class Segment(NamedTuple):
@@ -67,10 +66,17 @@ class Alignment(Record):
     """The seconds in which the transcript does not fit the speech: all, or the worst stretch."""
     covered: tuple[float, float] | None = None
     """If there is other speech before or after the transcript's, the seconds that it covers."""
+    gaps: tuple[tuple[float, float], ...] = ()
+    """The seconds of other speech between its words. Unless more is wrong, one is the `misfit`."""
 
     @property
     def remark(self) -> str | None:
         """What a user should be told of the transcript."""
+        if self.misfit in self.gaps:
+            more = f", and in {len(self.gaps) - 1} more places" * (len(self.gaps) > 1)
+            return "its transcript leaves out the speech from {:.1f} to {:.1f} s{}".format(
+                *self.misfit, more
+            )
         if self.misfit:
             where = "" if self.misfit == (0, self.duration) else " from {:.1f} to {:.1f} s"
             return f"its transcript does not fit the speech{where} (fit {self.fit:.2f})".format(
@@ -94,8 +100,7 @@ def align(recognizer: Recognizer, example: Example, warn: bool = True) -> Alignm
     """Aligns `example` with its own words, and warns if they do not fit it or cover only a part.
 
     Raises `InputError`, naming the utterance, if the audio is too short for the transcript or a
-    word cannot be pronounced. Gaussians on a CPU are pruned, and take any length. Other emissions
-    and devices have the limits `MAX_FRAMES` and `MAX_SCORES`.
+    word cannot be pronounced. Time and memory are linear in the length.
     """
     try:
         alignment = _align(recognizer, example.heard_by(recognizer.front_end))
@@ -106,114 +111,141 @@ def align(recognizer: Recognizer, example: Example, warn: bool = True) -> Alignm
     return alignment
 
 
+class _Scores:
+    """An utterance's log-likelihoods. Only those of the last few chunks stay in memory."""
+
+    def __init__(self, recognizer: Recognizer, frames: Float[np.ndarray, "heard observed"]) -> None:
+        self.frames, self.yardstick = frames, Yardstick(recognizer)
+        self.chunk, self.widened = map(functools.lru_cache(4), (self._chunk, self._widened))
+
+    def block(self, number: int) -> Float[np.ndarray, "block states+1"]:
+        chunk, first = divmod(number * BLOCK, _CHUNK)
+        return self.widened(chunk)[first : first + BLOCK]
+
+    def fits(self, states: Int[np.ndarray, " heard"]) -> Fits:
+        parts = enumerate(np.split(states, range(_CHUNK, len(states), _CHUNK)))
+        return np.concatenate([self.yardstick.fits(self.chunk(n), own) for n, own in parts])
+
+    def _chunk(self, number: int) -> Float[np.ndarray, "chunk states"]:
+        frames = self.frames[number * _CHUNK :][:_CHUNK]
+        return np.concatenate(list(score_blocks(self.yardstick.emissions, frames)))
+
+    def _widened(self, number: int) -> Float[np.ndarray, "chunk states+1"]:
+        """Garbage, and a further state for a gap, follow the best of all phones at a distance."""
+        scores, phones = self.chunk(number), self.yardstick.phones
+        speech = scores.max(axis=1, where=phones > 0, initial=-np.inf)
+        units, garbage = self.yardstick.units(scores), phones == self.yardstick.tree.garbage
+        gap = np.maximum(speech - (1 - _GAP_FIT) * units, scores[:, phones == 0].max(axis=1))
+        widened = np.column_stack([scores, gap.astype(np.float32)])
+        unknown = speech - (1 - _UNKNOWN_FIT) * units
+        widened[:, np.flatnonzero(garbage)] = unknown[:, None]
+        return widened
+
+
 def _align(recognizer: Recognizer, example: Example) -> Alignment:
-    length, language = example.num_frames, (example.words, recognizer.lexicon, recognizer.tree)
+    lexicon, tree, length = recognizer.lexicon, recognizer.tree, example.num_frames
+    if tree.garbage is None:
+        said = (word for word in example.words if lexicon.pronounce(word) or not is_event(word))
+        example = dataclasses.replace(example, words=tuple(said))
     if len(example.words) > length:
         raise InputError(
             f"its transcript has {len(example.words)} words but it has {length} frames"
         )
-    transcript = transcript_graph(*language)
-    if (needed := min_frames(transcript.graph)) > length:
+    with_gaps = transcript_graph(
+        example.words, lexicon, tree, -_GAP_COST if example.words else None
+    )
+    if (needed := min_frames(with_gaps.graph)) > length:
         raise InputError(f"its transcript needs at least {needed:.0f} frames but it has {length}")
     frames, heard = recognizer.hear(example.features)
     if len(frames) < needed:
         frames, heard = recognizer.observe(example.features), np.arange(length)
-    fits_of = frame_fits(recognizer)
+    scores, self_loop = _Scores(recognizer, frames), np.asarray(recognizer.model.self_loop)
+    known = count_states(scores.yardstick.emissions, frames[:1])  # type: ignore[arg-type]
+    if not tree.num_states == known == len(self_loop):
+        raise InputError(
+            f"the tree has {tree.num_states} states, but the emissions have {known} "
+            f"and self_loop has {len(self_loop)}"
+        )
 
-    def search(transcript: TranscriptGraph, exact: bool) -> _Path:
-        exact &= len(frames) * len(transcript.graph.states) <= _EXACT_CELLS
-        score, nodes = _best_path(recognizer.model, frames, transcript.graph, exact)
-        return _Path(transcript, nodes, score, fits_of(frames, transcript.graph.states[nodes]))
+    def search(transcript: TranscriptGraph) -> _Path:
+        loops = np.append(self_loop, 0.5).astype(np.float32)
+        if (found := best_path(scores.block, len(frames), transcript.graph, loops)) is None:
+            raise InputError("the model gives every path through its transcript zero probability")
+        other = transcript.word_index[found.nodes] == OTHER_SPEECH
+        fits = scores.fits(np.where(other, 0, transcript.graph.states[found.nodes]))
+        return _Path(transcript, found.nodes, found.score, np.where(other, np.nan, fits))
 
-    path = search(transcript, exact=len(frames) * len(transcript.graph.states) < 2**22)
-    if misfit(path.fits):
-        path, part = search(transcript, True), search(transcript_graph(*language, True), True)
-        words = part.transcript.word_index[part.nodes]
-        part = part._replace(fits=np.where(words == OTHER_SPEECH, np.nan, part.fits))
-        if misfit(path.fits) and not misfit(part.fits) and sum(words >= 0) >= _LEAST_PART_FRAMES:
-            path = part
+    unit, graph = float(np.median(scores.yardstick.units(scores.chunk(0)))), with_gaps.graph
+    in_nats = {name: unit * getattr(graph, name) for name in ("initial", "advance", "jump")}
+    path = search(with_gaps._replace(graph=graph._replace(**in_nats)))
+    words = path.transcript.word_index[path.nodes]
+    if OTHER_SPEECH in words and (
+        mean_fit(path.fits) < _LEAST_PART_FIT or np.sum(words >= 0) < _LEAST_PART_FRAMES
+    ):
+        path = search(transcript_graph(example.words, lexicon, tree))
     return _timed(recognizer, example, path, heard)
 
 
 def _timed(recognizer: Recognizer, example: Example, path: _Path, heard: np.ndarray) -> Alignment:
     """Puts the long pauses back, as silence."""
-    (transcript, nodes, score, fits), rate = path, example.frames_per_second
-    length, word_index = example.num_frames, transcript.word_index[nodes]
-    other = word_index == OTHER_SPEECH
-    phones = np.where(other, 0, transcript.contexts[nodes, PHONE])
+    transcript, nodes, score, fits = path
+    word_index, phones = transcript.word_index[nodes], transcript.contexts[nodes, PHONE]
+    edges = _edges(example, recognizer.front_end)
+    duration = float(edges[-1])
 
     def seconds(start: int, end: int) -> tuple[float, float]:
-        return int(heard[start]) / rate, int(heard[end - 1] + 1) / rate
+        return float(edges[heard[start]]), float(edges[heard[end - 1] + 1])
 
-    said = [span for span in _runs(np.diff(word_index, prepend=-3)) if word_index[span[0]] >= 0]
+    runs = _runs(np.diff(word_index, prepend=-3))
+    said = [span for span in runs if word_index[span[0]] >= 0]
+    other = [span for span in runs if word_index[span[0]] == OTHER_SPEECH]
+    gaps = tuple(seconds(a, b) for a, b in other if said[0][0] < a < said[-1][0])
     begins = np.isin(np.arange(len(nodes)), phone_starts(transcript, nodes))
     spoken = [span for span in _runs(begins) if phones[span[0]]]
+    levels = onsets.levels(example.features, recognizer.front_end)[heard]
+    faint = onsets.inaudible(levels, word_index, said, spoken)
+
+    def audible(start: int, end: int) -> tuple[float, float]:
+        kept = start + np.flatnonzero(~faint[start:end])
+        return seconds(kept[0], kept[-1] + 1)
+
     segments, now = [], 0.0
     for start, end in spoken:
-        first, last = seconds(start, end)
+        first, last = audible(start, end)
         segments += [Segment(transcript.phones[0], now, first)] * (first > now)
         segments.append(Segment(transcript.phones[phones[start]], first, now := last))
-    segments += [Segment(transcript.phones[0], now, length / rate)] * (length / rate > now)
+    segments += [Segment(transcript.phones[0], now, duration)] * (duration > now)
 
     silence = recognizer.tree.triphone(0, 0, 0, 0)
-    states = np.full(length, silence[len(silence) // 2], np.int32)
-    states[heard] = transcript.graph.states[nodes]
-    wrong, whole = misfit(fits), (0, len(fits))
+    states, ours = (
+        np.full(example.num_frames, silence[len(silence) // 2], np.int32),
+        word_index != OTHER_SPEECH,
+    )
+    states[heard[ours]] = transcript.graph.states[nodes[ours]]
+    if wrong := misfit(fits):
+        worst = (0, duration) if wrong == (0, len(fits)) else seconds(*wrong)
+    else:
+        worst = max(gaps, key=lambda gap: gap[1] - gap[0], default=None)
     return Alignment(
         example.id,
-        length / rate,
-        tuple(Segment(example.words[word_index[a]], *seconds(a, b)) for a, b in said),
+        duration,
+        tuple(Segment(example.words[word_index[a]], *audible(a, b)) for a, b in said),
         tuple(segments),
         states,
         score,
         fit=mean_fit(fits),
         word_fits=tuple(mean_fit(fits[start:end]) for start, end in said),
-        misfit=(0, length / rate) if wrong == whole else wrong and seconds(*wrong),
-        covered=seconds(said[0][0], said[-1][1]) if other.any() else None,
+        misfit=worst,
+        covered=seconds(said[0][0], said[-1][1]) if len(other) > len(gaps) else None,
+        gaps=gaps,
     )
 
 
-def _best_path(
-    model: HMM, features: Float[np.ndarray, "frames features"], graph: Graph, exact: bool
-) -> tuple[float, Int[np.ndarray, " frames"]]:
-    """`path_finder` on one utterance, in a few shapes."""
-    length, known = len(features), count_states(model.emissions, features[:1])  # type: ignore[arg-type]
-    used, renumbered = np.unique(graph.states, return_inverse=True)
-    if used[-1] >= known or len(model.self_loop) != known:
-        raise InputError(
-            f"it needs state {used[-1]}, but the emissions have {known} states "
-            f"and self_loop has {len(model.self_loop)}"
-        )
-    size = _bucket(max(len(graph.states), 2 * len(graph.jump)))
-    graph = pad_graph(graph._replace(states=renumbered.astype(np.int32)), size, size // 2)
-    states = np.resize(used, min(known, size, _bucket(len(used), 1024)))
-    frames = np.pad(features, ((0, _bucket(length) - length), (0, 0)))
-    if runs_natively(model.emissions):
-        # A large model takes longer to make ready than an utterance takes to search.
-        model, states = _select(model, states), np.arange(len(states), dtype=np.int32)
-    elif length > MAX_FRAMES or length * len(used) > MAX_SCORES:
-        raise InputError(
-            f"its {length} frames of {len(used)} states are over the limit of {MAX_FRAMES} frames "
-            f"and {MAX_SCORES} scores without the native pruned pass. Cut it into shorter parts."
-        )
-    batch = jax.tree.map(lambda x: x[None], Batch(frames, np.int32(length), states, graph))  # type: ignore[arg-type]
-    (score,), (path,) = jax.device_get(
-        path_finder(model, beam=np.inf if exact else DEFAULT_BEAM)(batch)
-    )
-    if not np.isfinite(score):
-        raise InputError("the model gives every path through its transcript zero probability")
-    return float(score), path[:length]
-
-
-@jax.jit
-def _select(model: HMM, states: Int[Array, " used"]) -> HMM:
-    return HMM(select_states(model.emissions, states), model.self_loop[states])
-
-
-def _bucket(size: int, step: int = 4096) -> int:
-    """A power of two up to `step`, and then a multiple of it, so that few shapes are compiled."""
-    unit = min(step, max(BLOCK_FRAMES, 1 << (size - 1).bit_length()))
-    return -(-size // unit) * unit
+def _edges(example: Example, front_end: FrontEnd) -> Float[np.ndarray, " frames+1"]:
+    """The seconds at which each frame's sound begins, and at which the last one's ends."""
+    edges = np.arange(example.num_frames + 1) / example.frames_per_second + front_end.lag
+    edges[0], edges[-1] = 0, example.duration or edges[-1] + front_end.lag
+    return edges.round(6)
 
 
 def _runs(begins: np.ndarray) -> list[tuple[int, int]]:

@@ -5,14 +5,13 @@ usually is. Noise brings all states closer together, so it lowers a right path's
 """
 
 import functools
-from collections.abc import Callable
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from sdcjax.emissions.model import Emissions, as_mixtures, select_states
-from sdcjax.recognition.blocks import BLOCK_FRAMES, score_blocks
+from sdcjax.recognition.blocks import BLOCK_FRAMES, on_device, score_blocks
 from sdcjax.recognition.recognizer import Recognizer
 
 LEAST_FIT = 0.76
@@ -23,28 +22,39 @@ Fits = Float[np.ndarray, " frames"]
 """NaN at a frame that says nothing of the transcript: silence taken for silence, or garbage."""
 
 
-def frame_fits(
-    recognizer: Recognizer,
-) -> Callable[[Float[np.ndarray, "frames observed"], Int[np.ndarray, " frames"]], Fits]:
-    """The function from what the model observes, and a state for each frame, to their fits."""
-    emissions, tree = jax.device_put(recognizer.model.emissions), recognizer.tree
-    phones, usual = tree.state_phones, functools.cache(lambda: usual_spread(emissions))
+class Yardstick:
+    """Measures a recogniser's log-likelihoods against those of its other states."""
 
-    def fits(frames: np.ndarray, states: np.ndarray) -> Fits:
-        gaps, counted, spreads, done = [], [], [], 0
-        for scores in score_blocks(emissions, frames):
-            own, done = states[done : done + len(scores)], done + len(scores)
-            best, rows = scores.argmax(axis=1), np.arange(len(scores))
-            gaps.append(scores[rows, best] - scores[rows, own])
-            counted.append((phones[own] + phones[best] > 0) & (phones[own] != tree.garbage))
-            some = scores[:, :: len(phones) // 64 + 1]
-            spreads.append(scores[rows, best] - np.median(some, axis=1))
+    def __init__(self, recognizer: Recognizer) -> None:
+        self.emissions, self.tree = on_device(recognizer.model.emissions), recognizer.tree
+        self.phones = self.tree.state_phones
+
+    @functools.cached_property
+    def usual(self) -> float:
+        return usual_spread(self.emissions)
+
+    def __call__(
+        self, frames: Float[np.ndarray, "frames observed"], states: Int[np.ndarray, " frames"]
+    ) -> Fits:
+        """The fits of what the model observes, given a state for each frame."""
+        parts, done = [], 0
+        for scores in score_blocks(self.emissions, frames):
+            parts.append(self.fits(scores, states[done : (done := done + len(scores))]))
+        return np.concatenate(parts)
+
+    def fits(
+        self, scores: Float[np.ndarray, "frames states"], states: Int[np.ndarray, " frames"]
+    ) -> Fits:
+        best, rows, own = scores.argmax(axis=1), np.arange(len(scores)), self.phones[states]
+        counted = (own + self.phones[best] > 0) & (own != self.tree.garbage)
+        behind = scores[rows, best] - scores[rows, states]
+        return np.where(counted, 1 - behind / self.units(scores), np.nan)
+
+    def units(self, scores: Float[np.ndarray, "frames states"]) -> Float[np.ndarray, " frames"]:
+        """At each frame, the nats between a fit of 1 and one of 0."""
+        spreads = scores.max(axis=1) - np.median(scores[:, :: len(self.phones) // 64 + 1], axis=1)
         # A frame far from every Gaussian pulls all states apart, which is no fault of the path.
-        scales = np.concatenate(spreads)
-        scales = np.maximum(usual() or scales.mean() + 1e-6, scales / 2)
-        return np.where(np.concatenate(counted), 1 - np.concatenate(gaps) / scales, np.nan)
-
-    return fits
+        return np.maximum(self.usual or spreads.mean() + 1e-6, spreads / 2)
 
 
 def mean_fit(fits: Fits) -> float:

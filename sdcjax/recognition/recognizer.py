@@ -1,11 +1,13 @@
 """Everything that recognition needs, in one value."""
 
 import dataclasses
+from collections.abc import Iterable, Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int, UInt
 from numpy.typing import ArrayLike
 
+from sdcjax.corpus import Example
 from sdcjax.emissions.model import HMM, Mixtures, SubspaceMixtures
 from sdcjax.errors import InputError
 from sdcjax.features.frontend import FrontEnd
@@ -16,7 +18,6 @@ from sdcjax.language.context import ContextTree
 from sdcjax.language.lexicon import Lexicon
 from sdcjax.language.ngram import LanguageModel
 from sdcjax.recognition.confidence import Calibration
-from sdcjax.released.features import heard_by
 from sdcjax.tying.grids import Bits
 
 
@@ -45,18 +46,33 @@ class Recognizer:
     """What the Gaussians were rounded to by `pack`, or stored in by their file."""
     calibration: Calibration | None = None
     """What `tune` found that confidences should be. Without it, a general one serves."""
+    trained_on: UInt[np.ndarray, " utterances"] | None = dataclasses.field(
+        default=None, repr=False, metadata={"in_keys": lambda _: False}
+    )
+    """The `Example.origin` of its training speech, so that none of that is taken for a test."""
+
+    def having_learnt(self, examples: Iterable[Example]) -> "Recognizer":
+        """With `examples` added to `trained_on`."""
+        origins = np.array([example.origin for example in examples], np.uint64)
+        known = origins if self.trained_on is None else np.append(self.trained_on, origins)
+        return dataclasses.replace(self, trained_on=np.unique(known))
+
+    def has_learnt(self, examples: Sequence[Example]) -> Bool[np.ndarray, " examples"]:
+        """Which of `examples` are in `trained_on`."""
+        known = set() if self.trained_on is None else set(self.trained_on.tolist())
+        return np.array([example.origin in known for example in examples], bool)
 
     def hear(
         self, features: ArrayLike
     ) -> tuple[Float[np.ndarray, "heard observed"], Int[np.ndarray, " heard"]]:
         """`observe` of the frames outside long pauses, and the number of each of them."""
-        inputs = np.asarray(heard_by(features, self.front_end), np.float32)
+        inputs = np.asarray(features, np.float32)
         skipped = long_pauses(inputs, self.front_end) if inputs.ndim == 2 else np.zeros(0, bool)
         return self.observe(inputs[~skipped] if skipped.any() else inputs), np.flatnonzero(~skipped)
 
     def observe(self, features: ArrayLike) -> Float[np.ndarray, "frames observed"]:
         """The features that the model sees, given one utterance's from the front end."""
-        inputs = np.asarray(heard_by(features, self.front_end), np.float32)
+        inputs = np.asarray(features, np.float32)
         if inputs.ndim != 2:
             raise InputError(f"an utterance must be [frames, features], not {inputs.shape}")
         if self.network is not None:

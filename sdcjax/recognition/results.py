@@ -1,6 +1,7 @@
 """What was heard in an utterance: its words with times and confidences, and a grammar's slots."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -58,7 +59,7 @@ class Reader:
         if not 0 <= min_confidence <= 1:
             raise InputError(f"min_confidence must be from 0 to 1, not {min_confidence}")
         self.network, self.min_confidence = network, min_confidence
-        self.rate = recognizer.front_end.frame_rate
+        self.rate, self.lag = recognizer.front_end.frame_rate, recognizer.front_end.lag
         closed = recognizer.language_model.is_closed
         self.calibration = recognizer.calibration or (confidence.OPEN, confidence.CLOSED)[closed]
 
@@ -69,9 +70,13 @@ class Reader:
         words, slots = [], dict[str, list[str]]()
         for span in path.words:
             start, end = (
-                int(x) / self.rate for x in (frames[span.start], frames[span.end - 1] + 1)
+                int(x) / self.rate + self.lag
+                for x in (frames[span.start], frames[span.end - 1] + 1)
             )
-            numbers = (round(x, 3) for x in (start, end, self.calibration.of_word(span)))
+            times = (
+                math.floor(1000 * x + 0.500001) / 1000 for x in (start, end)
+            )  # As a device rounds.
+            numbers = *times, round(self.calibration.of_word(span), 3)
             words.append(Word(self.network.words[span.word], *numbers))
             for slot in self.network.slots[span.word]:
                 slots.setdefault(slot, []).append(words[-1].word)

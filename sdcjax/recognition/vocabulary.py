@@ -38,6 +38,7 @@ def with_phrases(
     if not any(split):
         raise InputError("there are no phrases")
     if lexicon is not None:
+        lexicon = lexicon.for_phones(recognizer.tree.plain_phones)
         own = recognizer.lexicon.pronunciations
         rest = {word: said for word, said in own.items() if lexicon.spell(word) not in lexicon}
         recognizer = dataclasses.replace(recognizer, lexicon=Lexicon(lexicon.pronunciations | rest))
@@ -63,7 +64,8 @@ def with_grammar(
     pronunciations to the recogniser's, and wins where both have a word.
     """
     grammar = grammar if isinstance(grammar, Grammar) else read_grammar(grammar)
-    english = {*ZERO.phones} <= {*recognizer.tree.plain_phones}
+    english = recognizer.tree.spell(ZERO.phones) is not None
+    lexicon = lexicon and lexicon.for_phones(recognizer.tree.plain_phones)
     sources = [*filter(None, [lexicon]), recognizer.lexicon, *[ZERO] * english]
     said = {
         word: next(filter(None, (each.pronounce(word) for each in sources)), ())
@@ -99,6 +101,7 @@ def with_language(
         model = language_model.spelled_by(recognizer.lexicon)
         return dataclasses.replace(recognizer, language_model=model)
     model = language_model or recognizer.language_model
+    lexicon = lexicon.for_phones(recognizer.tree.plain_phones)
     if isinstance(model, Grammar):
         return with_grammar(recognizer, model, lexicon)
     if language_model is None and not model.is_closed:

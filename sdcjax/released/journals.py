@@ -1,6 +1,7 @@
 """Journals of version 1, whose entries were lists of arrays under names that callers made up."""
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable, Iterable, Mapping
@@ -58,7 +59,7 @@ class Upgraded(JournalFolder):
 
     def __init__(self, folder: Path, parent: Recognizer, material: Material) -> None:
         super().__init__(folder)
-        header, members = model_file.encode(parent)
+        header, members = model_file.encode(dataclasses.replace(parent, trained_on=None))
         keys = [[(example.key, example.speaker) for example in part] for part in material[:2]]
         contents = ascii((material.borrowed, keys, header)).encode()
         digest = hashlib.sha256(contents + b"".join(map(np.ndarray.tobytes, members.values())))

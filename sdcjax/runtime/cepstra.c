@@ -79,7 +79,7 @@ static void load(sdc_cepstra* c, const int16_t* samples, float mean) {
   const float *window = sdc_at(image, image->window), emphasis = image->preemphasis;
   const uint16_t* reversed = sdc_at(image, image->reversed);
   const float offset = mean * (1 - emphasis);
-  float before = 0;  // The window is zero at the first sample, and past the last.
+  float before = samples[0];  // The first is its own neighbour. The window is zero past the last.
   memset(c->spectrum, 0, (size_t)(image->fft_length / 2) * sizeof *c->spectrum);
   for (const int16_t* end = samples + image->window_length; samples < end; samples += 2) {
     const float first = samples[0], second = samples[1];

@@ -27,8 +27,11 @@ static float logistic(const float* weights, const float* terms, int count) {
   return 1 / (1 + expf(sum > -80 ? -sum : 80));
 }
 
+// A frame stands for the samples in the middle of its window.
 static uint32_t milliseconds(const sdc_listener* l, int32_t frame) {
-  const uint64_t samples = (l->start + (uint64_t)frame) * (uint64_t)l->image->shift;
+  const int32_t overlap = l->image->window_length - l->image->shift;
+  const uint64_t lag = overlap > 0 ? (uint64_t)overlap / 2 : 0;
+  const uint64_t samples = (l->start + (uint64_t)frame) * (uint64_t)l->image->shift + lag;
   const uint64_t rate = (uint64_t)l->image->sample_rate;
   return (uint32_t)((samples * 1000 + rate / 2) / rate);
 }

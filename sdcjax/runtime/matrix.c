@@ -5,13 +5,13 @@
 
 #include "stages.h"
 
-#ifdef __ARM_FEATURE_DSP
+#ifdef __ARM_FEATURE_SIMD32
 #include <arm_acle.h>
 #endif
 
 // `sum` plus two products: of the halves of `codes`, and of two neighbouring inputs.
 static inline int32_t add_pair(int32_t sum, uint32_t codes, const int16_t* inputs) {
-#ifdef __ARM_FEATURE_DSP
+#ifdef __ARM_FEATURE_SIMD32
   int32_t pair;
   memcpy(&pair, inputs, sizeof pair);
   return __smlad((int32_t)codes, pair, sum);

@@ -6,6 +6,10 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#ifdef __cplusplus
+extern "C" {
+#endif
+
 typedef enum {
   SDC_OK,
   SDC_DAMAGED_IMAGE,  // It is no image, or is cut short, or its checksum is wrong.
@@ -48,5 +52,9 @@ const sdc_result* sdc_finish(sdc_listener* listener);
 
 // Writes the words under a tag to `text`, and returns their length as `snprintf` would.
 size_t sdc_slot(const sdc_result* result, const char* tag, char* text, size_t room);
+
+#ifdef __cplusplus
+}
+#endif
 
 #endif

@@ -37,9 +37,8 @@ def first_words(recognizer: Recognizer, examples: Iterable[Example], words: int)
             adaptation_set(recognizer, [example])
             if len(example.words) > words:
                 start = align(recognizer, example, warn=False).words[words].start
-                cut = example.with_features(
-                    example.features[: round(start * example.frames_per_second)]
-                )
+                frames = round((start - recognizer.front_end.lag) * example.frames_per_second)
+                cut = example.with_features(example.features[:frames])
                 example = dataclasses.replace(cut, words=example.words[:words], phones=None)
         except InputError as error:
             logger.debug("%s", error)

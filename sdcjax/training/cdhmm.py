@@ -109,7 +109,7 @@ def train_cdhmm(
     state = (journal or Journal()).run(
         (state, schedule), state, schedule, "Training", stored, restore
     )
-    return recognizer_of(state)
+    return recognizer_of(state).having_learnt([*examples, *(held_out if absorb_held_out else ())])
 
 
 def cdhmm_schedule(

@@ -107,7 +107,11 @@ def _parts(value: Any) -> Iterable[object] | None:
         case property():
             return [value.fget]
     if dataclasses.is_dataclass(value):
-        return kind, *(getattr(value, field.name) for field in dataclasses.fields(value))
+        # A field that came later says `in_keys` when it counts, so that stored keys stay valid.
+        fields = [
+            (field.metadata, getattr(value, field.name)) for field in dataclasses.fields(value)
+        ]
+        return kind, *(x for about, x in fields if "in_keys" not in about or about["in_keys"](x))
     if inspect.ismethod(value):
         return value.__func__, value.__self__
     if hasattr(value, "__wrapped__"):

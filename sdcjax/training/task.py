@@ -24,8 +24,8 @@ def for_task(
     replaced, by a bigram of that text. Give no held-out speech here: it would tune a model that
     had read its transcripts.
     """
-    lexicon = _lexicon(recognizer.lexicon, corpus)
     ngram = _language_model(recognizer.language_model, corpus)
+    lexicon = _lexicon(recognizer, corpus, ngram)
     transcripts = [lexicon.spell_all(example.words) for example in training]
     spoken = [word for words in transcripts for word in words if word in lexicon]
     known = set(map(lexicon.spell, ngram.words))
@@ -48,14 +48,22 @@ def for_task(
     )
 
 
-def _lexicon(own: Lexicon, corpus: Corpus) -> Lexicon:
+def _lexicon(recognizer: Recognizer, corpus: Corpus, ngram: LanguageModel) -> Lexicon:
+    """A folder's lexicon may have only the words said there, so the model keeps its others."""
+    own = recognizer.lexicon
     if not corpus.has_lexicon or _passed_over(corpus, "lexicon"):
         return own
-    if corpus.lexicon != own:
-        logger.info(
-            "%s replaces the model's lexicon", corpus.language_file("lexicon") or corpus.name
-        )
-    return corpus.lexicon
+    lexicon = corpus.lexicon.for_phones(recognizer.tree.plain_phones)
+    source = corpus.language_file("lexicon") or corpus.name
+    wanted = own.pronunciations if ngram is recognizer.language_model else ngram.words[2:]
+    lacking = (own.spell(word) for word in wanted if lexicon.spell(word) not in lexicon)
+    kept = {word: own.pronunciations[word] for word in lacking if word in own}
+    if not kept or not corpus.is_found("lexicon"):
+        if lexicon != own:
+            logger.info("%s replaces the model's lexicon", source)
+        return lexicon
+    logger.info("%s adds to the model's lexicon", source)
+    return lexicon.over(own if ngram is recognizer.language_model else Lexicon(kept))
 
 
 def _language_model(own: LanguageModel, corpus: Corpus) -> LanguageModel:

@@ -11,7 +11,7 @@ from sdcjax.errors import InputError
 from sdcjax.estimation import best_nodes
 from sdcjax.estimation.parallel import in_threads
 from sdcjax.recognition import Alignment, Recognizer, align
-from sdcjax.recognition.fits import LEAST_FIT, frame_fits, mean_fit, misfit
+from sdcjax.recognition.fits import LEAST_FIT, Yardstick, mean_fit, misfit
 from sdcjax.training.data import TrainingSet
 from sdcjax.training.material import Material
 
@@ -34,7 +34,7 @@ def doubtful(
     A `rough` model, early in its training, fits some right transcripts badly too. It doubts only
     those that fit far worse than most.
     """
-    fits_of, paths = frame_fits(recognizer), best_nodes(recognizer.model, data)[1]
+    fits_of, paths = Yardstick(recognizer), best_nodes(recognizer.model, data)[1]
 
     def judge(first: int) -> list[tuple[float, tuple[int, int] | None]]:
         some = range(first, min(first + _AT_ONCE, len(data)))

@@ -4,11 +4,19 @@
 
 #include "sdcjax.h"
 
+#ifdef __cplusplus
+extern "C" {
+#endif
+
 // The program supplies this.
 void put_character(char character);
 
 void put_text(const char* text);
 void put_number(uint32_t number);
 void put_result(const sdc_result* result);
+
+#ifdef __cplusplus
+}
+#endif
 
 #endif

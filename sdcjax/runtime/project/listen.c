@@ -20,11 +20,20 @@ static int fail(const char* cause) {
   return EXIT_FAILURE;
 }
 
+static int is_header(const void* start) {
+  static const char* const headers[] = {"RIFF", "RF64", "fLaC",  "OggS",  "FORM",
+                                        "NIST", ".snd", "ID3\2", "ID3\3", "ID3\4"};
+  for (size_t i = 0; i < sizeof headers / sizeof *headers; ++i) {
+    if (!memcmp(start, headers[i], 4)) return 1;
+  }
+  return 0;
+}
+
 static int listen_to(sdc_listener* listener, FILE* input) {
   int16_t piece[PIECE];
   const sdc_result* result;
   size_t count = fread(piece, sizeof *piece, PIECE, input);
-  if (count > 1 && (!memcmp(piece, "RIFF", 4) || !memcmp(piece, "fLaC", 4))) {
+  if (count > 1 && is_header(piece)) {
     return fail("standard input has a file's header; give raw samples");
   }
   while (count) {

@@ -5,8 +5,16 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#ifdef __cplusplus
+extern "C" {
+#endif
+
 extern const uint32_t sdc_model[];
 extern const size_t sdc_model_bytes;
 extern const uint32_t sdc_model_sample_rate;
+
+#ifdef __cplusplus
+}
+#endif
 
 #endif

@@ -26,4 +26,4 @@ emulate: build/board.elf
 	  -semihosting-config enable=on,target=native -kernel $<
 
 clean:
-	rm -rf listen build
+	rm -f listen build/board.elf build/audio.raw
