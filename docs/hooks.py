@@ -1,4 +1,4 @@
-"""MkDocs hooks, which add the README, the build notes and the API reference to the site."""
+"""MkDocs hooks, which add the pages of the top folder and the API reference to the site."""
 
 import json
 import posixpath
@@ -10,7 +10,11 @@ from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).parents[1]
-OUTSIDE = {"README.md": "index.md", "BUILD_NOTES.md": "build-notes.md"}
+OUTSIDE = {
+    "README.md": "index.md",
+    "BUILD_NOTES.md": "build-notes.md",
+    "CHANGELOG.md": "changelog.md",
+}
 FIRST = "index.md", "tutorial.md", "papers.md", "commands.md", "corpora.md", "api.md"
 PACKAGES = (
     *("hmm", "emissions", "estimation", "tying", "adaptation", "features", "language", "corpus"),

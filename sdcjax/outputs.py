@@ -9,6 +9,7 @@ import functools
 import hashlib
 import os
 import re
+import shutil
 import stat
 import urllib.parse
 import zipfile
@@ -18,7 +19,15 @@ from typing import Any
 
 from sdcjax._unlisted import is_unlisted_output
 from sdcjax.errors import InputError
-from sdcjax.files import PathLike, atomic, expanded, followed, refuse_input, write_errors
+from sdcjax.files import (
+    PathLike,
+    atomic,
+    expanded,
+    followed,
+    partial_name,
+    refuse_input,
+    write_errors,
+)
 
 LIST = ".sdcjax-written"
 """Has a line for each writing: the hash of the content, and the file's name. It only grows."""
@@ -49,7 +58,9 @@ def claim(paths: Iterable[PathLike]) -> None:
                 continue
             written = listed(real.parent).get(_quoted(real))
             if not (_digest(real) in written if written else is_earlier(real)):
-                cause = "was changed after sdcjax wrote it" if written else "is not sdcjax's"
+                cause = (
+                    "was changed after sdcjax wrote it" if written else "is not known as sdcjax's"
+                )
                 raise InputError(
                     f"{path}: {cause}, so it is not replaced; move it, or write somewhere else"
                 )
@@ -77,13 +88,20 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
-    """Writes files that belong together. None is replaced until all are on the disk."""
-    with write_errors(folder):
+    """Writes files that belong together or, if that fails, leaves them all as they were."""
+    with write_errors(folder), contextlib.ExitStack() as cleaning, contextlib.ExitStack() as undo:
         new = {folder / n: data for n, data in files.items() if not _holds(folder / n, data)}
-    claim(new)
-    with contextlib.ExitStack() as stack:
-        for path, data in new.items():
-            stack.enter_context(replacing(path)).write_bytes(data)
+        claim(new)
+        for real in map(followed, new):
+            if real.exists():
+                cleaning.callback((old := partial_name(real)).unlink, missing_ok=True)
+                undo.callback(os.replace, shutil.copy2(real, old), real)
+            else:
+                undo.callback(real.unlink, missing_ok=True)
+        with contextlib.ExitStack() as writing:  # None is replaced until all are on the disk.
+            for path, data in new.items():
+                writing.enter_context(replacing(path)).write_bytes(data)
+        undo.pop_all()
 
 
 def without_home(value: Any) -> Any:

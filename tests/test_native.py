@@ -129,3 +129,19 @@ def test_the_backend_switches_traced_functions_and_other_threads(source):
         assert not available()
     with pytest.raises(InputError, match="native or jax"), native.backend("gpu"):
         pass
+
+
+@pytest.mark.parametrize(
+    ("machine", "name", "flag"),
+    [
+        ("x86_64", "haswell", "-march"),
+        ("aarch64", "armv8.2-a", "-march"),
+        ("aarch64", "neoverse-n1", "-mcpu"),
+    ],
+)
+def test_an_architecture_goes_to_march_and_an_arm_core_to_mcpu(monkeypatch, machine, name, flag):
+    (
+        monkeypatch.setattr("platform.machine", lambda: machine),
+        monkeypatch.setenv("SDCJAX_ARCH", name),
+    )
+    assert native._target() == f"{flag}={name}"

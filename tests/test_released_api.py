@@ -4,6 +4,7 @@ released-api.txt has a line for each released name: the parameters, with `=` aft
 have a default, or a tuple's fields in brackets.
 """
 
+import enum
 import importlib
 import inspect
 import operator
@@ -18,7 +19,7 @@ def breach(path, released):
         return "is gone"
     if released.startswith("("):
         return None if list(value._fields) == released.strip("()").split() else "unpacks otherwise"
-    if not released:
+    if not released or isinstance(value, enum.EnumType):
         return None
     positional, _, keywords = (part.split() for part in released.partition("*"))
     signature, names = inspect.signature(value), [p.rstrip("=") for p in positional]

@@ -55,6 +55,8 @@ def test_a_missing_file_is_named(tmp_path):
         ("one,two—three", ["one", "two", "three"]),
         ("don’t re-use 1,000 R&D 5%", ["don't", "re-use", "1,000", "R&D", "5%"]),
         ("¿Que\u0301? [noise], ++UM++ <unk>", ["Qué", "[noise]", "++UM++", "<unk>"]),
+        ("go [door slams]. on{a, b}<far off>", ["go", "[door_slams]", "on", "{a_b}", "<far_off>"]),
+        ("a (said aloud) b", ["a", "said", "aloud", "b"]),
         ("नमस्ते। 你好，世界。", ["नमस्ते", "你好", "世界"]),
     ],
 )

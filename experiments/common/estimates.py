@@ -62,7 +62,7 @@ class Estimate:
         given: list[Any] = list(arguments)
         parts = [a for a in given if hasattr(a, "draws")]
         columns = [
-            np.append(a.value, a.draws) if a in parts else np.full(DRAWS + 1, a) for a in given
+            np.append([a.value], a.draws) if a in parts else np.full(DRAWS + 1, a) for a in given
         ]
         result = np.asarray(function(*columns), float)
         return Estimate(

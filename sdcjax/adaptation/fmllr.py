@@ -94,7 +94,7 @@ def fmllr(stats: FmllrStats, start: _Transform | None = None, sweeps: int = 10) 
     inverses = np.linalg.inv(stats.quadratic)
     for _ in range(sweeps):
         for row, (inverse, linear) in enumerate(zip(inverses, stats.linear, strict=True)):
-            cofactors = np.append(np.linalg.solve(transform[:, :-1], np.eye(width)[row]), 0)
+            cofactors = np.append(np.linalg.solve(transform[:, :-1], np.eye(width)[row]), [0])
             a, b = cofactors @ inverse @ cofactors, cofactors @ inverse @ linear
             # The other root of a·s² + b·s = frames would mirror the features.
             step = (np.sqrt(b * b + 4 * a * stats.frames) - b) / (2 * a)

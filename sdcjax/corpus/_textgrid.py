@@ -44,14 +44,16 @@ def read_speakers(path: Path) -> dict[str, list[Label]]:
     """Each speaker's labels. Of `ann - words` and `ann - phones`, the first is taken."""
     levels: dict[str, dict[str, list[Label]]] = {}
     tiers = [(name, labels) for name, labels in _read_tiers(path) if labels]
+    spoken = [
+        label for name, own in tiers if _level(name)[1] in ("phrases", "words") for label in own
+    ]
     for name, labels in tiers:
-        match = _TIER_NAME.fullmatch(name[:100])
-        speaker, level = (match["speaker"] or "", match.lastgroup) if match else (name, "phrases")
-        if level == "doubtful":
-            others = [label for other, own in tiers if other != name for label in own]
-            shared = _covered(labels) + _covered(others) - _covered(labels + others)
-            speaker, level = (name, "phrases") if 2 * shared < _covered(labels) else ("", "other")
-        levels.setdefault(speaker, {}).setdefault(str(level), []).extend(labels)
+        speaker, level = _level(name)
+        if level == "doubtful":  # Phones and tones lie within the words that they describe.
+            shared = _covered(labels) + _covered(spoken) - _covered(labels + spoken)
+            within = 2 * shared > min(_covered(labels), _covered(spoken))
+            speaker, level = (speaker, "other") if within else (name, "phrases")
+        levels.setdefault(speaker, {}).setdefault(level, []).extend(labels)
     speakers = {
         s: said for s, own in levels.items() if (said := own.get("phrases", own.get("words")))
     }
@@ -68,6 +70,12 @@ def read_speakers(path: Path) -> dict[str, list[Label]]:
             )
         return {"": speakers[""]}
     return speakers
+
+
+def _level(name: str) -> tuple[str, str]:
+    """The speaker that a tier's name gives, and which of `_LEVELS` it holds."""
+    match = _TIER_NAME.fullmatch(name[:100])
+    return (match["speaker"] or "", str(match.lastgroup)) if match else (name, "phrases")
 
 
 def _covered(labels: list[Label]) -> float:

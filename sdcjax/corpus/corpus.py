@@ -176,7 +176,8 @@ class Corpus:
 
     def _apart(self, name: str) -> list[Utterance]:
         utterances = self._unspelled(name)
-        for later in filter(self.splits.__contains__, _KEPT_FROM.get(role(name), ())):
+        split = next((s for s, parts in self._parts.items() if name in parts), role(name))
+        for later in filter(self.splits.__contains__, _KEPT_FROM.get(split, ())):
             if (name, later) not in self._repeats:
                 self._repeats[name, later] = found = repeated(utterances, self._unspelled(later))
                 if 0 < len(found) < len(utterances):

@@ -100,8 +100,8 @@ class Example:
         source = self._source
         if isinstance(source, np.ndarray) or source.front_end.c0 == front_end.c0:
             return self
-        same = {"c0": front_end.c0, "speaker_mean": front_end.speaker_mean}
-        if dataclasses.replace(source.front_end, **same) != front_end:
+        c0, pooled = front_end.c0, front_end.speaker_mean
+        if dataclasses.replace(source.front_end, c0=c0, speaker_mean=pooled) != front_end:
             return self
         (other,) = _load_all([source.utterance], front_end, source.distort)[0]
         return dataclasses.replace(self, _source=other._source, _features_key=other._features_key)
@@ -227,8 +227,8 @@ def _load_all(
         labels = utterance.id, utterance.speaker, tuple(utterance.words)
         entry = _Entry(path, utterance, front_end, distort)
         origin = "" if holds_features(utterance.path, utterance.offset) else _origin(utterance)
-        rate = utterance.frames_per_second or front_end.frame_rate
-        return Example(*labels, num_frames, entry, key, rate, utterance.phones, _origin=origin)
+        pace = utterance.frames_per_second or front_end.frame_rate
+        return Example(*labels, num_frames, entry, key, pace, utterance.phones, _origin=origin)
 
     pool = concurrent.futures.ThreadPoolExecutor(_THREADS)
     try:

@@ -98,7 +98,7 @@ def _harmonics(rng: np.random.Generator, cycles: Sound) -> Sound:
     orders = np.arange(1, max(int(0.5 / cycles.max()), 1) + 1)
     weights = rng.lognormal(0, 1, len(orders)) * orders ** -rng.uniform(0.3, 2.5)
     period = np.fft.irfft(
-        np.append(0, weights * np.exp(2j * np.pi * rng.random(len(orders)))), 4096
+        np.append([0], weights * np.exp(2j * np.pi * rng.random(len(orders)))), 4096
     )
     return (period / period.std())[(np.cumsum(cycles) * len(period)).astype(int) % len(period)]
 

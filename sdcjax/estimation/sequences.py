@@ -75,7 +75,7 @@ def best_states(
 ) -> list[Int[np.ndarray, " frames"]]:
     """The states on each sequence's best path; all -1 if no path fits."""
     hmm, graph = model
-    search, states = path_finder(hmm, beam=np.inf), np.append(graph.states, -1)
+    search, states = path_finder(hmm, beam=np.inf), np.append(graph.states, [-1])
     found = _each(model, sequences, lambda batch: search(batch)[1])
     return [states[nodes[:length]] for nodes, length in found]
 

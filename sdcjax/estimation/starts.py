@@ -126,7 +126,7 @@ def _from_states(
 
 def _neighbourhoods(clusters: np.ndarray, lengths: np.ndarray, window: int) -> np.ndarray:
     """The square root of each cluster's share of the frames around each frame."""
-    totals = np.eye(clusters.max() + 1, dtype=np.int32)[np.append(0, clusters)].cumsum(axis=0)
+    totals = np.eye(clusters.max() + 1, dtype=np.int32)[np.append([0], clusters)].cumsum(axis=0)
     ends, frames = np.repeat(np.cumsum(lengths), lengths), np.arange(len(clusters))
     first = np.maximum(frames - window // 2, ends - np.repeat(lengths, lengths))
     last = np.minimum(frames + (window + 1) // 2, ends)

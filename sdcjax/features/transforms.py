@@ -137,7 +137,7 @@ def in_whole_numbers(transform: Affine, moments: ClassMoments) -> Affine:
     are those of the inputs. Where their units differ too much, the result is float16 or float32.
     """
     frames = moments.counts.sum()
-    mean = np.append(moments.first.sum(axis=0) / frames, 1)
+    mean = np.append(moments.first.sum(axis=0) / frames, [1])
     within = _scatter(moments).sum(axis=0) / frames
 
     def spread(rows: np.ndarray) -> np.ndarray:

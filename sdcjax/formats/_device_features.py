@@ -40,7 +40,7 @@ def on_grid(values: Any, most_bits: int) -> tuple[np.ndarray, float, float]:
 def _cepstra_fields(image: ImageWriter, front_end: FrontEnd) -> dict[str, Any]:
     size, count = front_end.fft_length, front_end.dimension // 3
     filters = _cepstra.mel_filters(front_end, size)
-    starts = np.append(filters.indices, 0)[filters.indptr[:-1]]
+    starts = np.append(filters.indices, [0])[filters.indptr[:-1]]
     places = (size // 2).bit_length() - 1
     reversed_ = [int(f"{n:0{places}b}"[::-1], 2) for n in range(size // 2)]
     delta, second = _cepstra.delta_taps(front_end)
@@ -54,7 +54,7 @@ def _cepstra_fields(image: ImageWriter, front_end: FrontEnd) -> dict[str, Any]:
         "level_unit": pauses.levels(np.ones((1, 1)), front_end)[0],
         "speech_rise": streaming.SPEECH_RISE,
         "floor_drift": streaming.FLOOR_DRIFT,
-        "window": image.part(np.append(_cepstra.kaldi_window(front_end), 0), "<f4"),
+        "window": image.part(np.append(_cepstra.kaldi_window(front_end), [0]), "<f4"),
         "twiddles": image.part(np.exp(-2j * np.pi * np.arange(3 * size // 4) / size), "<c8"),
         "reversed": image.part(reversed_, "<u2"),
         "filter_bins": image.part(np.column_stack([starts, np.diff(filters.indptr)]), "<u2"),

@@ -40,9 +40,9 @@ def read_features(folder: Path, settings: dict[str, str]) -> tuple[FrontEnd, Tra
         matrix = read_table(path)[0, :rows]
         if matrix.shape[1] != inputs:
             raise InputError(f"{path}: takes {matrix.shape[1]} features, but there are {inputs}")
-    elif splice:
-        matrix = np.eye(inputs, dtype=np.float32)
     else:
+        matrix = np.eye(inputs, dtype=np.float32)
+    if not splice and np.array_equal(matrix, np.eye(inputs)):
         return front_end, None, 0
     return front_end, np.pad(matrix, ((0, 0), (0, 1))), splice
 

@@ -90,7 +90,7 @@ def _state_fields(image: ImageWriter, recognizer: Recognizer, states: np.ndarray
         "pause_floor": spread * pause_floor(recognizer),
         "like_silence": like_silence(recognizer),
         "worst_fit": confidence.WORST_FIT,
-        "gaussians": image.part(np.append(0, live.sum(axis=1).cumsum()), "<u4"),
+        "gaussians": image.part(np.append([0], live.sum(axis=1).cumsum()), "<u4"),
         "links": image.part(in_fields(links, bits, 32 // bits), "<u4"),
         "weights": image.part(np.rint(-unit * emissions.log_weights[live]).clip(0, 65535), "<u2"),
         "log_add": image.part(np.rint(unit * np.log1p(np.exp(-gaps))), "u1"),

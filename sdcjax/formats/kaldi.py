@@ -60,14 +60,14 @@ def _read(given: Path, lexicon: PathLike | None, lm: PathLike | None, search: bo
         logger.warning("%s is read, since final.mdl needs a transform for each speaker", path.name)
     model, tree_file = read_model(path), _find(folder, "tree", "tree.txt")
     if (conf := folder / _mfa.META).exists():
-        options, silence, listed = _mfa.read_meta(conf)
-        table = conf if listed and not (folder / "phones.txt").exists() else None
-        silences = [silence]
+        options, silence, numbers = _mfa.read_meta(conf)
+        silences, table = [silence], conf
     else:
-        options, table = read_options(folder, conf := _find(folder, "mfcc.conf")), None
+        options, numbers = read_options(folder, conf := _find(folder, "mfcc.conf")), {}
         named = _nearby(folder, "optional_silence.txt")
         silences = [text for _, text in numbered_lines(named)] if named else ["SIL", "sil"]
-    numbers = listed if table else _read_phones(table := _find(folder, "phones.txt"))
+    if not numbers or (folder / "phones.txt").exists():
+        numbers = _read_phones(table := _find(folder, "phones.txt"))
     phones, (width, centre, root) = _phones(table, numbers, silences, model), read_tree(tree_file)
     try:
         _check_tree(tree_file, model, centre, root)

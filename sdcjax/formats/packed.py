@@ -34,7 +34,7 @@ def encode(emissions: Emissions, bits: grids.Bits | None = None) -> Arrays | Non
         links = np.asarray(emissions.links)[~np.isneginf(emissions.log_weights)]
         counts = grids.link_counts(links)
         used = grids.in_use(counts, emissions.stream_of, len(used))
-        arrays["prototypes"] = np.append(counts, len(used)).astype(np.uint32)
+        arrays["prototypes"] = np.append(counts, [len(used)]).astype(np.uint32)
         arrays["links"] = pack(links, _link_bits(counts))
     for name, table in tables.items():
         arrays[f"{name}_ends"] = ends = grids.ends_of(table)

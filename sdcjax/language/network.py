@@ -138,7 +138,7 @@ class _Builder:
         single = (self.firsts == self.lasts)[tails.entries]
         tail_units = self.add_units(tails.states, between[kinds], single, words)
         self.connect_inside_words(tails.keys[~single], tail_units[~single])
-        backoff = np.append(automaton.backoff, -np.inf)
+        backoff = np.append(automaton.backoff, [-np.inf])
         self.connect_words(histories, lefts, rights, backoff, tails.keys, tail_units)
 
         silence = np.tile(self.tree.phone_states(0, 0, 0, WordPosition.SINGLE), (len(paused), 1))
@@ -244,7 +244,7 @@ class _Builder:
     def endings(self) -> Float[np.ndarray, " histories"]:
         """The score of `</s>` after each history. If it can follow no word, it is free."""
         automaton = self.automaton
-        scores = np.append(automaton.backoff, 0.0) + automaton.unigram[END]
+        scores = np.append(automaton.backoff, [0.0]) + automaton.unigram[END]
         listed = _selected(automaton.arcs, automaton.arcs.targets == END)
         scores[listed.sources] = listed.scores
         ends = np.isfinite(scores[automaton.targets[self.words]]).any()
@@ -312,7 +312,7 @@ def _trimmed(network: SearchNetwork) -> SearchNetwork:
     arcs, jumps = network.arcs, network.jumps
     sources = np.append(arcs.sources, jumps.sources)
     onward = np.append(network.exits[arcs.targets], jumps.targets)[np.argsort(sources)]
-    bounds = np.append(0, np.cumsum(np.bincount(sources, minlength=len(network.final))))
+    bounds = np.append([0], np.cumsum(np.bincount(sources, minlength=len(network.final))))
     reached, frontier = np.zeros(len(network.final), bool), np.array([network.start])
     while len(frontier):
         reached[frontier] = True

@@ -25,7 +25,7 @@ from sdcjax.text import is_event
 
 logger = logging.getLogger(__name__)
 
-_GAP_FIT, _UNKNOWN_FIT = 0.75, 0.8
+_GAP_FIT, _UNKNOWN_FIT = 0.75, 0.68
 """How well any speech fits where the transcript leaves it out, and as a word without phones."""
 _GAP_COST = 10.0
 """What leaving out speech costs at once: as much as so many frames that do not fit at all."""
@@ -72,11 +72,10 @@ class Alignment(Record):
     @property
     def remark(self) -> str | None:
         """What a user should be told of the transcript."""
-        if self.misfit in self.gaps:
-            more = f", and in {len(self.gaps) - 1} more places" * (len(self.gaps) > 1)
-            return "its transcript leaves out the speech from {:.1f} to {:.1f} s{}".format(
-                *self.misfit, more
-            )
+        if self.misfit and self.misfit in self.gaps:
+            (start, end), others = self.misfit, len(self.gaps) - 1
+            more = f", and in {others} more places" * bool(others)
+            return f"its transcript leaves out the speech from {start:.1f} to {end:.1f} s{more}"
         if self.misfit:
             where = "" if self.misfit == (0, self.duration) else " from {:.1f} to {:.1f} s"
             return f"its transcript does not fit the speech{where} (fit {self.fit:.2f})".format(
@@ -133,12 +132,15 @@ class _Scores:
     def _widened(self, number: int) -> Float[np.ndarray, "chunk states+1"]:
         """Garbage, and a further state for a gap, follow the best of all phones at a distance."""
         scores, phones = self.chunk(number), self.yardstick.phones
-        speech = scores.max(axis=1, where=phones > 0, initial=-np.inf)
         units, garbage = self.yardstick.units(scores), phones == self.yardstick.tree.garbage
-        gap = np.maximum(speech - (1 - _GAP_FIT) * units, scores[:, phones == 0].max(axis=1))
+        speech = scores.max(axis=1, where=(phones > 0) & ~garbage, initial=-np.inf)
+        silence = scores[:, phones == 0].max(axis=1)
+        gap = np.maximum(speech - (1 - _GAP_FIT) * units, silence)
         widened = np.column_stack([scores, gap.astype(np.float32)])
+        # A model's own garbage has often learnt pauses too, so it counts only where there is none.
+        own = np.where((speech > silence)[:, None], scores[:, garbage], -np.inf)
         unknown = speech - (1 - _UNKNOWN_FIT) * units
-        widened[:, np.flatnonzero(garbage)] = unknown[:, None]
+        widened[:, np.flatnonzero(garbage)] = np.maximum(own, unknown[:, None])
         return widened
 
 
@@ -168,7 +170,7 @@ def _align(recognizer: Recognizer, example: Example) -> Alignment:
         )
 
     def search(transcript: TranscriptGraph) -> _Path:
-        loops = np.append(self_loop, 0.5).astype(np.float32)
+        loops = np.append(self_loop, [0.5]).astype(np.float32)
         if (found := best_path(scores.block, len(frames), transcript.graph, loops)) is None:
             raise InputError("the model gives every path through its transcript zero probability")
         other = transcript.word_index[found.nodes] == OTHER_SPEECH
@@ -222,10 +224,9 @@ def _timed(recognizer: Recognizer, example: Example, path: _Path, heard: np.ndar
         word_index != OTHER_SPEECH,
     )
     states[heard[ours]] = transcript.graph.states[nodes[ours]]
+    worst = max(gaps, key=lambda gap: gap[1] - gap[0], default=None)
     if wrong := misfit(fits):
         worst = (0, duration) if wrong == (0, len(fits)) else seconds(*wrong)
-    else:
-        worst = max(gaps, key=lambda gap: gap[1] - gap[0], default=None)
     return Alignment(
         example.id,
         duration,

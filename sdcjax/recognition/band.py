@@ -58,7 +58,7 @@ def _search(
     graph = Graph(*graph[:4], *(field[order] for field in graph[4:]))
     needed = np.pad(frames_to_end(graph), (0, width), constant_values=np.inf)
     band = functools.lru_cache(1)(functools.partial(_band, graph, width))
-    starts = [(0, np.full(width, IMPOSSIBLE, np.float32))]
+    starts: list[tuple[int, np.ndarray]] = [(0, np.full(width, IMPOSSIBLE, np.float32))]
 
     @functools.lru_cache(_KEPT_BLOCKS)
     def sweep(block: int) -> tuple[Array, Array, Array]:
@@ -70,11 +70,11 @@ def _search(
     for block in range(blocks):
         low, (best, gain) = starts[block][0], jax.device_get(sweep(block)[:2])
         in_time = needed[low : low + width] <= 1 + max(length - (block + 1) * BLOCK, 0)
-        node = np.where(in_time, best, -np.inf).argmax()
+        node = int(np.where(in_time, best, -np.inf).argmax())
         if not (in_time[node] and min(best[node], gain) > IMPOSSIBLE / 2):
             return None
         total, dragged = total + float(gain), dragged or not in_time[best.argmax()]
-        move = np.clip(node - width // 4, 0, max(len(graph.states) - width - low, 0))
+        move = max(min(node - width // 4, len(graph.states) - width - low), 0)
         starts.append((low + move, np.pad(best[move:], (0, move), constant_values=IMPOSSIBLE)))
 
     ends = np.asarray(_ending(band(low), self_loop, best))
@@ -94,7 +94,7 @@ def _band(graph: Graph, width: int, low: int) -> Graph:
     jumps = np.arange(*np.searchsorted(graph.jump_to, np.array([low, low + width], np.int32)))
     jumps = jumps[(low <= graph.jump_from[jumps]) & (graph.jump_from[jumps] < low + width)]
     ends = ((field[jumps] - low).astype(np.int32) for field in graph[4:6])
-    part = Graph(*(field[low : low + width] for field in graph[:4]), *ends, graph.jump[jumps])
+    part = Graph._make([*(field[low:][:width] for field in graph[:4]), *ends, graph.jump[jumps]])
     return jax.device_put(pad_graph(part, width, _power_of_two(max(len(jumps), width // 2))))
 
 
@@ -112,7 +112,8 @@ def _sweep(
         scale = jnp.where(time < frames, scores.max(), 0)
         return jnp.where(time < frames, finite(scores - scale), best), (scale, best)
 
-    best, (scales, table) = lax.scan(step, best, (jnp.arange(BLOCK), finite(emitted)))
+    best, history = lax.scan(step, best, (jnp.arange(BLOCK), finite(emitted)))
+    scales, table = history
     return best, scales.sum(), table
 
 

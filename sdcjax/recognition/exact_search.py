@@ -189,7 +189,7 @@ class _Search:
         while (frontier := np.unique(frontier[~live[frontier]])).size:
             live[frontier] = True
             frontier = records["previous"][frontier]
-        renumbered = np.append(np.cumsum(live[:-1]) - 1, -1).astype(np.int32)
+        renumbered = np.append(np.cumsum(live[:-1]) - 1, [-1]).astype(np.int32)
         self.records = records[live[:-1]]
         self.records["previous"] = renumbered[self.records["previous"]]
         self.paths = tuple(path._replace(records=renumbered[path.records]) for path in paths)  # type: ignore[arg-type]

@@ -68,7 +68,7 @@ def misfit(fits: Fits) -> tuple[int, int] | None:
     if mean_fit(fits) < LEAST_FIT:
         return 0, len(fits)
     frames = np.flatnonzero(~np.isnan(fits))
-    totals = np.append(0, np.cumsum(np.maximum(fits[frames], -1)))
+    totals = np.append([0], np.cumsum(np.maximum(fits[frames], -1)))
     means = (totals[_STRETCH_FRAMES:] - totals[:-_STRETCH_FRAMES]) / _STRETCH_FRAMES
     if means.min(initial=1) >= _LEAST_IN_A_STRETCH:
         return None

@@ -66,7 +66,7 @@ def flatten(network: SearchNetwork) -> FlatNetwork:
     states, entry = network.states.copy(), np.zeros(len(first), int)
     while len(short := np.flatnonzero(states[:, -1] < 0)):
         states[short, 1:], entry[short] = states[short, :-1], entry[short] + 1
-    fields = states, entry, network.ends, first, last, np.append(arcs["score"], 0)[first]
+    fields = states, entry, network.ends, first, last, np.append(arcs["score"], [0])[first]
     units = np.rec.fromarrays(fields, _unit_type("<i4", "<f4"))
     finals = np.nan_to_num(network.final.astype(np.float32))[network.exits]
     starts = bounds[network.start :][:2].tolist()

@@ -129,7 +129,7 @@ class TrainingSet(Dataset):
         """With -1 as the label of the garbage phone, which stands for words of unknown sound."""
         tree = self.recognizer.tree
         states = np.where(tree.state_phones == tree.garbage, -1, np.arange(tree.num_states))
-        return self.labelled([np.append(states, -1)[each] for each in self.labels])
+        return self.labelled([np.append(states, [-1])[each] for each in self.labels])
 
     def correlation(self) -> np.ndarray:
         """The correlation matrix of the features, for choosing streams."""

@@ -23,6 +23,8 @@ from sdcjax.corpus import Example
 from sdcjax.language.lexicon import Lexicon
 
 _PLAIN = str, bytes, int, float, bool, type(None), range, slice
+_INCIDENTAL = "__module__", "__firstlineno__", "__annotate_func__", "__replace__"
+"""Members of a class that say where it stands, or that Python makes up."""
 _MADE_BY_DATACLASS = "__create_fn__"
 _STARTED = time.time()
 
@@ -98,7 +100,7 @@ def _parts(value: Any) -> Iterable[object] | None:
         case type():
             kinds = FunctionType, property, staticmethod, classmethod, int, float, str, tuple
             members = vars(value).items() if _is_users(value) else ()
-            own = {n: m for n, m in members if isinstance(m, kinds) and n != "__module__"}
+            own = {n: m for n, m in members if isinstance(m, kinds) and n not in _INCIDENTAL}
             return value.__qualname__, _of_study(value), own, bool(own) and value.__bases__
         case FunctionType():
             return _of_function(value)

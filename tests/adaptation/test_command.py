@@ -102,7 +102,7 @@ def test_online_splits_up_to_a_cap_and_resumes(run, tmp_path, monkeypatch):
     ],
 )
 def test_a_mistake_leaves_every_file_as_it_was(run, tmp_path, flags, problem):
-    (tmp_path / "out.npz").write_bytes(b"an earlier result")
+    (tmp_path / "out.npz").write_bytes((tmp_path / "sdchmm.npz").read_bytes())
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     status, message = run("cdhmm", flags)
     assert status == 1 and problem in message

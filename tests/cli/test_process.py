@@ -15,6 +15,7 @@ from absl import flags
 import sdcjax
 from sdcjax import cache, progress
 from sdcjax.cli import main as cli
+from sdcjax.corpus.examples import _cache_path
 from tests.formats.test_model_file import small_recognizer
 
 
@@ -51,7 +52,8 @@ def command(tmp_path, monkeypatch, capsys):
     ],
 )
 def test_no_command_overwrites_its_input(command, tmp_path, line):
-    os.symlink("m.npz", "link.npz"), os.rename("words.dic", "model.dict")
+    os.symlink("m.npz", "link.npz")
+    (tmp_path / "model.dict").write_text("né\ta b\nда\ta\n", encoding="utf-8")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     assert "is an input of this command" in command(line, status=1).err
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
@@ -129,7 +131,8 @@ def test_the_cache_drops_its_oldest_entries_and_nothing_else(tmp_path, monkeypat
     monkeypatch.setenv("SDCJAX_CACHE", str(tmp_path))
     monkeypatch.setenv("SDCJAX_CACHE_GB", "2.5e-6")
     (folder := tmp_path / "features").mkdir()
-    paths = [folder / "mine.npy", *(folder / f"{age:032x}.npy" for age in range(4))]
+    paths = [folder / "mine.npy", *(_cache_path(folder, f"{age:032x}") for age in range(4))]
+    paths[1].parent.mkdir()
     for age, path in enumerate(paths):
         path.write_bytes(bytes(1000))
         os.utime(path, (age, age))

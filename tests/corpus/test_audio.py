@@ -154,3 +154,40 @@ def test_the_channel_passes_only_its_band():
     filtered = Distortion(band=(500, 1500))(chord(), 16000)
     low, middle, high = abs(np.fft.rfft(filtered) / np.fft.rfft(chord()))[[220, 990, 2500]]
     assert low < 0.05 and middle > 0.97 and high < 0.15
+
+
+@pytest.mark.parametrize("format", ["WAV", "RF64", "AIFF"])
+def test_a_cut_file_with_long_comments_is_refused(write, format):
+    whole = write("whole", chord(), format=format).read_bytes()
+    order, at = (
+        ">" if format == "AIFF" else "<",
+        whole.index(b"SSND" if format == "AIFF" else b"data"),
+    )
+    notes = (b"ANNO" + struct.pack(f"{order}I", 8) + b"a remark") * 200
+    whole = whole[:at] + notes + whole[at:]
+    with pytest.raises(InputError, match=r"cut: .*cut short"):
+        read_audio(write("cut", whole[: len(whole) // 2]), 16000)
+
+
+@pytest.mark.parametrize("subtype", ["VORBIS", "OPUS"])
+def test_an_ogg_file_cut_between_pages_is_refused(write, subtype):
+    noise = np.random.default_rng(0).normal(0, 0.1, 80000)
+    whole = write("whole", noise, format="OGG", subtype=subtype).read_bytes()
+    with pytest.raises(InputError, match=r"cut: .*cut short"):
+        read_audio(write("cut", whole[: whole.rindex(b"OggS\0")]), 16000)
+
+
+@pytest.mark.parametrize(("name", "rate"), [("a.ogg", 16000), ("a.mp3", 8000), ("a.mp3", 44100)])
+def test_a_segment_has_the_samples_of_the_whole_and_is_read_in_silence(write, capfd, name, rate):
+    swell = 0.1 + np.sin(np.arange(12 * rate) / rate * 9) ** 2
+    path = write(name, swell * np.random.default_rng(0).normal(0, 0.1, len(swell)), rate)
+    whole = read_audio(path, rate)
+    for first in range(0, len(whole) - rate // 10, rate // 5):
+        found = read_audio(path, rate, first / rate, first / rate + 0.1)
+        np.testing.assert_allclose(found, whole[first:][: len(found)], atol=1e-4)
+    assert not capfd.readouterr().err
+
+
+def test_16_bit_samples_in_a_file_of_32_bits_keep_their_level(write):
+    path = write("a.wav", np.int32(chord() * 32768), subtype="PCM_32")
+    np.testing.assert_allclose(read_audio(path, 16000), chord(), atol=1e-4)

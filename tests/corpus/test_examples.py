@@ -190,10 +190,24 @@ def test_folds_hold_out_each_speaker_once():
         speaker_folds(speech(7), 8, 0)
 
 
-def test_a_model_with_the_log_energy_hears_bare_features_of_the_corpus(synthetic):
+def test_a_model_with_the_log_energy_hears_an_example_anew_and_an_array_as_given(synthetic):
     old = dataclasses.replace(synthetic.model.front_end, c0=False)
     model, example = dataclasses.replace(synthetic.model, front_end=old), synthetic.test[0]
     own = sdcjax.compute_features(example.samples, old)
     assert abs(own - example.features).max() > 1
-    np.testing.assert_array_equal(model.hear(example.features)[0], model.hear(own)[0])
-    np.testing.assert_array_equal(synthetic.model.observe(example.features), example.features)
+    np.testing.assert_array_equal(example.heard_by(old).features, own)
+    np.testing.assert_array_equal(model.observe(example.features), example.features)
+
+
+def test_a_speaker_s_mean_is_shared_by_that_speaker_s_utterances_alone(synthetic):
+    said = synthetic.corpus.split("test")[:4]
+    names = "ann", "ann", "bob", "unknown"
+    said = [dataclasses.replace(u, speaker=name) for u, name in zip(said, names, strict=True)]
+    plain = synthetic.model.front_end
+    found, own, raw = (
+        [e.features for e in load_examples(said, dataclasses.replace(plain, **changes))]
+        for changes in ({"speaker_mean": True}, {}, {"subtract_mean": False})
+    )
+    mean = np.concatenate(raw[:2]).mean(axis=0) * (np.arange(39) < 13)
+    for n, expected in enumerate([raw[0] - mean, raw[1] - mean, *own[2:]]):
+        np.testing.assert_allclose(found[n], expected, atol=1e-3)

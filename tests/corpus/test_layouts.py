@@ -247,9 +247,9 @@ def test_a_corpus_of_arrays(write, tmp_path):
 
 
 def test_kaldi_folders_with_segments(write, tmp_path, caplog):
-    write("audio/long one.wav")
     for part in ("train", "eval92"):
-        write(f"data/{part}/wav.scp", "long audio/long one.wav\n")
+        write(f"audio/long {part}.wav")
+        write(f"data/{part}/wav.scp", f"long audio/long {part}.wav\n")
         write(f"data/{part}/segments", "a long 0 0.2\nb long 0.2 -1\nc long 0.3 0.1\n")
         write(f"data/{part}/text", "a YES\nb\tNO NO\nc GO\n")
         write(f"data/{part}/utt2spk", "a ann\nb bob\nc bob\n")
@@ -326,3 +326,35 @@ def test_the_synthetic_corpus_is_sound_and_comes_back_the_same(tmp_path, monkeyp
     before = test[-1].path.read_bytes()
     shutil.rmtree(test[-1].path.parent)
     assert load_corpus("synthetic").split("test")[-1].path.read_bytes() == before
+
+
+@pytest.mark.parametrize("name", ["Sylvia", "Phong", "Mau", "Anna Tone"])
+def test_a_speaker_is_not_taken_for_a_tier_of_phones(write, tmp_path, name):
+    tiers = {"Bob": [(0, 0.2, "go on")], name: [(0.3, 0.5, "no way")], "MAU": [(0, 0.5, "g")]}
+    write("a.wav"), write("a.TextGrid", textgrid(tiers | {"syllables": [(0, 0.2, "go")]}))
+    found = listed(load_corpus(tmp_path), "test")
+    assert [row[1:] for row in found] == [("Bob", "go on"), (name, "no way")]
+
+
+def test_an_interval_of_no_length_costs_only_itself(write, tmp_path, caplog):
+    turns = [(0, 0.1, "go on"), (0.2, 0.2, "oh"), (0.2, 0.4, "no way")]
+    write("a.wav"), write("a.TextGrid", textgrid({"Bob": turns}))
+    assert [(u.start, u.end) for u in load_corpus(tmp_path).split("test")] == [(0, 0.1), (0.2, 0.4)]
+    assert "'oh' at 0.2 s has no length" in caplog.text
+
+
+@pytest.mark.parametrize("entry", ["one.mat", "one.fbank", "one.txt", "one.npy", "text.ark:2"])
+def test_feats_scp_names_any_matrix_and_frame_shift_its_rate(write, tmp_path, entry):
+    values = np.float32([[0, 1.5], [2.5, -1.25]])
+    for name in "one.mat", "one.fbank":
+        kaldiio.save_mat(str(tmp_path / name), values)
+    np.save(tmp_path / "one.npy", values)
+    (
+        write("one.txt", " [\r\n 0 1.5\r\n 2.5 -1.25 ]"),
+        write("text.ark", "a [ 0 1.5\n 2.5 -1.25 ]\nb [ 1 ]"),
+    )
+    write("text", "a YES"), write("feats.scp", f"a {entry}"), write("frame_shift", "0.02\n")
+    corpus = load_corpus(tmp_path)
+    (example,) = loaded(corpus)
+    np.testing.assert_array_equal(example.features, values)
+    assert example.frames_per_second == corpus.front_end.frames_per_second == 50

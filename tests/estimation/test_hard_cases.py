@@ -162,3 +162,17 @@ def test_the_steps_lower_for_accelerators_without_native_code(platform, tied):
     arguments = model, np.zeros((2, 8, oracles.FEATURES), np.float32), np.int32([8, 5])
     exported = jax.export.export(jax.jit(steps), platforms=[platform])(*arguments)
     assert exported.platforms == (platform,) and "@sdcjax_" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize("scale", [1e-14, 1e-17, 1e-21, 1e-40])
+def test_features_too_small_to_square_are_fitted_or_named(scale):
+    states = np.arange(400) // 50 % 2
+    frames = np.float32(
+        (np.random.default_rng(0).normal(size=(400, 2)) + 6 * states[:, None]) * scale
+    )
+    if scale < 1e-16:
+        with pytest.raises(sdcjax.InputError, match="feature 0 varies by only"):
+            sdcjax.kmeans_start(0, [frames], 2)
+    else:
+        model, _ = sdcjax.fit(sdcjax.kmeans_start(0, [frames], 2), [frames])
+        assert np.mean(sdcjax.best_states(model, [frames])[0] == states) in (0, 1)

@@ -7,6 +7,7 @@ import pytest
 from sdcjax.corpus import read_audio, read_features
 from sdcjax.errors import InputError
 from sdcjax.features import FrontEnd, compute_features, finish_cepstra, sphinx_front_end
+from sdcjax.features.streaming import FeatureStream
 
 UTTERANCE = "wav/an4test_clstk/fcaw/an406-fcaw-b.flac"
 
@@ -16,10 +17,11 @@ def swelling_noise(count):
     return np.round(noise * 32768).astype(np.int16)
 
 
-def kaldi_mfcc(samples, rate):
+def kaldi_mfcc(samples, rate, window="povey"):
     knf = pytest.importorskip("kaldi_native_fbank")
     options = knf.MfccOptions()
     options.frame_opts.dither, options.frame_opts.samp_freq = 0, rate
+    options.frame_opts.window_type = window
     mfcc = knf.OnlineMfcc(options)
     mfcc.accept_waveform(rate, samples.tolist())
     mfcc.input_finished()
@@ -158,3 +160,21 @@ def test_the_usual_fft_size_changes_no_stored_key():
 def test_sphinx_settings_that_cannot_be_reproduced_are_named():
     with pytest.raises(InputError, match="-feat s2_4x is not supported"):
         sphinx_front_end({"-feat": "s2_4x"})
+
+
+@pytest.mark.parametrize("window", ["hamming", "hanning", "sine", "blackman", "rectangular"])
+def test_each_window_agrees_with_kaldi(window):
+    samples = swelling_noise(8000)
+    ours = compute_features(samples, FrontEnd(subtract_mean=False, window=window))
+    np.testing.assert_allclose(ours[:, :13], kaldi_mfcc(samples, 16000, window), atol=5e-3)
+
+
+def test_integers_of_any_width_are_heard_at_their_level():
+    samples, front_end = swelling_noise(4000), FrontEnd(live=True)
+    samples[2000:2500] = np.arange(500) % 2  # As 32 bits, this stretch alone would seem to be 16.
+    expected, wide = compute_features(samples, front_end), np.int32(samples) << 15
+    for given in samples.tolist(), np.int32(samples), np.int32(samples) << 16:
+        np.testing.assert_allclose(compute_features(given, front_end), expected, atol=1e-3)
+    stream = FeatureStream(front_end)
+    pieces = [*map(stream.feed, np.split(wide, 8)), stream.finish()]
+    np.testing.assert_allclose(np.vstack(pieces), compute_features(wide, front_end), atol=1e-3)

@@ -152,3 +152,14 @@ def test_a_killed_loop_goes_on_though_its_state_grows(tmp_path, monkeypatch):
 def test_an_entry_of_version_1_opens():
     entry = JournalFolder(HERE / "journal-v1", "speech").read("tree 9")
     assert entry["roots"].tolist() == [[0, 1, 2], [3, 4, 5]] and list(entry["phones"]) == ["A", "B"]
+
+
+def test_a_recogniser_of_version_0_2_keeps_its_key_and_is_read_from_its_journal():
+    """Otherwise an unfinished training would start afresh after an upgrade."""
+    stored = sdcjax.load_model(HERE / "model-v3.npz")
+    found = JournalFolder(HERE / "journal-v2").read("k")
+    learnt = dataclasses.replace(stored, trained_on=np.uint64([1]))
+    assert {fingerprint(each) for each in (stored, found, learnt)} == {
+        "201b30e9629d2a0157611252eec51a27"
+    }
+    assert fingerprint(sdcjax.FrontEnd()) != fingerprint(sdcjax.FrontEnd(window="hamming"))

@@ -63,8 +63,11 @@ def test_a_model_comes_back_the_same_and_its_bytes_are_those_stored(tmp_path, pr
         assert len(file["acoustic.log_weights"]) == 26
 
 
-def test_a_file_of_format_version_1_opens_whole():
-    assert_same(sdcjax.load_model(STORED), small_recognizer(5))
+@pytest.mark.parametrize("version", [1, 3, 4])
+def test_a_file_of_each_format_version_opens_whole(version):
+    loaded = sdcjax.load_model(STORED.with_name(f"model-v{version}.npz"))
+    assert_same(loaded, small_recognizer(5))
+    assert (loaded.trained_on is None) if version < 4 else loaded.trained_on.tolist() == [2**63 + 1]
 
 
 def new_header(**changes):
@@ -87,7 +90,7 @@ def new_header(**changes):
         ("ngram.bigram_pairs", lambda a: a + 9, "bigram names no word"),
         ("tree.roots", lambda a: a * 0, "context tree"),
         ("header", None, "not an sdcjax model"),
-        ("header", new_header(version=4), "version 4 is newer.*Upgrade"),
+        ("header", new_header(version=5), "version 5 is newer.*Upgrade"),
         ("header", new_header(front_end={"kind": "mfcc"}), "39 features to a model of 4"),
         ("header", new_header(lexicon=3), "inconsistent"),
         ("transform", lambda _: np.array([print], object), "cannot be loaded"),

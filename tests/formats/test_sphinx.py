@@ -5,6 +5,7 @@ import shutil
 import struct
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import soundfile
@@ -16,6 +17,7 @@ from sdcjax.formats import _sphinx_mdef as mdef
 from sdcjax.formats.arrays import from_arrays, to_arrays
 from sdcjax.formats.sphinx import read_sphinx, write_sphinx
 from sdcjax.language.context import LEFT, ContextTree, monophones
+from sdcjax.outputs import LIST
 
 pytestmark = pytest.mark.slow
 
@@ -117,9 +119,11 @@ def test_pocketsphinx_hears_ready_made_features_of_any_scale(small, tmp_path, sc
     assert decoder.hyp().hypstr == "bä"
 
 
-@pytest.mark.parametrize("failing", range(0, 18, 3))
+@pytest.mark.parametrize("failing", range(4))
 def test_a_failed_export_leaves_the_folder_as_it_was(small, folder, monkeypatch, failing):
     (folder / "notes.txt").write_text("mine")
+    model = jax.tree.map(lambda x: x / 2, small.model)
+    other = dataclasses.replace(small, model=model, front_end=sdcjax.FrontEnd())
     before, calls, replace = {p: p.read_bytes() for p in folder.iterdir()}, [], os.replace
 
     def flaky(source, target):
@@ -130,16 +134,20 @@ def test_a_failed_export_leaves_the_folder_as_it_was(small, folder, monkeypatch,
 
     monkeypatch.setattr(os, "replace", flaky)
     with pytest.raises(sdcjax.InputError, match="No space left"):
-        write_sphinx(folder, small, ready_made=True)
-    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+        write_sphinx(folder, other)
+    after = {path: path.read_bytes() for path in folder.iterdir()}
+    assert after.pop(folder / LIST).startswith(before.pop(folder / LIST)) and after == before
 
 
-def test_export_drops_an_earlier_models_transform_and_nothing_else(small, folder):
+def test_export_deletes_no_file_and_leaves_no_earlier_transform_in_force(small, folder):
     write_sphinx(folder, dataclasses.replace(small, front_end=sdcjax.FrontEnd()))
     (folder / "notes.txt").write_text("mine")
     write_sphinx(folder, small)
-    assert read_sphinx(folder).transform is None
+    assert read_sphinx(folder).transform is None and (folder / "feature_transform").exists()
     assert (folder / "notes.txt").read_text() == "mine"
+    (folder / "sendump").write_text("mine")
+    with pytest.raises(sdcjax.InputError, match="sendump: would be read"):
+        write_sphinx(folder, small)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from sdcjax import InputError
+from sdcjax.language import _compiler
 from sdcjax.language.grammar import parse_grammar, read_grammar
 
 LONGEST = 5
@@ -162,7 +163,12 @@ DOUBLING = "\n".join(f"<r{n}> = <r{n + 1}> <r{n + 1}>;" for n in range(60)) + "<
         ("public <a> = (9..1);", "1: the range 9..1 must rise"),
         ("public <a> = (1..2.5);", "1: a range is written like"),
         ("public <a> = (0..99999999999999);", "1: numbers go up to"),
-        ("import <b.*>;", "1: imports are not supported"),
+        ("import <b.*>; public <a> = x;", "1: <b..> needs b.gram or b.jsgf"),
+        ("public <a> = go (please)?;", "1: the punctuation of '.' .*optional"),
+        ("public <a> = on, off;", "1: the punctuation of 'on,' .*alternatives"),
+        ("public <a> = (1 - 3);", "1: the punctuation of '-' .*range"),
+        ("public <a> = (1-3);", "1: the punctuation of '1-3' .*range"),
+        ("public <a> = go : now;", "1: the punctuation of ':'"),
         ("public <a> = x | \nx <a> y;", "2: the recursion of <a> is not finite-state"),
         ("public <a> = x <b> | z;\n<b> = <b> y | <a>;", "2: the recursion of <a> is not"),
         ("public <a> = x <b>; <b> = <b>;", "1: no sentence"),
@@ -185,3 +191,86 @@ def test_a_file_is_read_as_its_editor_saved_it(tmp_path, encoding):
     (tmp_path / "g.jsgf").write_bytes(text.encode(encoding))
     grammar = read_grammar(tmp_path / "g.jsgf")
     assert grammar.words[2:] == ("café",) and np.all(grammar.bigram == 0)
+
+
+@pytest.mark.parametrize(
+    ("rule", "expected"),
+    [
+        ("/1/ (a | b | c) | /2/ d", {"a": 1 / 9, "d": 2 / 3}),
+        ("/1/ go a | /1/ go (b | c) | /2/ d", {"go a": 1 / 4, "go b": 1 / 8, "d": 1 / 2}),
+        ("(/9/ please | /1/ <NULL>) (a | b)", {"please a": 0.45, "a": 0.05}),
+        ("/3/ (/1/ a | /4/ b) | /1/ 0..9 | /5/ <VOID>", {"a": 0.15, "nine": 0.025}),
+        ("/1/ a | /1/ a | /2/ b", {"a": 0.5}),
+    ],
+)
+def test_a_weight_is_that_of_its_whole_alternative(rule, expected):
+    found = {
+        " ".join(k): math.exp(v)
+        for k, v in sentences(parse_grammar(f"public <s> = {rule};")).items()
+    }
+    assert {text: found[text] for text in expected} == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_tag_may_open_a_brace_and_a_rule_s_name_have_any_mark():
+    grammar = parse_grammar(r"public <x=y;z> = red {a{b\}};")
+    assert (grammar.words[2:], grammar.slots[2]) == (("red",), ("a{b}",))
+
+
+@pytest.mark.parametrize(
+    ("named", "saved", "word"),
+    [
+        ("GB2312", "gb2312", "小写"),
+        ("JIS", "iso2022_jp", "はい"),
+        ("ISO8859-1", "latin-1", "café"),
+        ("ISO8859-1", "utf-8", "café"),
+        ("UTF-16", "utf-8", "café"),
+        ("zlib", "utf-8", "café"),
+    ],
+)
+def test_the_header_names_the_encoding(tmp_path, named, saved, word):
+    (tmp_path / "g").write_bytes(f"#JSGF V1.0 {named};\npublic <a> = {word};".encode(saved))
+    assert read_grammar(tmp_path / "g").words[2:] == (word,)
+
+
+@pytest.mark.parametrize(
+    ("main", "expected"),
+    [
+        ("import <x.one.any>; public <s> = <any> | <own>; <own> = mine;", {"a", "a go", "mine"}),
+        ("import <x.one.*>; import <two.*>; public <s> = <one.any> <two.any>;", {"a b", "a go b"}),
+        ("import <two.*>; public <s> = <any>; <any> = mine;", {"mine"}),
+        ("public <s> = <two.any>;", {"b"}),
+        (
+            "import <x.one.*>; import <two.*>; public <s> = <any>;",
+            "main.gram:1: <any> is in .* and",
+        ),
+        ("import <x.one.own>; public <s> = a;", "main.gram:1: .*one.gram has no public rule <own>"),
+        ("import <two.*>; public <s> = <broken>;", "two.jsgf:2: the recursion"),
+        ("import <../two.any>; public <s> = a;", "main.gram:1: expected <grammar.rule>"),
+    ],
+)
+def test_imports(tmp_path, main, expected):
+    (
+        (tmp_path / "x").mkdir(),
+        (path := tmp_path / "main.gram").write_text(main + "public <go> = <VOID>;"),
+    )
+    (tmp_path / "go.gram").write_text("import <x.one.any>; public <go> = go;")
+    (tmp_path / "x/one.gram").write_text(
+        "grammar x.one; import <go.go>; public <any> = <own> [<go>]; <own> = a;"
+    )
+    (tmp_path / "two.jsgf").write_text("public <any> = b;\npublic <broken> = a <broken> b | c;")
+    if isinstance(expected, str):
+        with pytest.raises(InputError, match=expected):
+            read_grammar(path)
+    else:
+        assert {" ".join(said) for said in sentences(read_grammar(path))} == expected
+
+
+def test_ranges_in_steps_are_counted_before_they_are_spelled_out(monkeypatch):
+    spelled = []
+    monkeypatch.setattr(
+        _compiler, "numbers", lambda *given: spelled.append(given) or _compiler.Chain([])
+    )
+    ranges = "|".join(f"({low}..999999999,100003)" for low in range(30))
+    with pytest.raises(InputError, match="too large"):
+        parse_grammar(f"public <a> = {ranges};")
+    assert len(spelled) < 6

@@ -84,7 +84,7 @@ def test_trigrams_are_cut_with_a_notice(tmp_path, caplog):
 
 
 def test_trigrams_are_not_held_in_memory(tmp_path):
-    trigrams = "\\3-grams:\n" + "-1 <s> yes no\n" * 40_000
+    trigrams = "\\3-grams:\n" + "-1 <s> yes no\n" * 120_000
     # A first reading makes the imports that NumPy puts off.
     read(tmp_path, gzip.compress(ARPA.replace("\\end", trigrams + "\\end").encode()))
     tracemalloc.start()

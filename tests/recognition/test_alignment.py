@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 from sdcjax.errors import InputError
-from sdcjax.estimation.passes import runs_natively
 from sdcjax.language.context import GARBAGE
-from sdcjax.recognition import align, alignment
+from sdcjax.recognition import align
 
 
 @pytest.mark.parametrize("kind", ["monophone", "cross_word"])
@@ -52,23 +51,23 @@ class Nearest(NamedTuple):
         return -abs(features[:, None] - self.centres[None]).sum(axis=-1)
 
 
-def test_own_emissions_are_aligned_within_the_unpruned_limits(toy, say, monkeypatch):
+def test_own_emissions_are_aligned(toy, say):
     recognizer = toy()
     example, model = say(recognizer, ["abca", "b"]), recognizer.model
     own = dataclasses.replace(
         recognizer, model=model._replace(emissions=Nearest(model.emissions.means[:, 0]))
     )
     assert align(own, example).phones == align(recognizer, example).phones
-    monkeypatch.setattr(alignment, "MAX_SCORES", 100)
-    with pytest.raises(InputError, match="states are over the limit"):
-        align(own, example)
 
 
-def test_a_recording_past_those_limits_is_aligned(toy, say):
+def test_a_quarter_of_an_hour_is_aligned(toy, say):
     recognizer = toy()
-    if not runs_natively(recognizer.model.emissions):
-        pytest.skip("needs a C++ compiler")
     example = say(recognizer, ["abca", "ab"] * 2600)
-    assert example.num_frames > alignment.MAX_FRAMES
     ends = [round(100 * word.end) for word in align(recognizer, example).words]
     assert ends == (6 + np.cumsum([24, 12] * 2600)).tolist()
+
+
+def test_a_noise_that_the_model_has_no_garbage_for_is_passed_over(toy, say):
+    example = say(toy(), ["ab", "b"])
+    noisy = dataclasses.replace(example, words=("ab", "[door_slams]", "b"))
+    assert align(toy(), noisy).words == align(toy(), example).words

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import os
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +11,9 @@ import soundfile
 
 import sdcjax
 from sdcjax.cli.main import main
+from sdcjax.formats.arrays import from_arrays
 from sdcjax.language.graphs import transcript_graph
+from sdcjax.recognition import onsets
 
 RATE = 16000
 
@@ -132,3 +135,63 @@ def test_a_budget_keeps_held_out_text_out_of_the_language_model(synthetic, tmp_p
     assert small.language_model.words == parent.language_model.words
     np.testing.assert_allclose(small.language_model.bigram, parent.language_model.bigram, atol=1e-3)
     assert small.lexicon.pronounce(words[1]) == lexicon.pronounce(words[1])
+
+
+@pytest.mark.parametrize("left_out", [range(10, 20), (3, 4, 15, 16), range(25, 30)])
+def test_words_keep_off_the_speech_that_a_transcript_leaves_out(synthetic, left_out):
+    test = synthetic.test[:30]
+    ends = np.cumsum([0, *(each.num_frames for each in test)]) / 100
+    said = [(w, n) for n, each in enumerate(test) if n not in left_out for w in each.words]
+    features = np.concatenate([each.features for each in test])
+    talk = sdcjax.Example.from_array("x", "ann", [word for word, _ in said], features)
+    found = sdcjax.align(synthetic.model, talk)
+    for word, (_, n) in zip(found.words, said, strict=True):
+        assert ends[n] - 0.05 < word.start < word.end < ends[n + 1] + 0.05
+    assert ("covers only" if 29 in left_out else "leaves out the speech") in found.remark
+    assert len(found.gaps) == {10: 1, 3: 2, 25: 0}[left_out[0]]
+
+
+def test_a_word_that_the_bundled_model_lacks_keeps_its_place(data):
+    model, said = sdcjax.load_model("en"), sdcjax.load_corpus(data("librispeech")).split("dev")
+    shifts = []
+    for n, each in enumerate(sdcjax.load_examples(said[::12], model.front_end)):
+        words = list(each.words)
+        words[n % len(words)] = "ZQXW"
+        known, unknown = (
+            np.array([word[1:] for word in sdcjax.align(model, e).words])
+            for e in (each, dataclasses.replace(each, words=tuple(words)))
+        )
+        shifts.append(abs(known - unknown).max())
+    assert np.mean(shifts) < 0.06
+
+
+@pytest.mark.parametrize("live", [False, True])
+def test_times_are_those_of_the_sound(tmp_path, live):
+    """Two noises take turns between two pauses, so rising and falling edges cancel."""
+    rng, edges = np.random.default_rng(0), np.cumsum(np.arange(14) * 37 + 4100)
+    front_end = sdcjax.FrontEnd(subtract_mean=False, c0=True, live=live)
+    sounds = {
+        "U": lambda n: 0.02 * np.convolve(rng.normal(size=n), np.ones(6), "same"),
+        "D": lambda n: 0.03 * np.diff(rng.normal(size=n + 1)),
+        "SIL": lambda n: 2e-4 * rng.normal(size=n),
+    }
+    phones = ["SIL", *"UD" * 6, "SIL"]
+    samples = np.hstack([sounds[p](n) for p, n in zip(phones, np.diff([0, *edges]), strict=True)])
+    lexicon, words = sdcjax.Lexicon({"u": [("U",)], "d": [("D",)]}), "ud" * 6
+    take = example(tmp_path, SimpleNamespace(front_end=front_end), samples, words)
+    blank = sdcjax.untrained([take], front_end, lexicon, sdcjax.estimate_bigram([words]))
+    means = [sdcjax.compute_features(sounds[p](RATE), front_end).mean(0) for p in blank.tree.phones]
+    means = np.repeat(means, 3, axis=0)[:, None]
+    variances = np.where((np.arange(39) < 13) & (np.arange(39) > 0), 50.0, 1e6) + 0 * means
+    model = from_arrays(np.ones((9, 1)), means, variances, np.full(9, 0.8))
+    found = sdcjax.align(dataclasses.replace(blank, model=model), take, warn=False)
+    errors = np.array([found.words[0].start, *(w.end for w in found.words)]) - edges[:-1] / RATE
+    assert abs(errors.mean()) < 0.003 and abs(errors).max() < 0.025
+    assert found.duration == found.phones[-1].end == pytest.approx(len(samples) / RATE, abs=1e-6)
+
+
+def test_a_word_gives_up_the_frames_that_are_as_quiet_as_the_pause_beside_it():
+    levels = np.array([0, 0, 1, 2, 9, 9, 0, 9, 9, 1, 1, 1, 1, 1, 0, 0], float)
+    word_index = np.array([-1] * 2 + [0] * 5 + [1] * 7 + [-1] * 2)
+    faint = onsets.inaudible(levels, word_index, [(2, 7), (7, 14)], [(2, 7), (7, 9), (9, 14)])
+    assert np.flatnonzero(faint).tolist() == [2, 3, 12, 13]

@@ -53,7 +53,7 @@ def chain_score(recognizer, contexts, scores, combine=np.maximum):
     loop = recognizer.model.self_loop[states].astype(float)
     best = np.where(np.arange(len(states)) == 0, scores[0, states], -np.inf)
     for frame in scores[1:]:
-        moved = np.append(-np.inf, (best + np.log1p(-loop))[:-1])
+        moved = np.append([-np.inf], (best + np.log1p(-loop))[:-1])
         best = combine(best + np.log(loop), moved) + frame[states]
     return best[-1] + np.log1p(-loop[-1])
 

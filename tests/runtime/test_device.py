@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 
 import sdcjax
+import sdcjax.runtime
+from sdcjax.cli.listen import HEADERS
 from sdcjax.cli.main import main
 from sdcjax.features.network import LiveNetwork, random_network, rounded
 from sdcjax.features.streaming import FeatureStream
@@ -60,6 +62,7 @@ def random_sdchmm(base, width, rng, prototypes=11):
         ({"subtract_mean": False, "c0": True, "frames_per_second": 30}, (False, None), 0),
         ({"live": True, "fft_size": 1024}, (True, 5), None),
         ({"live": True}, (True, 7), 0),
+        ({"window": "rectangular", "c0": True}, None, None),
     ],
 )
 def test_features_and_scores_are_python_s(synthetic, tmp_path, settings, network, splice):
@@ -167,6 +170,45 @@ def test_what_a_device_cannot_run_is_refused_and_no_file_is_lost(synthetic, comm
         with pytest.raises(sdcjax.InputError, match=cause):
             sdcjax.write_c(tmp_path, recognizer)
     (tmp_path / "Makefile").write_text("mine")
-    with pytest.raises(sdcjax.InputError, match="Makefile of its own"):
+    with pytest.raises(sdcjax.InputError, match="Makefile: is not"):
         sdcjax.write_c(tmp_path, commands[0])
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_a_sentence_of_the_most_words_is_heard_whole(synthetic, commands, tmp_path, monkeypatch):
+    recognizer, samples = commands
+    results = lines(built(tmp_path / "all", recognizer, min_confidence=0)(samples, "pieces"))
+    monkeypatch.setattr(device_image, "MAX_WORDS", max(len(each["words"]) for each in results))
+    assert (
+        lines(built(tmp_path / "few", recognizer, min_confidence=0)(samples, "pieces")) == results
+    )
+
+
+def test_the_export_links_from_c_plus_plus_and_refuses_the_headers_that_python_does(
+    commands, tmp_path
+):
+    sdcjax.write_c(tmp_path, commands[0])
+    (tmp_path / "main.cc").write_text(
+        '#include "model.h"\n#include "sdcjax.h"\n'
+        "int main() { size_t n; return sdc_memory(sdc_model, sdc_model_bytes, &n); }"
+    )
+    sources = [
+        path.name for path in tmp_path.glob("*.c") if path.stem not in ("board", "json", "listen")
+    ]
+    for command in ["cc", "main.cc", *sources, "-lm"], ["./a.out"], ["make", "-s", "CFLAGS=-O0"]:
+        subprocess.run(command, cwd=tmp_path, check=True)
+    for start in *HEADERS, b"\1\0\2\0":
+        done = subprocess.run([tmp_path / "listen"], input=start + bytes(99), capture_output=True)
+        assert done.returncode == (start in HEADERS)
+
+
+@pytest.mark.parametrize("core", ["arm7tdmi", "arm926ej-s", "cortex-m0", "cortex-m3", "cortex-a7"])
+def test_the_runtime_builds_for_other_arm_cores(core):
+    if not shutil.which("arm-none-eabi-gcc"):
+        pytest.skip("needs arm-none-eabi-gcc")
+    strict = "-std=c99", "-Wall", "-Wextra", "-Wconversion", "-Werror", "-fsyntax-only"
+    sources = sorted(sdcjax.runtime.FOLDER.glob("*.c"))
+    done = subprocess.run(
+        ["arm-none-eabi-gcc", f"-mcpu={core}", *strict, *sources], capture_output=True
+    )
+    assert sources and not done.returncode, done.stderr
