@@ -49,9 +49,8 @@ def main(arguments: Sequence[str]) -> None:
     for name, regions in ("odd regions", "1357"), ("even regions", "2468"), ("all", "1-8"):
         if part := [e for path, e in found.items() if re.search(f"(?i)/dr[{regions}]", str(path))]:
             late = np.concatenate(part)
-            print(
-                f"{name}: {len(late)} words, off by {abs(late).mean():.1f} ms, {late.mean():+.1f} late"
-            )
+            mean, bias = abs(late).mean(), late.mean()
+            print(f"{name}: {len(late)} words, off by {mean:.1f} ms, and {bias:+.1f} ms late")
 
 
 if __name__ == "__main__":

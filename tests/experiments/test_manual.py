@@ -78,9 +78,8 @@ def test_each_kept_result_has_its_command_in_the_rerun():
         flags.parse(values, line.replace("{data}/", "").replace("{out}/", "").split(), {})
         for path in (DOCS / "results" / name).glob("run.json"):
             kept = json.loads(path.read_text(encoding="utf-8"))
-            if not pages.earlier_version(kept):
-                given = {flag: values[flag].value for flag in values if values[flag].present}
-                assert given == {flag: kept["flags"][flag] for flag in kept["given"]}, name
+            given = {flag: values[flag].value for flag in values if values[flag].present}
+            assert given == {flag: kept["flags"][flag] for flag in kept["given"]}, name
 
 
 @pytest.mark.parametrize(
