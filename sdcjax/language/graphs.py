@@ -60,7 +60,8 @@ def transcript_graph(
     """Every way to say `words`: any pronunciation, with optional silence around each word.
 
     A word that the lexicon lacks is one or more garbage phones. No words is silence. For the log
-    weight `gap`, any silence may hold `OTHER_SPEECH`, which is a state after the tree's last.
+    weight `gap`, any silence may hold `OTHER_SPEECH`, which is a state after the tree's last, and
+    garbage may be any neighbour to the word beside it.
     """
     choices = [pronounce(word, lexicon, tree) for word in words]
     builder = _Builder(tree)
@@ -70,7 +71,8 @@ def transcript_graph(
     for index, pronunciations in enumerate(choices):
         lefts = [word.last for word in previous]
         rights = [p[0] for p in choices[index + 1]] if index + 1 < len(choices) else []
-        current = [builder.add_word(p, index, lefts, rights) for p in pronunciations]
+        add = builder.add_word if gap is None else builder.add_word_beside_anything
+        current = [add(p, index, lefts, rights) for p in pronunciations]
         builder.connect([silence, *previous], current)
         silence = builder.add_silence(gap)
         builder.connect(current, [silence])
@@ -251,6 +253,20 @@ class _Builder:
         # One state repeats by its self-loop.
         if phones == (self.tree.garbage,) and self.tree.lengths[phones[0]] > 1:
             self.arcs[previous[0], previous[0]] = 0.0
+        return word
+
+    def add_word_beside_anything(
+        self, phones: Pronunciation, label: int, lefts: list[int], rights: list[int]
+    ) -> _Word:
+        """`add_word`, where a neighbour that is garbage may be any phone."""
+        garbage, every = self.tree.garbage, range(len(self.tree.phones))
+        if garbage is None or phones == (garbage,):
+            return self.add_word(phones, label, lefts, rights)
+        sides = (every if garbage in side else side for side in (lefts, rights))
+        word = self.add_word(phones, label, *sides)
+        for units in word.entries, word.exits:
+            if garbage in units:
+                units[garbage] = sorted({unit for each in units.values() for unit in each})
         return word
 
     def connect(self, sources: list[_Word], targets: list[_Word], weight: float = 0.0) -> None:

@@ -25,12 +25,16 @@ from sdcjax.text import is_event
 
 logger = logging.getLogger(__name__)
 
-_GAP_FIT, _UNKNOWN_FIT = 0.75, 0.68
+_GAP_FIT, _UNKNOWN_FIT = 0.75, 0.7
 """How well any speech fits where the transcript leaves it out, and as a word without phones."""
 _GAP_COST = 10.0
 """What leaving out speech costs at once: as much as so many frames that do not fit at all."""
 _LEAST_PART_FRAMES, _LEAST_PART_FIT = 50, 0.8
 """Only words that last so long and fit so well may leave speech out, or any would be found."""
+_NARROW, _USUAL, _WIDE = 512, 2048, 8192
+"""Nodes in the band, about 40 for each word. A limit keeps time linear whatever the transcript."""
+_BEAM = 150.0
+"""In the units of `_GAP_COST`. In a gap, chance matches put a wrong path ahead by less than this."""
 _CHUNK = 8 * BLOCK
 """Frames that are scored at once."""
 
@@ -169,22 +173,31 @@ def _align(recognizer: Recognizer, example: Example) -> Alignment:
             f"and self_loop has {len(self_loop)}"
         )
 
-    def search(transcript: TranscriptGraph) -> _Path:
+    unit = float(np.median(scores.yardstick.units(scores.chunk(0))))
+
+    def search(transcript: TranscriptGraph, width: int) -> _Path:
         loops = np.append(self_loop, [0.5]).astype(np.float32)
-        if (found := best_path(scores.block, len(frames), transcript.graph, loops)) is None:
+        found = best_path(scores.block, len(frames), transcript.graph, loops, width, _BEAM * unit)
+        if found is None:
             raise InputError("the model gives every path through its transcript zero probability")
         other = transcript.word_index[found.nodes] == OTHER_SPEECH
         fits = scores.fits(np.where(other, 0, transcript.graph.states[found.nodes]))
         return _Path(transcript, found.nodes, found.score, np.where(other, np.nan, fits))
 
-    unit, graph = float(np.median(scores.yardstick.units(scores.chunk(0)))), with_gaps.graph
+    graph = with_gaps.graph
     in_nats = {name: unit * getattr(graph, name) for name in ("initial", "advance", "jump")}
-    path = search(with_gaps._replace(graph=graph._replace(**in_nats)))
-    words = path.transcript.word_index[path.nodes]
+    with_gaps, size = with_gaps._replace(graph=graph._replace(**in_nats)), len(graph.states)
+    path = search(with_gaps, _NARROW if size > _USUAL else _USUAL)
+    # A gap needs room for the words that it seems to hold, and words that nobody said need more.
+    if size > _USUAL and misfit(path.fits):
+        path = search(with_gaps, _WIDE)
+    elif size > _USUAL and OTHER_SPEECH in with_gaps.word_index[path.nodes]:
+        path = search(with_gaps, _USUAL)
+    words = with_gaps.word_index[path.nodes]
     if OTHER_SPEECH in words and (
         mean_fit(path.fits) < _LEAST_PART_FIT or np.sum(words >= 0) < _LEAST_PART_FRAMES
     ):
-        path = search(transcript_graph(example.words, lexicon, tree))
+        path = search(transcript_graph(example.words, lexicon, tree), _WIDE)
     return _timed(recognizer, example, path, heard)
 
 

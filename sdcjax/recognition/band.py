@@ -1,7 +1,7 @@
 """Viterbi through a long graph that runs from left to right, in time and memory linear in frames.
 
 Only a band of nodes around the best one is searched, and it moves on after each block of frames.
-A graph that fits in the band is searched exactly.
+Only nodes from which the end can still be reached count. A graph that fits is searched exactly.
 """
 
 import functools
@@ -21,8 +21,8 @@ from sdcjax.hmm.viterbi import arriving, best_source
 
 BLOCK = 128
 """Frames between two moves of the band."""
-_WIDTH, _WIDENING, _NARROWEST = 2048, 4, 128
-"""The band holds about fifty words."""
+_NARROWEST, _AHEAD = 128, 384
+"""The band keeps at least so many nodes ahead of the best one, for the words of the next block."""
 _KEPT_BLOCKS = 32
 """Earlier blocks are searched again on the way back."""
 
@@ -33,27 +33,32 @@ Scores = Callable[[int], Float[np.ndarray, "block states"]]
 class BestPath(NamedTuple):
     score: float
     nodes: Int[np.ndarray, " frames"]
-    dragged: bool
-    """Whether the band had to leave its best node behind, to reach the end in time."""
 
 
 def best_path(
-    scores: Scores, length: int, graph: Graph, self_loop: Float[np.ndarray, " states"]
+    scores: Scores,
+    length: int,
+    graph: Graph,
+    self_loop: Float[np.ndarray, " states"],
+    width: int,
+    beam: float,
 ) -> BestPath | None:
-    """The best path over `length` frames, or None if all are impossible."""
-    width = _WIDTH
-    found = _search(scores, length, graph, self_loop, width)
-    # A wider band gets over more words that nobody said. It is tried once, or time would be
-    # quadratic for a transcript of something else.
-    while width < len(graph.states) and (found is None or (found.dragged and width == _WIDTH)):
-        found = _search(scores, length, graph, self_loop, width := width * _WIDENING)
-    return found
+    """The best path over `length` frames in a band of `width` nodes, or None if there is none.
+
+    As far as it has room, the band keeps the earlier nodes that are within `beam` nats of the best.
+    """
+    while True:
+        found = _search(scores, length, graph, self_loop, width, beam)
+        if found or width >= len(graph.states):
+            return found
+        width *= 4  # It was too narrow for the words of one block.
 
 
 def _search(
-    scores: Scores, length: int, graph: Graph, self_loop: np.ndarray, width: int
+    scores: Scores, length: int, graph: Graph, self_loop: np.ndarray, width: int, beam: float
 ) -> BestPath | None:
     width = min(width, _power_of_two(len(graph.states)))
+    ahead = min(max(_AHEAD, width * 3 // 8), width * 3 // 4)
     order = np.argsort(graph.jump_to, stable=True)
     graph = Graph(*graph[:4], *(field[order] for field in graph[4:]))
     needed = np.pad(frames_to_end(graph), (0, width), constant_values=np.inf)
@@ -66,15 +71,17 @@ def _search(
         padded = np.pad(emitted, ((0, BLOCK - len(emitted)), (0, 0)))
         return _sweep(band(low), self_loop, best, padded, block == 0, len(emitted))
 
-    total, dragged, blocks = 0.0, False, -(-length // BLOCK)
+    total, blocks = 0.0, -(-length // BLOCK)
     for block in range(blocks):
         low, (best, gain) = starts[block][0], jax.device_get(sweep(block)[:2])
         in_time = needed[low : low + width] <= 1 + max(length - (block + 1) * BLOCK, 0)
         node = int(np.where(in_time, best, -np.inf).argmax())
         if not (in_time[node] and min(best[node], gain) > IMPOSSIBLE / 2):
             return None
-        total, dragged = total + float(gain), dragged or not in_time[best.argmax()]
-        move = max(min(node - width // 4, len(graph.states) - width - low), 0)
+        rear = int(np.argmax(best >= best[node] - beam))
+        move = max(rear, node + ahead - width)
+        move = max(min(move, len(graph.states) - width - low), 0)
+        total += float(gain)
         starts.append((low + move, np.pad(best[move:], (0, move), constant_values=IMPOSSIBLE)))
 
     ends = np.asarray(_ending(band(low), self_loop, best))
@@ -85,7 +92,7 @@ def _search(
         node = low + int(before)
         pieces.append(low + np.asarray(nodes)[:frames])
     possible = ends.max() > IMPOSSIBLE / 2
-    path = BestPath(total + float(ends.max()), np.concatenate(pieces[::-1]), dragged)
+    path = BestPath(total + float(ends.max()), np.concatenate(pieces[::-1]))
     return path if possible else None
 
 
