@@ -15,18 +15,7 @@ from sdcjax.cli import common
 from sdcjax.errors import InputError
 from sdcjax.recognition import Listener, Result
 
-HEADERS = (
-    b"RIFF",
-    b"RF64",
-    b"fLaC",
-    b"OggS",
-    b"FORM",
-    b"NIST",
-    b".snd",
-    b"ID3\2",
-    b"ID3\3",
-    b"ID3\4",
-)
+HEADERS = b"RIFF RF64 fLaC OggS FORM NIST .snd ID3\2 ID3\3 ID3\4".split()
 """How audio files begin. The exported listen.c refuses the same."""
 _MOST_BYTES = 1 << 14
 

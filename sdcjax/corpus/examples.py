@@ -6,7 +6,7 @@ import dataclasses
 import hashlib
 import logging
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,16 +16,22 @@ from numpy.typing import ArrayLike
 
 from sdcjax import cache
 from sdcjax.corpus import _cache
-from sdcjax.corpus._feat_params import disagreement, find_feat_params
 from sdcjax.corpus._listing import UNKNOWN_SPEAKER
-from sdcjax.corpus._matrices import holds_features, read_matrix
+from sdcjax.corpus._matrices import holds_features
 from sdcjax.corpus._overlap import content_hash
-from sdcjax.corpus.audio import narrow_rate, read_seconds, read_stored, resample
+from sdcjax.corpus._reading import (
+    features_of,
+    mismatches,
+    ready_made_features,
+    samples_of,
+    with_plain_mean,
+)
+from sdcjax.corpus.audio import read_seconds
 from sdcjax.corpus.distortion import Distortion
 from sdcjax.corpus.utterance import PhoneLabel, Utterance
 from sdcjax.errors import InputError
-from sdcjax.features.frontend import FrontEnd, compute_features, finish_cepstra
-from sdcjax.features.pauses import long_pauses, spoken
+from sdcjax.features.frontend import FrontEnd
+from sdcjax.features.pauses import long_pauses, speaker_mean
 from sdcjax.files import PathLike, cache_dir, expanded
 from sdcjax.progress import progress
 from sdcjax.text import split_words
@@ -129,7 +135,7 @@ class Example:
         source = self._source
         if isinstance(source, np.ndarray) or holds_features(source.utterance.path):
             raise InputError(f"{self.id}: has only features, and its audio is needed")
-        return _samples(source.utterance, source.front_end, source.distort)[0]
+        return samples_of(source.utterance, source.front_end, source.distort)[0]
 
     @property
     def seconds(self) -> float:
@@ -169,8 +175,8 @@ class _Entry(NamedTuple):
 def read_features(path: PathLike, front_end: FrontEnd) -> Float[np.ndarray, "frames features"]:
     """The features of one audio or feature file. The cache is not used."""
     path = expanded(path)
-    features, rate = _features(Utterance(path.stem, "", (), path), front_end, None)
-    for warning in _mismatches({path: rate}, front_end):
+    features, rate = features_of(Utterance(path.stem, "", (), path), front_end, None)
+    for warning in mismatches({path: rate}, front_end):
         _log.warning("%s", warning)
     return features
 
@@ -216,7 +222,7 @@ def _load_all(
                 cache.used(path)
                 made, num_frames, rate = None, header.frames, header.sample_rate
             else:
-                made = made or _features(utterance, front_end, distort)
+                made = made or features_of(utterance, front_end, distort)
                 num_frames, rate = len(made[0]), made[1]
         except InputError as error:
             return f"utterance {utterance.id}: {error}"
@@ -241,7 +247,7 @@ def _load_all(
     return (
         _with_speaker_means(examples, pooled, front_end),
         [result for result in results if isinstance(result, str)],
-        _mismatches({u.path: rates[u.path] for u in utterances if u.path in rates}, front_end),
+        mismatches({u.path: rates[u.path] for u in utterances if u.path in rates}, front_end),
     )
 
 
@@ -263,16 +269,9 @@ def _with_speaker_means(
             speakers[example.speaker].append(example)
     centred = {}
     for own in speakers.values():
-        total, frames = np.zeros(front_end.dimension), 0.0
-        for example in sorted(own, key=lambda example: example._features_key):
-            cepstra = example.features[:, :count]
-            # Steady sound counts only for a speaker who has no other.
-            weight, cepstra = (
-                (1.0, near) if len(near := spoken(cepstra, front_end)) else (1e-9, cepstra)
-            )
-            total[:count] += weight * cepstra.sum(axis=0, dtype=np.float64)
-            frames += weight * len(cepstra)
-        mean = (total / frames).astype(np.float32)
+        own.sort(key=lambda example: example._features_key)
+        statics = speaker_mean((example.features[:, :count] for example in own), front_end)
+        mean = np.pad(statics, (0, 2 * count)).astype(np.float32)
         for example in own:
             key = _hash(example._features_key, mean.tobytes())
             centred[example] = dataclasses.replace(example, _features_key=key, _mean=mean)
@@ -288,7 +287,7 @@ def _restore(entry: _Entry) -> np.ndarray:
     key, made = _key_and_features(*entry[1:])
     if _cache_path(entry.path.parents[1], key) != entry.path:
         raise InputError(f"{entry.utterance.path}: changed while it was in use; run again")
-    features, rate = made or _features(*entry[1:])
+    features, rate = made or features_of(*entry[1:])
     _cache.write(entry.path, features, rate)
     return features
 
@@ -296,12 +295,12 @@ def _restore(entry: _Entry) -> np.ndarray:
 def _key_and_features(
     utterance: Utterance, front_end: FrontEnd, distort: Distortion | None
 ) -> tuple[str, tuple[np.ndarray, int] | None]:
-    """The key of the features, and the result of `_features` if it was needed to find the key."""
+    """The key of the features, and the result of `features_of` if it was needed to find the key."""
     path = expanded(utterance.path)
     if holds_features(path, utterance.offset):  # One matrix is cheaper to hash than its archive.
-        made = _features(utterance, front_end, distort)
+        made = features_of(utterance, front_end, distort)
         if front_end.kind == "sphinx":
-            return _array_key(_ready_made_features(utterance, front_end, _with_plain_mean)), made
+            return _array_key(ready_made_features(utterance, front_end, with_plain_mean)), made
         return _array_key(made[0]), made
     parts = 1, content_hash(path), utterance.start, utterance.end, front_end, distort
     return _hash(*parts, *[utterance.channel] * (utterance.channel is not None)), None
@@ -310,97 +309,6 @@ def _key_and_features(
 def _origin(utterance: Utterance) -> str:
     span = float(utterance.start), utterance.end and float(utterance.end), utterance.channel
     return _hash(content_hash(expanded(utterance.path)), *span)
-
-
-def _features(
-    utterance: Utterance, front_end: FrontEnd, distort: Distortion | None
-) -> tuple[np.ndarray, int]:
-    """The features, and the rate of the audio's content or 0 if they are ready-made."""
-    path = expanded(utterance.path)
-    if holds_features(path, utterance.offset):
-        if distort is not None:
-            raise InputError(f"{path}: holds features, and only audio can be distorted")
-        return _ready_made_features(utterance, front_end), 0
-    if front_end.kind == "precomputed":
-        raise InputError(
-            f"{path}: expected a file of {front_end.dimension} ready-made features a frame "
-            "(.npy, .htk or .mfc), not audio"
-        )
-    samples, rate = _samples(utterance, front_end, distort)
-    with np.errstate(over="ignore", invalid="ignore"):
-        features = compute_features(samples, front_end)
-    if not len(features):
-        raise InputError(
-            f"{path}: {1000 * len(samples) / front_end.sample_rate:.1f} ms of audio is shorter "
-            f"than one frame of {1000 * front_end.window_seconds:g} ms"
-        )
-    if not np.isfinite(features).all():
-        raise InputError(f"{path}: its samples are far outside the range of audio")
-    return features, min(rate, narrow_rate(samples, front_end.sample_rate) or rate)
-
-
-def _samples(
-    utterance: Utterance, front_end: FrontEnd, distort: Distortion | None
-) -> tuple[np.ndarray, int]:
-    """At the front end's rate, and the rate of their file."""
-    path = expanded(utterance.path)
-    samples, rate = read_stored(path, utterance.start, utterance.end, utterance.channel)
-    samples = resample(samples, rate, front_end.sample_rate)
-    if distort is not None and len(samples):
-        samples = distort(samples, front_end.sample_rate)
-    return samples, rate
-
-
-def _with_plain_mean(cepstra: np.ndarray, front_end: FrontEnd) -> np.ndarray:
-    """What a file of cepstra is known by: its features under a mean that counts the pauses."""
-    if front_end.subtract_mean:
-        audible = cepstra[cepstra[:, 0] >= 0]
-        cepstra = cepstra - (audible if len(audible) else cepstra).mean(axis=0, dtype=np.float64)
-    return finish_cepstra(cepstra, dataclasses.replace(front_end, subtract_mean=False))
-
-
-def _ready_made_features(
-    utterance: Utterance,
-    front_end: FrontEnd,
-    finish: Callable[[np.ndarray, FrontEnd], np.ndarray] = finish_cepstra,
-) -> np.ndarray:
-    path, rate = expanded(utterance.path), front_end.frames_per_second
-    statics = front_end.dimension // 3
-    width = front_end.dimension if front_end.kind == "precomputed" else statics
-    matrix = read_matrix(path, utterance.offset, width)
-    last = None if utterance.end is None else round(utterance.end * rate)
-    values = matrix.values[round(utterance.start * rate) : last]
-    if not len(values):
-        raise InputError(f"{path}: has no frames from {utterance.start:g} s on")
-    if front_end.kind == "sphinx" and matrix.format != "htk" and values.shape[1] == statics:
-        return finish(values, front_end)
-    if front_end.kind != "precomputed" and matrix.format in ("htk", "sphinx"):
-        raise InputError(
-            f"{path}: holds {matrix.format} features, but the model was trained on "
-            f"{front_end.kind} features; give it the audio"
-        )
-    if values.shape[1] != front_end.dimension:
-        raise InputError(
-            f"{path}: has {values.shape[1]} features a frame, not {front_end.dimension}"
-        )
-    return values
-
-
-def _mismatches(rates: Mapping[Path, int], front_end: FrontEnd) -> list[str]:
-    """Warns of each sample rate that leaves the upper filters empty, and of foreign cepstra."""
-    narrow: dict[int, list[Path]] = {}
-    for path, rate in rates.items():
-        if 0 < rate < 2 * front_end.high_hz:
-            narrow.setdefault(rate, []).append(path)
-    cepstra = [path for path, rate in rates.items() if not rate and front_end.kind == "sphinx"]
-    descriptions = set(map(find_feat_params, {Path(path).parent for path in cepstra}))
-    foreign = [disagreement(path, front_end) for path in sorted(filter(None, descriptions))]
-    return [*filter(None, foreign)] + [
-        f"{files[0]}{f' and {len(files) - 1} more files' if len(files) > 1 else ''}: sampled at "
-        f"{rate} Hz or made from such audio, so the bandwidth ends at {rate / 2:g} Hz, but the "
-        f"features reach {front_end.high_hz:g} Hz. Expect more errors, or train at this rate."
-        for rate, files in narrow.items()
-    ]
 
 
 def _array_key(array: np.ndarray) -> str:

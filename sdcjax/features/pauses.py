@@ -5,6 +5,7 @@ on AN4's training speakers, LibriSpeech's dev set and FSDD's training takes.
 """
 
 import functools
+from collections.abc import Iterable
 
 import numpy as np
 import scipy
@@ -77,9 +78,16 @@ def speech_mean(
     return mean
 
 
-def spoken(cepstra: Cepstra, front_end: FrontEnd) -> Cepstra:
-    """The frames that count in a speaker's mean: all but the inside of long pauses."""
-    return cepstra[_near_speech(cepstra, front_end)]
+def speaker_mean(
+    utterances: Iterable[Cepstra], front_end: FrontEnd
+) -> Float[np.ndarray, " cepstra"]:
+    """The mean of several utterances outside their long pauses."""
+    total, frames = np.zeros(front_end.dimension // 3), 0.0
+    for cepstra in utterances:
+        # Pauses count only for a speaker who has nothing else.
+        weights = np.where(_near_speech(cepstra, front_end), 1, 1e-12)
+        total, frames = total + weights @ cepstra, frames + weights.sum()
+    return total / frames
 
 
 def digital_silence(samples: Float[np.ndarray, " samples"], front_end: FrontEnd) -> Mask:

@@ -33,7 +33,7 @@ class Lexicon:
         phones: Every phone that they use, sorted.
     """
 
-    _stressed: "Lexicon | None" = None
+    _stressed: dict[str, list[list[str]]] | None = None
     """The same words with the stress marks that their file had."""
 
     def __init__(self, pronunciations: Mapping[str, Iterable[Sequence[str]]]) -> None:
@@ -73,8 +73,8 @@ class Lexicon:
         known = set(phones)
         if self._stressed is None or not any(map(_STRESSED_VOWEL.fullmatch, known)):
             return self
-        dropped = set(filter(_STRESSED_VOWEL.fullmatch, self._stressed.phones)) - known
-        return _without_stress(self._stressed.pronunciations, dropped)
+        used = {p for variants in self._stressed.values() for each in variants for p in each}
+        return _without_stress(self._stressed, set(filter(_STRESSED_VOWEL.fullmatch, used)) - known)
 
     def over(self, other: "Lexicon") -> "Lexicon":
         """The words of both, spelled as in `other`, and pronounced as here where both have one."""
@@ -154,7 +154,7 @@ def read_lexicon(path: PathLike) -> Lexicon:
     if not (lexicon := _without_stress(pronunciations, stressed)):
         raise InputError(f"{path}: holds no pronunciations")
     if stressed:
-        lexicon._stressed = Lexicon(pronunciations)
+        lexicon._stressed = dict(pronunciations)
 
     run_together = [row for row in rows if len(row.phones) == 1 and len(row.phones[0]) > 2]
     if 2 * len({row.phones[0] for row in run_together}) > len(rows):

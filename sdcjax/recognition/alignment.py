@@ -34,7 +34,7 @@ _LEAST_PART_FRAMES, _LEAST_PART_FIT = 50, 0.8
 _NARROW, _USUAL, _WIDE = 512, 2048, 8192
 """Nodes in the band, about 40 for each word. A limit keeps time linear whatever the transcript."""
 _BEAM = 150.0
-"""In the units of `_GAP_COST`. In a gap, chance matches put a wrong path ahead by less than this."""
+"""In the units of `_GAP_COST`. In a gap, chance puts a wrong path ahead by less than this."""
 _CHUNK = 8 * BLOCK
 """Frames that are scored at once."""
 
