@@ -170,7 +170,8 @@ def _read_librispeech(root: Path, chapters: list[Path], speech: dict[Path, Path]
             stem = chapter.parent / id
             unlisted.pop(stem, None)
             path = speech.get(stem, chapter.parent / f"{id}.flac")
-            utterance = Utterance(id, re.split("[-_]", id)[0], split_words("".join(text)), path)
+            said = id, re.split("[-_]", id)[0], split_words("".join(text)), path
+            utterance = Utterance(*said, session=chapter.parent.name)
             listing.add(part_of(root, chapter), utterance, f"{chapter}:{number}")
     listing.skipped += [f"{path}: has no transcript" for path in unlisted.values()]
     return listing

@@ -252,12 +252,13 @@ def _load_all(
 
 
 def _pooled(utterances: Sequence[Utterance], front_end: FrontEnd) -> set[Utterance]:
-    """Those that share their mean with other utterances of their speaker."""
+    """Those that share their mean with other utterances of their speaker and session."""
     if not (front_end.subtract_mean and front_end.speaker_mean):
         return set()
     audio = {u for u in utterances if not holds_features(u.path, u.offset)}
-    counts = collections.Counter(u.speaker for u in audio if u.speaker not in ("", UNKNOWN_SPEAKER))
-    return {utterance for utterance in audio if counts[utterance.speaker] > 1}
+    counts = collections.Counter((u.speaker, u.session) for u in audio)
+    named = (u for u in audio if u.speaker not in ("", UNKNOWN_SPEAKER))
+    return {u for u in named if counts[u.speaker, u.session] > 1}
 
 
 def _with_speaker_means(
@@ -266,7 +267,7 @@ def _with_speaker_means(
     speakers, count = collections.defaultdict(list), front_end.dimension // 3
     for example in examples:
         if isinstance(example._source, _Entry) and example._source.utterance in pooled:
-            speakers[example.speaker].append(example)
+            speakers[example.speaker, example._source.utterance.session].append(example)
     centred = {}
     for own in speakers.values():
         own.sort(key=lambda example: example._features_key)

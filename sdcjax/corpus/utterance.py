@@ -26,6 +26,7 @@ class Utterance:
         channel: Counted from 0. `None` mixes all channels down.
         recording: The corpus's name for the file, if the utterance is a segment of it.
         frames_per_second: The rate of ready-made features, if the corpus gives it.
+        session: Tells apart a speaker's sittings, such as LibriSpeech's chapters.
     """
 
     id: str
@@ -39,3 +40,4 @@ class Utterance:
     channel: int | None = None
     recording: str | None = None
     frames_per_second: float | None = dataclasses.field(default=None, metadata={"in_keys": bool})
+    session: str = dataclasses.field(default="", metadata={"in_keys": bool})

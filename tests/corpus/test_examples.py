@@ -200,8 +200,9 @@ def test_a_model_with_the_log_energy_hears_an_example_anew_and_an_array_as_given
 
 
 def test_a_speaker_s_mean_is_shared_by_that_speaker_s_utterances_alone(synthetic):
-    said = synthetic.corpus.split("test")[:4]
-    names = "ann", "ann", "bob", "unknown"
+    said = synthetic.corpus.split("test")[:6]
+    said[2] = dataclasses.replace(said[2], session="another day")
+    names = "ann", "ann", "ann", "bob", "unknown", "unknown"
     said = [dataclasses.replace(u, speaker=name) for u, name in zip(said, names, strict=True)]
     plain = synthetic.model.front_end
     found, own, raw = (

@@ -211,6 +211,7 @@ def test_mini_librispeech_as_downloaded(write, tmp_path, given):
     assert corpus.splits == ("train", "test")
     assert listed(corpus, "train") == [("19-7-0000", "19", "GO ON")]
     assert listed(corpus, "test") == listed(corpus, "dev-clean-2") == [("84-7-0000", "84", "GO ON")]
+    assert corpus.split("test")[0].session == "7"
     assert len(loaded(corpus)) == 1
 
 
