@@ -147,11 +147,15 @@ for file in "LICENSE", "sdcjax/tying/k_means.py", "sdcjax/estimation/trellis.cc"
     assert out.splitlines() == ["[False, False]", "[False, True]", "[True, True]"]
 
 
-def test_the_wheel_lists_every_package():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    files = [*ROOT.glob("sdcjax/**/__init__.py"), *ROOT.glob("experiments/**/__init__.py")]
+def test_the_wheel_lists_every_folder_and_kind_of_file():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
+    files = [*ROOT.glob("sdcjax/**/*"), *ROOT.glob("experiments/**/*")]
+    files = [file for file in files if file.is_file() and "__pycache__" not in file.parts]
     names = {".".join(file.parent.relative_to(ROOT).parts) for file in files}
-    assert set(listed) == {"sdcjax." * name.startswith("experiments") + name for name in names}
+    installed = {"sdcjax." * name.startswith("experiments") + name for name in names}
+    assert set(settings["packages"]) == installed
+    kinds = ["*.py", *settings["package-data"]["*"]]
+    assert [file for file in files if not any(map(file.match, kinds))] == []
 
 
 def test_imports_run_one_way_and_work_under_both_names():
