@@ -38,10 +38,7 @@ def main(arguments: Sequence[str]) -> None:
     add.text("timit", None, "A folder with TIMIT's .wrd and .wav files below it.", required=True)
     add.text("model", "en", "The model file, or en for the bundled English one.")
     add.language()
-    try:
-        values(["", *arguments])
-    except flags.Error as error:
-        raise sdcjax.InputError(str(error)) from None
+    add.parse(arguments)
     if not (files := sorted(Path(values.timit).rglob("*.[wW][rR][dD]"))):
         raise sdcjax.InputError(f"{values.timit}: holds no .wrd file")
     recognizer = common.open_model(values)

@@ -158,10 +158,7 @@ def main(arguments: Sequence[str]) -> None:
     add.text("keep", None, "A study's --out, whose results the manual is to keep.")
     add.text("tag", None, "Its name after the study's, such as the corpus.")
     add.text("docs", "docs", "The manual's folder.")
-    try:
-        values(["", *arguments])
-    except absl_flags.Error as error:
-        raise InputError(str(error)) from None
+    add.parse(arguments)
     if not (docs := Path(values.docs).absolute()).is_dir():
         raise InputError(f"{docs}: no such folder; run this in a checkout")
     if bool(values.keep) != bool(values.tag):

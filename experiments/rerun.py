@@ -86,10 +86,7 @@ def main(arguments: Sequence[str]) -> None:
     add.text("out", "out", "The folder for the models and the studies' cells.")
     add.text("docs", "docs", "The manual's folder.")
     add.text("only", ",".join(RUNS), "The runs, parted by commas.")
-    try:
-        values(["", *arguments])
-    except flags.Error as error:
-        raise InputError(str(error)) from None
+    add.parse(arguments)
     if unknown := [name for name in values.only.split(",") if name not in RUNS]:
         raise InputError(f"there is no run {unknown[0]!r}; choose from {', '.join(RUNS)}")
     data, out, docs = (Path(each).absolute() for each in (values.data, values.out, values.docs))

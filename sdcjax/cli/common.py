@@ -4,7 +4,7 @@ import dataclasses
 import logging
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -112,6 +112,13 @@ class Flags:
         about = "Reject an utterance that is less sure. Default: 0.33 with a grammar, otherwise 0."
         self.number("min_confidence", None, about, positive=False)
         self._check("min_confidence", lambda value: 0 <= value <= 1, "it must be from 0 to 1")
+
+    def parse(self, arguments: Sequence[str]) -> None:
+        """For a script with flags of its own. A mistake in them is an `InputError`."""
+        try:
+            self.values(["", *arguments])
+        except flags.Error as error:
+            raise InputError(str(error)) from None
 
     def _check(self, name: str, holds: Any, problem: str) -> None:
         flags.register_validator(name, lambda v: v is None or holds(v), problem, self.values)

@@ -232,10 +232,8 @@ def _timed(recognizer: Recognizer, example: Example, path: _Path, heard: np.ndar
     segments += [Segment(transcript.phones[0], now, duration)] * (duration > now)
 
     silence = recognizer.tree.triphone(0, 0, 0, 0)
-    states, ours = (
-        np.full(example.num_frames, silence[len(silence) // 2], np.int32),
-        word_index != OTHER_SPEECH,
-    )
+    states = np.full(example.num_frames, silence[len(silence) // 2], np.int32)
+    ours = word_index != OTHER_SPEECH
     states[heard[ours]] = transcript.graph.states[nodes[ours]]
     worst = max(gaps, key=lambda gap: gap[1] - gap[0], default=None)
     if wrong := misfit(fits):

@@ -21,7 +21,8 @@ from sdcjax.hmm.viterbi import arriving, best_source
 
 BLOCK = 128
 """Frames between two moves of the band."""
-_NARROWEST, _AHEAD = 128, 384
+_NARROWEST = 128
+_AHEAD = 384
 """The band keeps at least so many nodes ahead of the best one, for the words of the next block."""
 _KEPT_BLOCKS = 32
 """Earlier blocks are searched again on the way back."""
@@ -85,15 +86,15 @@ def _search(
         starts.append((low + move, np.pad(best[move:], (0, move), constant_values=IMPOSSIBLE)))
 
     ends = np.asarray(_ending(band(low), self_loop, best))
+    if not ends.max() > IMPOSSIBLE / 2:
+        return None
     node, pieces = low + int(ends.argmax()), []
     for block in reversed(range(blocks)):
         low, frames = starts[block][0], min(length - block * BLOCK, BLOCK)
         before, nodes = _trace(band(low), self_loop, sweep(block)[2], node - low, frames)
         node = low + int(before)
         pieces.append(low + np.asarray(nodes)[:frames])
-    possible = ends.max() > IMPOSSIBLE / 2
-    path = BestPath(total + float(ends.max()), np.concatenate(pieces[::-1]))
-    return path if possible else None
+    return BestPath(total + float(ends.max()), np.concatenate(pieces[::-1]))
 
 
 def _band(graph: Graph, width: int, low: int) -> Graph:
