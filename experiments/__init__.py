@@ -32,7 +32,7 @@ def run(study: str | os.PathLike[str] | ModuleType, /, **flags: Any) -> list[dic
     Raises:
         InputError: For a mistake in the flags or the corpus.
     """
-    from .common import runner  # Listing the studies needs neither JAX nor Matplotlib.
+    from .common.running import runner  # Listing the studies needs neither JAX nor Matplotlib.
 
     return runner.run(study if isinstance(study, ModuleType) else find(os.fspath(study)), flags)
 
@@ -70,6 +70,6 @@ def command(arguments: Sequence[str], usage: str) -> None:
         return print("\n".join([usage, "Studies:", *lines]))
     if arguments[0].startswith("-"):
         raise InputError("name the study before its flags; `sdcjax study` lists the studies")
-    from .common import runner
+    from .common.running import runner
 
     runner.command(find(arguments[0]), arguments[1:])

@@ -20,8 +20,8 @@ from sdcjax.recognition.paths import Path
 from sdcjax.recognition.results import Reader
 
 from .commands import WORDS, is_right, marked, one_of
-from .common.listeners import Guess
 from .common.orders import Clip, Orders
+from .systems.listeners import Guess
 
 
 def judged(recognizer: sdcjax.Recognizer, clips: Sequence[Clip]) -> Iterator[tuple[Path, bool]]:

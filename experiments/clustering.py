@@ -9,7 +9,7 @@ import itertools
 import sys
 
 from . import common
-from .common.figures import MARKERS
+from .common.reporting.figures import MARKERS
 
 QUICK = {"prototypes": "4,16"}
 

@@ -14,13 +14,13 @@ import numpy as np
 
 import sdcjax
 from sdcjax import InputError
-from sdcjax.formats.c_project import missing_tools
+from sdcjax.formats.device.project import missing_tools
 from sdcjax.language.grammar import parse_grammar
 from sdcjax.recognition.results import GRAMMAR_MIN_CONFIDENCE
 
 from . import common
-from .common import devices, listeners
 from .common.orders import RATE, Clip, Orders
+from .systems import devices, listeners
 
 QUICK = {"snr": "12", "ways": "decode", "test_minutes": 1}
 WAYS = "decode", "listen", "device", "pocketsphinx"

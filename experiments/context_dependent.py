@@ -17,7 +17,7 @@ from sdcjax.corpus import minutes as minutes_of
 from sdcjax.language.context import SILENCE
 
 from . import common
-from .common import structures
+from .systems import structures
 
 DEFAULTS = {"context": "triphone"}
 QUICK = {"prototypes": 16, "minutes": "0.5,2"}

@@ -20,7 +20,8 @@ from sdcjax.corpus import minutes as minutes_of
 from sdcjax.estimation import steps
 
 from . import common
-from .common import Estimate, structures
+from .common import Estimate
+from .systems import structures
 
 QUICK = {"mixtures": "4", "prototypes": "32,16", "cdhmm_mixtures": 2, "shortest": 60}
 

@@ -10,7 +10,7 @@ import sys
 import sdcjax
 
 from . import common
-from .common import structures
+from .systems import structures
 
 QUICK = {"mixtures": "4,8", "prototypes": "32,16"}
 

@@ -24,13 +24,10 @@ from sdcjax import Recognizer
 from sdcjax.compact.plans import MIN_BUDGET, Recipe, check_budget
 from sdcjax.corpus import minutes
 from sdcjax.training.discriminative import MMIOptions
-from sdcjax.training.speaker_adaptive import evaluate_adapted
 
-from . import common, network
-from .common import compact_systems, devices
-from .common.compact_systems import Systems, retrain
-
-__all__ = ["cells", "define", "measure", "report", "retrain"]
+from . import common
+from .systems import compact, devices, softmax
+from .systems.compact import Systems
 
 QUICK = {
     **{"systems": "parent,packed", "curves": "tied,quantised", "budgets": "25000"},
@@ -42,26 +39,11 @@ SYSTEMS = {
     "parent_mmi": "(parent with the MMI of --retrain)",
     "converted": "parent converted as in the papers",
     "converted_mmi": "(+ convert --retrain)",
-    "triphones": "CDHMM on the recipe's triphones",
-    "lda": "+ LDA and MLLT",
-    "lda_mmi": "(+ MMI, untied)",
-    "equal": "(tied, codebooks of equal size)",
-    "matched": "(tied in those bytes, sizes chosen by cost)",
     "allocated": "+ tying within the budget",
-    "costed": "(streams chosen by cost too)",
-    "retrained": "(+ EM with fixed links)",
-    "relinked": "(+ EM with re-linking)",
     "mmi": "+ MMI",
     "packed": "+ learnt links: the recipe",
     "half": "(tuned on half of the held-out speakers)",
     "other_half": "(tuned on the other half)",
-    "no_speed": "(without changes of pace)",
-    "no_speakers": "(without other speakers' transforms)",
-    "unperturbed": "(without any perturbation)",
-    "distilled": "(distilled from a network)",
-    "rival": "few-bit CDHMM of that size",
-    "fmllr": "recipe + fMLLR",
-    "sat": "recipe + fMLLR + speaker-adaptive training",
 }
 """Those in brackets are side branches."""
 
@@ -69,23 +51,10 @@ STEPS = (
     ("Retraining improves the converted model", "converted_mmi", "converted"),
     ("The retrained model beats its parent", "converted_mmi", "parent"),
     ("It beats its parent with the same MMI", "converted_mmi", "parent_mmi"),
-    ("LDA and MLLT help", "lda", "triphones"),
-    ("Codebook sizes chosen by cost beat equal ones", "matched", "equal"),
-    ("Streams chosen by cost beat correlated ones", "costed", "allocated"),
-    ("Retraining with re-linking helps", "relinked", "allocated"),
-    ("Re-linking beats EM with fixed links", "relinked", "retrained"),
-    ("MMI helps the CDHMM", "lda_mmi", "lda"),
     ("MMI helps the SDCHMM", "mmi", "allocated"),
     ("Learning the links helps MMI", "packed", "mmi"),
     ("MMI with learnt links helps", "packed", "allocated"),
-    ("Perturbing the speech helps MMI", "packed", "unperturbed"),
-    ("Changes of pace help MMI", "packed", "no_speed"),
-    ("Other speakers' transforms help MMI", "packed", "no_speakers"),
-    ("Distilling from a network helps", "distilled", "packed"),
     ("The recipe beats the parent", "packed", "parent"),
-    ("The recipe beats a CDHMM of its size", "packed", "rival"),
-    ("fMLLR helps", "fmllr", "packed"),
-    ("Speaker-adaptive training helps further", "sat", "fmllr"),
 )
 CURVES = {
     "tied": "SDCHMM on LDA",
@@ -144,14 +113,14 @@ def measure(
 ) -> common.Outcome:
     systems = _systems(study, task, seed)
     if not budget:
-        recognizer = systems.sized(system, size) if size else compact_systems.STEPS[system](systems)
+        recognizer = systems.sized(system, size) if size else compact.STEPS[system](systems)
     elif callable(system):
         recognizer = systems.own(system, systems.within(budget))
     elif system == "quantised":
         recognizer = systems.cdhmm(systems.within(budget))
     elif system == "network":
         recipe = systems.within(budget, "network")
-        recognizer = systems.tuned(network.train(systems.prepared(recipe), recipe, systems.journal))
+        recognizer = systems.tuned(softmax.train(systems.prepared(recipe), recipe, systems.journal))
     else:
         recognizer = systems.sdchmm(
             systems.within(budget, "lda" if system == "tied" else "network")
@@ -166,14 +135,7 @@ def measure(
         "phone_fit": systems.phone_fit(recognizer),
         **devices.measures(study, task, recognizer),
     }
-    if system not in ("fmllr", "sat"):
-        return task.score(recognizer, None, **measures, **_speed(recognizer, task))
-    result, ids = evaluate_adapted(recognizer, task.test), [e.id for e in task.test]
-    counts, speakers = (
-        (result.utterance_errors, result.utterance_words),
-        [e.speaker for e in task.test],
-    )
-    return common.Outcome(ids, *counts, measures, speakers)
+    return task.score(recognizer, None, **measures, **_speed(recognizer, task))
 
 
 _systems = functools.lru_cache(maxsize=1)(Systems)
@@ -206,7 +168,8 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         for name in dict.fromkeys([*CURVES, *results.distinct("system")])
         if (along := results.distinct(axis, system=name))
     }
-    steps = {name: part for name in SYSTEMS if len(part := results.where(system=name))}
+    others = [name for name in results.distinct("system") if name not in curves]
+    steps = {n: part for n in [*SYSTEMS, *others] if len(part := results.where(system=n))}
     for claim, new, old in RIVALS if axis == "budget" else ():
         page.lower(claim, "not tested", results.gap({"system": new}, {"system": old}))
     for claim, new, old in STEPS:
@@ -225,7 +188,7 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
 
     rows = [
         [
-            SYSTEMS[name],
+            SYSTEMS.get(name, name),
             *(f"{part.mean(n):,.0f}" for n in ("gaussians", "acoustic_bytes")),
             part.wer(),
         ]
@@ -236,7 +199,7 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
     if curves:
         _tabulate(page, curves, "Bytes" if axis == "budget" else "Gaussians a state")
     named = {f"{_label(n)}, {x:,}": p for n, points in curves.items() for x, p in points.items()}
-    devices.tabulate(page, named | {SYSTEMS[name]: part for name, part in steps.items()})
+    devices.tabulate(page, named | {SYSTEMS.get(name, name): part for name, part in steps.items()})
     _tabulate_fits(page, named)
 
 

@@ -25,11 +25,12 @@ from sdcjax.cli import common, process
 from sdcjax.files import overwrite_text
 
 from . import find
-from .common import diagram, flags, record
-from .common.report import CLAIMS, tested_on
-from .common.runner import make_report
+from .common.reporting import diagram
+from .common.reporting.report import CLAIMS, tested_on
+from .common.reporting.tables import escaped, markdown_table
+from .common.running import flags, record
+from .common.running.runner import make_report
 from .common.study import study_of
-from .common.tables import escaped, markdown_table
 
 _BLOCK = re.compile(r"(<!-- ([^\n]+) of ([\w -]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 _LEGEND = re.compile(r"(?<=\|\n\n)(\w[^\n]*)\n\n")

@@ -14,7 +14,7 @@ import numpy as np
 from sdcjax import tying
 
 from . import common
-from .common.figures import LINES, MARKERS
+from .common.reporting.figures import LINES, MARKERS
 
 QUICK = {"prototypes": "8,16"}
 

@@ -16,9 +16,10 @@ from sdcjax import tying
 from sdcjax.corpus import minutes
 
 from . import common
-from .common import Estimate, devices
-from .common.figures import LINES, MARKERS
+from .common import Estimate
+from .common.reporting.figures import LINES, MARKERS
 from .common.tasks import timed
+from .systems import devices
 
 QUICK = {"streams": "13,20", "prototypes": "16,32", "timing_minutes": 0.5}
 

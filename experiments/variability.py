@@ -15,8 +15,9 @@ import sdcjax
 from sdcjax.corpus import minutes
 
 from . import common
-from .common import Estimate, structures
-from .common.figures import MARKERS
+from .common import Estimate
+from .common.reporting.figures import MARKERS
+from .systems import structures
 
 QUICK = {"mixtures": "4", "prototypes": "32,16", "sets": 3}
 

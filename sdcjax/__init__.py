@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-from sdcjax import _modules, released  # noqa: F401 (it keeps former module paths alive)
+from sdcjax import _modules
 
 # A command imports only what it uses, and can catch Ctrl-C before JAX starts to load.
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)

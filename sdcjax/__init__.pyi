@@ -60,6 +60,7 @@ from .estimation import labelled_start as labelled_start
 from .estimation import log_likelihood as log_likelihood
 from .estimation import log_likelihoods as log_likelihoods
 from .estimation import make_batch as make_batch
+from .estimation import make_batches as make_batches
 from .estimation import make_dataset as make_dataset
 from .estimation import posteriors as posteriors
 from .estimation import run_steps as run_steps
@@ -68,8 +69,8 @@ from .estimation import score as score
 from .estimation import statistics as statistics
 from .features.frontend import FrontEnd as FrontEnd
 from .features.frontend import compute_features as compute_features
-from .formats.c_project import emulate as emulate
-from .formats.c_project import write_c as write_c
+from .formats.device.project import emulate as emulate
+from .formats.device.project import write_c as write_c
 from .formats.hmm_file import load_hmm as load_hmm
 from .formats.hmm_file import save_hmm as save_hmm
 from .formats.model_file import load_model as load_model
@@ -106,7 +107,6 @@ from .recognition import word_errors as word_errors
 from .recognition.size import acoustic_bytes as acoustic_bytes
 from .recognition.size import count_bytes as count_bytes
 from .recognition.size import pack as pack
-from .released.containers import make_batches as make_batches
 from .training import TrainingOptions as TrainingOptions
 from .training import TrainingSet as TrainingSet
 from .training import train_cdhmm as train_cdhmm

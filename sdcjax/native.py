@@ -14,7 +14,7 @@ import shutil
 import signal
 import subprocess
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import jax
@@ -31,7 +31,7 @@ BACKENDS = "native", "jax"
 _INCLUDE = re.compile(r'^\s*#\s*include\s*"([^"]+)"', re.MULTILINE)
 _USUAL = tuple(
     Path(__file__).parent / name
-    for name in ("estimation/pruned.cc", "recognition/look_ahead.c", "emissions/kernel.cc")
+    for name in ("kernels/passes.cc", "recognition/look_ahead.c", "kernels/scoring.cc")
 )
 """In the order in which training needs them."""
 
@@ -57,26 +57,6 @@ def backend(name: str) -> Iterator[None]:
         yield
     finally:
         _backend.set_global(before)
-
-
-def ffi_targets(source: Path, *handlers: str) -> Callable[[], bool]:
-    """A function that says whether JAX can call each of `source`'s handlers, as `sdcjax_NAME`.
-
-    Its first call builds the library, unless that is in the cache.
-    """
-
-    @functools.cache
-    def register(library: ctypes.CDLL) -> None:
-        for name in handlers:
-            handler = jax.ffi.pycapsule(getattr(library, name))
-            jax.ffi.register_ffi_target(f"sdcjax_{name}", handler, platform="cpu")
-
-    def available() -> bool:
-        if library := load(source):
-            register(library)
-        return library is not None
-
-    return available
 
 
 def load(source: Path) -> ctypes.CDLL | None:
@@ -123,8 +103,8 @@ _resolved = functools.cache(Path.resolve)
 def _cached_or_built(source: Path) -> ctypes.CDLL:
     """A library's name ends in a hash of its bytes, for loading a damaged one kills the process."""
     language = ["-x", "c", "-std=c99"] if source.suffix == ".c" else ["-std=c++17"]
-    flags = ["-O3", *language, "-shared", "-fPIC", "-pthread", "-ffp-contract=fast", "-w"]
-    flags.append(_target())
+    flags = ["-O3", *language, "-shared", "-fPIC", "-pthread", "-w", _target()]
+    flags += ["-ffp-contract=fast", "-fno-math-errno"]
     identity = list(_with_includes(source).values()), flags, jaxlib.__version__, processor_id()
     folder, name = cache_dir("native"), f"{source.stem}-{_digest(repr(identity).encode())}"
     for library in folder.glob(f"{name}-*.so"):

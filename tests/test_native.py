@@ -117,7 +117,9 @@ def test_an_unbalanced_quote_in_the_compiler_is_reported(source, monkeypatch, ca
 
 @needs_compiler
 def test_the_backend_switches_traced_functions_and_other_threads(source):
-    available = native.ffi_targets(source)
+    def available():
+        return native.load(source) is not None
+
     traced = jax.jit(lambda x: x + available())
     with native.backend("jax"):
         assert traced(0) == 0 and not native._libraries

@@ -8,13 +8,12 @@ from pathlib import Path
 
 import pytest
 
-from sdcjax.emissions import kernel
-from sdcjax.estimation import mmi_kernel, pruned
+from sdcjax.kernels import mmi, passes, scoring
 from sdcjax.recognition import beam_search
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
-    *("hmm", "emissions", "estimation", "tying", "adaptation", "features", "language"),
+    *("kernels", "hmm", "emissions", "estimation", "tying", "adaptation", "features", "language"),
     *("corpus", "recognition", "training", "compact", "formats", "cli"),
 )
 
@@ -36,8 +35,11 @@ import os, jax
 from absl import flags
 def state(): return dict(jax.config.values), dict(os.environ), set(flags.FLAGS)
 before = state()
-import sdcjax
-assert state() == before
+import importlib, pkgutil, sdcjax
+modules = [m.name for m in pkgutil.walk_packages(sdcjax.__path__, "sdcjax.")]
+for name in modules:
+    name.endswith("__main__") or importlib.import_module(name)
+assert len(modules) > 150 and state() == before
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
@@ -82,4 +84,6 @@ def test_links_between_the_docs_lead_somewhere():
 @pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
 def test_all_native_code_builds():
     """Other tests skip what is not available, and would hide a source that fails to compile."""
-    assert all(part.available() for part in (kernel, pruned, mmi_kernel, beam_search))
+    assert all(
+        part.available() for part in (scoring.library, passes.library, mmi.library, beam_search)
+    )

@@ -17,7 +17,7 @@ import sdcjax
 from sdcjax import Example, Recognizer
 from sdcjax.corpus import minutes
 from sdcjax.formats.sphinx import write_sphinx
-from sdcjax.language.network import build_network
+from sdcjax.language.search_network import build_network
 from sdcjax.recognition.blocks import BLOCK_FRAMES, score_blocks
 
 from .processes import SDCJAX, run_process

@@ -15,9 +15,11 @@ import numpy as np
 from jaxtyping import Array
 
 from sdcjax import native
-from sdcjax.emissions import dense, kernel, subspace
+from sdcjax.emissions import subspace
 from sdcjax.emissions.model import Mixtures, SubspaceMixtures, as_mixtures
 from sdcjax.emissions.scoring import state_log_likelihoods
+from sdcjax.emissions.tiles import map_tiles
+from sdcjax.kernels.scoring import library
 
 from .rows import figure, installed, skipped, speed_up
 from .timing import Timing, measure, take_turns
@@ -66,7 +68,7 @@ def _compare(gaussians: int, frames: int, repeats: int) -> list[dict]:
         calls["kaldi-hmm-gmm"] = _kaldi(as_mixtures(emissions), features)
     else:
         rows.append(skipped(work, "kaldi-hmm-gmm"))
-    if kernel.available():
+    if library.available():
         calls["kernel"] = jitted(state_log_likelihoods, emissions, features)
     rivals = {name: report_time(name, t) for name, t in take_turns(calls, repeats).items()}
     few = min(frames, (1 << 22) // gaussians)
@@ -118,7 +120,7 @@ def _bare_matmul(powers: Array, blocks: Array) -> Array:
         product = jnp.matmul(tile, block, precision="highest")
         return jax.lax.optimization_barrier(product)[:, 0]
 
-    return jax.lax.map(lambda block: dense.map_tiles(partial(multiply, block), powers, 256), blocks)
+    return jax.lax.map(lambda block: map_tiles(partial(multiply, block), powers, 256), blocks)
 
 
 def _kaldi(mixtures: Mixtures, features: Array) -> Callable[[], object]:

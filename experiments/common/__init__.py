@@ -36,13 +36,13 @@ steps. A test calls `common.main(module, ["--quick", f"--out={folder}"])`.
 """
 
 from . import store
-from .cells import Cell, Outcome
-from .estimates import Estimate, Verdict, all_of
-from .figures import COLOURS, curve, label, level, log_axis
-from .flags import Flags
-from .report import Report
-from .results import Results
-from .runner import main
+from .reporting.estimates import Estimate, Verdict, all_of
+from .reporting.figures import COLOURS, curve, label, level, log_axis
+from .reporting.report import Report
+from .reporting.results import Results
+from .running.cells import Cell, Outcome
+from .running.flags import Flags
+from .running.runner import main
 from .study import Study
 from .tasks import (
     DEFINITIONS,

@@ -17,7 +17,7 @@ from sdcjax.formats.journal import JournalFolder, locked
 from sdcjax.plugins import study_code
 from sdcjax.training.fingerprints import fingerprint
 
-from . import code
+from .running import code
 
 __all__ = ["arrays", "digest", "journal", "kept", "labels", "locked", "model", "recognizer"]
 

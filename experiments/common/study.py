@@ -16,7 +16,7 @@ from sdcjax.formats.model_file import load_model
 from sdcjax.recognition.vocabulary import ZERO
 
 from . import store
-from .cells import Cell, Outcome, Setting
+from .running.cells import Cell, Outcome, Setting
 from .tasks import Task, is_random, make_tasks
 
 

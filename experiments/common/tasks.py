@@ -20,8 +20,8 @@ from sdcjax.training import Material, TrainingOptions, TrainingSet
 from sdcjax.training.material import enough
 
 from . import store
-from .cells import Outcome
-from .code import Plugin
+from .running.cells import Outcome
+from .running.code import Plugin
 
 logger = logging.getLogger("sdcjax.experiments")
 

@@ -11,8 +11,9 @@ from sdcjax.adaptation._checks import check_stats
 from sdcjax.adaptation.classes import soft_classes
 from sdcjax.adaptation.noise import Filterbank, compensate
 from sdcjax.adaptation.shrinkage import regress
-from sdcjax.emissions.model import HMM, Mixtures, SubspaceMixtures, as_mixtures, feature_links
+from sdcjax.emissions.model import HMM, Mixtures, SubspaceMixtures, as_mixtures
 from sdcjax.emissions.stats import TINY, Moments, Stats, central_moments
+from sdcjax.emissions.subspace import feature_links
 from sdcjax.errors import InputError
 from sdcjax.tying import nearest_links
 

@@ -1,9 +1,7 @@
 """What a Gaussian remembers of its frames: their moments, and two modes by one-pass 2-means."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -22,27 +20,13 @@ class Modes(NamedTuple):
     """The second less the first."""
 
 
-class _Moments(NamedTuple):
+class Evidence(NamedTuple):
+    """The frames that each Gaussian has been given since it was last split."""
+
     frames: Float[Array, "*gaussians"]
     mean: Float[Array, "*gaussians features"]
     variance: Float[Array, "*gaussians features"]
-
-
-@jax.tree_util.register_pytree_node_class
-class Evidence(_Moments):
-    """The frames that each Gaussian has been given since it was last split.
-
-    It unpacks into `frames`, `mean` and `variance`. Without `modes`, all frames are in the first.
-    """
-
     modes: Modes
-
-    def __new__(
-        cls, frames: Array, mean: Array, variance: Array, modes: Modes | None = None
-    ) -> Self:
-        self = super().__new__(cls, frames, mean, variance)
-        self.modes = Modes(0 * frames, 0 * mean) if modes is None else modes
-        return self
 
     @property
     def remembered(self) -> Float[Array, "*gaussians"]:
@@ -59,20 +43,6 @@ class Evidence(_Moments):
         """The variance of the frames about their own sub-means."""
         share, gap = self.modes
         return jnp.maximum(self.variance - (share * (1 - share))[..., None] * gap**2, 0)
-
-    @classmethod
-    def _make(cls, iterable: Iterable[Any]) -> Self:  # type: ignore[override]
-        return cls(*iterable)
-
-    def _replace(self, **changes: Any) -> Self:
-        return type(self)(**{**self._asdict(), "modes": self.modes, **changes})
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (*self, self.modes), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, children: tuple[Any, ...]) -> Self:
-        return cls(*children)
 
 
 def observe(

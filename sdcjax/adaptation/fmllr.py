@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from sdcjax.emissions.model import Emissions, Mixtures, as_mixtures
 from sdcjax.errors import InputError
+from sdcjax.estimation.data.padding import in_blocks
 
 _BLOCK_FRAMES = 512
 
@@ -56,9 +57,7 @@ def fmllr_stats(
     transform = np.eye(width, width + 1) if transform is None else transform
     mixtures = _expand(emissions)
     total = FmllrStats(*map(np.zeros, [(), (width, width + 1), (width, width + 1, width + 1)]))
-    for start in range(0, len(states), _BLOCK_FRAMES):
-        block = [x[start : start + _BLOCK_FRAMES] for x in (features, states, weights)]
-        block = [np.pad(x, [(0, _BLOCK_FRAMES - len(x))] + [(0, 0)] * (x.ndim - 1)) for x in block]
+    for block, _ in in_blocks((features, states, weights), _BLOCK_FRAMES):
         total += jax.device_get(_block_stats(mixtures, transform, *block))
     return total
 

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from sdcjax.adaptation import splitting
-from sdcjax.adaptation.evidence import Evidence, observe
+from sdcjax.adaptation.evidence import Evidence, Modes, observe
 from sdcjax.emissions.model import HMM, Mixtures, as_mixtures, select_states
 from sdcjax.emissions.scoring import state_log_likelihoods
 from sdcjax.errors import InputError
@@ -86,7 +86,7 @@ def online_init(model: HMM, capacity: int | None = None) -> OnlineState:
         jnp.pad(variances, spare, constant_values=1),
     )
     frames, mean, variance = map(jnp.zeros_like, mixtures)
-    evidence = Evidence(frames, mean, variance)
+    evidence = Evidence(frames, mean, variance, Modes(frames, mean))
     return OnlineState(HMM(mixtures, jnp.asarray(model.self_loop)), evidence.frames, evidence)
 
 

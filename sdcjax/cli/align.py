@@ -23,7 +23,7 @@ from sdcjax.corpus._listing import short_ids
 from sdcjax.corpus._matrices import holds_features
 from sdcjax.corpus.audio import read_seconds
 from sdcjax.errors import InputError
-from sdcjax.estimation.parallel import in_threads
+from sdcjax.estimation.passes.parallel import in_threads
 from sdcjax.formats.transcripts import (
     shifted,
     write_ctm,

@@ -6,7 +6,6 @@ import logging
 import os
 import re
 import socket
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -22,8 +21,6 @@ _LAUNCHERS = (
     ("PMI_SIZE", "PMI_RANK", "MPI_LOCALRANKID"),
     ("SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID"),
 )
-# As in JAX, a job's number picks one of the last 4,096 ports.
-_PORTS = range(2**16 - 2**12, 2**16)
 
 
 class Cluster(NamedTuple):
@@ -37,17 +34,16 @@ def find_cluster(
     coordinator: str | None,
     num_processes: int | None,
     process_id: int | None,
-    environment: Mapping[str, str] = os.environ,
 ) -> Cluster | None:
     """The arguments, with the environment's word for those that are None. None means alone."""
     asked = coordinator is not None or process_id is not None
     if num_processes == 1 and not asked:
         return None
-    size, rank, local_id = _ranks(environment)
+    size, rank, local_id = _ranks()
     if not (asked or num_processes or (size or 1) > 1):
         return None
     num_processes, process_id = num_processes or size, rank if process_id is None else process_id
-    coordinator = coordinator or _coordinator(environment)
+    coordinator = coordinator or _coordinator()
     if num_processes is None or process_id is None:
         raise InputError(
             "--coordinator, --num_processes and --process_id go together, unless srun or mpirun "
@@ -102,26 +98,26 @@ def bind_address(coordinator: str) -> str:
     return everywhere if alias else coordinator
 
 
-def _ranks(environment: Mapping[str, str]) -> tuple[int | None, ...]:
+def _ranks() -> tuple[int | None, ...]:
     for names in _LAUNCHERS:
-        values = [environment.get(name, "") for name in names]
+        values = [os.environ.get(name, "") for name in names]
         # A batch script has Slurm's numbers too, but only `srun` starts that many processes.
-        started = names[0] != "SLURM_NTASKS" or "SLURM_STEP_NODELIST" in environment
+        started = names[0] != "SLURM_NTASKS" or "SLURM_STEP_NODELIST" in os.environ
         if started and values[0].isdecimal() and values[1].isdecimal():
             return tuple(int(value) if value.isdecimal() else None for value in values)
     return None, None, None
 
 
-def _coordinator(environment: Mapping[str, str]) -> str | None:
-    if given := environment.get("JAX_COORDINATOR_ADDRESS"):
+def _coordinator() -> str | None:
+    """The address that `jax.distributed` would choose.
+
+    `initialize` does not tell it before it listens, and would listen on every interface.
+    """
+    from jax._src.clusters import OmpiCluster, SlurmCluster
+
+    if given := os.environ.get("JAX_COORDINATOR_ADDRESS"):
         return given
-    uri = environment.get("OMPI_MCA_orte_hnp_uri", "")  # `JOB.0;tcp://ADDRESS,ADDRESS:PORT`
-    nodes = environment.get("SLURM_STEP_NODELIST", "")  # `node[001-015],other`
-    if match := re.match(r"(\d+)\..*?tcp(?:://([^,:]+)|6://\[([^,\]]+))", uri):
-        host, job = match[2] or f"[{match[3]}]", int(match[1]) // len(_PORTS)
-    elif nodes and environment.get("SLURM_JOB_ID", "").isdecimal():
-        host = re.sub(r"\[(\d+)[^\]]*\]", r"\1", nodes).partition(",")[0]
-        job = int(environment["SLURM_JOB_ID"])
-    else:
-        return None
-    return f"{host}:{environment.get('JAX_COORDINATOR_PORT') or _PORTS[job % len(_PORTS)]}"
+    for launcher in OmpiCluster, SlurmCluster:
+        if launcher.is_env_present():
+            return launcher.get_coordinator_address(None, os.environ.get("JAX_COORDINATOR_PORT"))
+    return None

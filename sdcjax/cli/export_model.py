@@ -15,8 +15,8 @@ from absl import flags
 from sdcjax.cli import common
 from sdcjax.errors import InputError
 from sdcjax.formats.arrays import write_arrays
-from sdcjax.formats.c_project import write_c
-from sdcjax.formats.device_image import DEVICE_MAX_ACTIVE
+from sdcjax.formats.device.image import DEVICE_MAX_ACTIVE
+from sdcjax.formats.device.project import write_c
 from sdcjax.formats.sphinx import write_sphinx
 
 logger = logging.getLogger(__name__)

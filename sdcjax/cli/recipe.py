@@ -16,10 +16,10 @@ from sdcjax.compact.plans import MIN_BUDGET
 from sdcjax.corpus import minutes
 from sdcjax.errors import InputError
 from sdcjax.formats.journal import JournalFolder
+from sdcjax.formats.migrations.progress import open_progress
 from sdcjax.formats.model_file import save_model
 from sdcjax.recognition import Recognizer
 from sdcjax.recognition.size import acoustic_bytes
-from sdcjax.released.journals import Upgraded
 from sdcjax.training import Material
 
 logger = logging.getLogger(__name__)
@@ -78,8 +78,8 @@ def keep_freed_memory() -> None:
 @contextlib.contextmanager
 def resumable(folder: Path, parent: Recognizer, material: Material) -> Iterator[JournalFolder]:
     """The journal of this parent and speech. It is removed only if the block ends well."""
-    journal = Upgraded(common.writable_folder(str(folder)), parent, material)
-    if journal.is_begun() or journal.old.is_begun():
+    journal = open_progress(common.writable_folder(str(folder)), parent, material)
+    if journal.is_begun():
         logger.info("Resuming from %s", folder)
     keep_freed_memory()
     yield journal

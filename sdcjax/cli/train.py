@@ -26,10 +26,11 @@ from sdcjax.corpus import Corpus, minutes
 from sdcjax.emissions.model import SubspaceMixtures
 from sdcjax.emissions.update import UpdateOptions
 from sdcjax.errors import InputError
-from sdcjax.estimation import parallel
+from sdcjax.estimation.passes import parallel
 from sdcjax.features import FrontEnd
 from sdcjax.formats import model_file
 from sdcjax.formats.journal import JournalFolder
+from sdcjax.formats.migrations.checkpoint import upgrade_checkpoint
 from sdcjax.outputs import claim
 from sdcjax.recognition import Recognizer, tune
 from sdcjax.training import Material, TrainingOptions
@@ -124,12 +125,6 @@ def _cdhmm(values: flags.FlagValues, journal: "_SharedJournal") -> Recognizer:
     features = "lda" if values.features == "lda" else "cepstra"
     options = TrainingOptions(seed=values.seed, features=features, **given)
     corpus = common.open_corpus(values)
-    if journal.folder.is_file():
-        from sdcjax.released.checkpoints import finish_command
-
-        if done := finish_command(journal.folder, corpus, values.minutes, options, journal.mesh):
-            return done
-        journal.folder.unlink(missing_ok=True)
     material = _material(values, corpus)
     return _from_flat_start(values, corpus, material, options, journal)
 
@@ -156,6 +151,8 @@ def _from_flat_start(
     lengths = values.states_per_phone, values.silence_states
     start = training.untrained(material.everything, _front_end(values, corpus), *language, *lengths)
     logger.info("Training on %.1f minutes of %s", minutes(material.everything), corpus.name)
+    if journal.folder.is_file() and not jax.process_index():
+        upgrade_checkpoint(journal.folder, corpus, values.minutes, start, material, options)
     keys = [[example.key for example in part] for part in material[:2]]
     _require_one_job((options, lengths, keys), journal.mesh)
     settings = {"absorb_held_out": material.borrowed, "mesh": journal.mesh, "journal": journal}
@@ -218,9 +215,6 @@ class _SharedJournal(JournalFolder):
     def write(self, key: str, value: object) -> None:
         if not jax.process_index():
             super().write(key, value)
-
-    def remove(self) -> None:
-        return self.folder.unlink() if self.folder.is_file() else super().remove()
 
 
 def _require_one_job(job: object, mesh: Mesh | None) -> None:

@@ -3,7 +3,7 @@
 from sdcjax.compact.features import Prepared, label_states, prepare_features
 from sdcjax.compact.gaussians import (
     BITS,
-    held_out_fit,
+    held_out_merit,
     sharpen,
     tie,
     tie_on_grid,
@@ -32,7 +32,7 @@ __all__ = [
     "best_plan",
     "best_shape",
     "build",
-    "held_out_fit",
+    "held_out_merit",
     "label_states",
     "least_budget",
     "pack",

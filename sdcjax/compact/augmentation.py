@@ -13,9 +13,10 @@ from jaxtyping import Float
 
 from sdcjax.corpus import Example, noises
 from sdcjax.corpus.noises import log_uniform
-from sdcjax.estimation.labelled import Chunks
-from sdcjax.estimation.parallel import in_threads
+from sdcjax.estimation.data.chunks import Chunks
+from sdcjax.estimation.passes.parallel import in_threads
 from sdcjax.features import FrontEnd, _cepstra
+from sdcjax.names import named
 from sdcjax.progress import progress
 from sdcjax.training.data import TrainingSet
 
@@ -42,7 +43,8 @@ def loudness(spectra: Float[np.ndarray, "frames *chunks filters"]) -> Float[np.n
     return np.add.reduceat(spectra.sum(axis=-1), starts).max(axis=0) / _LOUDEST_FRAMES + 1e-20
 
 
-class Surroundings:
+@named("Surroundings")
+class Augmenter:
     """Draws chunks from the labelled speech of `data`, each with a voice and a place of its own.
 
     The examples must come from audio, through a live front end.

@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcjax.compact.augmentation import Surroundings
+from sdcjax.compact.augmentation import Augmenter
 from sdcjax.compact.plans import Plan, Recipe, least_room
 from sdcjax.corpus import Example
 from sdcjax.emissions.model import Mixtures
 from sdcjax.errors import InputError
-from sdcjax.estimation.labelled import Labels
+from sdcjax.estimation.data.chunks import Labels
 from sdcjax.estimation.steps import fit_mixtures, flat_model
 from sdcjax.features.network import Network
 from sdcjax.language.graphs import MAX_LOOP_PRONUNCIATIONS
+from sdcjax.names import named
 from sdcjax.recognition.size import count_bytes
 from sdcjax.training.contexts import states_of, triphone_tree
 from sdcjax.training.data import TrainingSet
@@ -30,6 +31,7 @@ _SHARES = 0.15, 0.85, 0.4
 """Of a network's frames: in its trial, after it, and once more if it absorbs held-out speech."""
 
 
+@named("Prepared")
 class Prepared(NamedTuple):
     """Labelled speech after LDA or, as a network takes it, from the front end."""
 
@@ -41,7 +43,7 @@ class Prepared(NamedTuple):
     network: Network | None = None
     gaussians: Mixtures | None = None
     """The unit Gaussian that the network learnt for each state."""
-    source: Surroundings | None = None
+    source: Augmenter | None = None
     """For a live network, the training speech in noise."""
 
     @property
@@ -82,12 +84,13 @@ def label_states(
     plain = {"transform": None, "splice": 0, "network": None}
     data = speech.under(dataclasses.replace(parent, model=flat, tree=tree, **plain))  # type: ignore[arg-type]
     data = data.labelled(states_of(tree, contexts))
-    judge = data.take(others)
+    unseen = data.take(others)
     if not len(parent.tree.subjects):
         data = data.labelled(journal.call(triphone_labels, data, own))
-    return (data, None) if absorb else (data.take(own), judge if judge.frames else None)
+    return (data, None) if absorb else (data.take(own), unseen if unseen.frames else None)
 
 
+@named("features:triphone_labels")
 def triphone_labels(data: TrainingSet, train: Sequence[int]) -> Labels:
     """`data` aligned by small triphones of its `train` part, for labels that monophones made."""
     data = data.under(with_lda(data.take(train)))
@@ -114,7 +117,7 @@ def prepare_features(
         return Prepared(train.under(seen).remembered(), held_out, plan, room)
 
     speakers, data = journal.call(speaker_differences, train), train.without_garbage()
-    source = Surroundings(data, recipe.seed) if options.live else None
+    source = Augmenter(data, recipe.seed) if options.live else None
     learnt = start and (start.network, start.gaussians)
     for phase in (2,) if start else (0,) if trial else (0, 1):
         part = dataclasses.replace(options, frames=max(round(_SHARES[phase] * options.frames), 1))

@@ -14,13 +14,15 @@ from sdcjax.compact.features import Prepared
 from sdcjax.compact.plans import UNPERTURBED, Recipe
 from sdcjax.emissions.model import HMM, Emissions, Scorer, SubspaceMixtures, as_mixtures
 from sdcjax.emissions.stats import Stats
-from sdcjax.estimation import Dataset, accumulate_labelled, mmi
+from sdcjax.estimation import Dataset, accumulate_labelled
+from sdcjax.estimation.gradients import mmi
 from sdcjax.estimation.steps import fit_mixtures
 from sdcjax.features.network import on_grid
+from sdcjax.names import named
 from sdcjax.recognition import Recognizer
 from sdcjax.training.discriminative import MMIOptions, Trainee, Trainer, as_stored
+from sdcjax.training.held_out import phone_fit
 from sdcjax.training.journal import Journal
-from sdcjax.training.judging import phone_fit
 from sdcjax.training.speaker_adaptive import speaker_differences
 
 logger = logging.getLogger(__name__)
@@ -48,6 +50,7 @@ def untied(prepared: Prepared, mixtures: float, recipe: Recipe, journal: Journal
     return HMM(gaussians, _self_loop(data))
 
 
+@named("gaussians:tie")
 def tie(prepared: Prepared, cdhmm: HMM, streams: int, refit: bool = True) -> HMM:
     """`cdhmm` tied by MLDC in correlated streams, with the codebooks that use the room best."""
     stats = None if prepared.network else accumulate_labelled(cdhmm, prepared.train)
@@ -95,7 +98,6 @@ def sharpen(
     journal: Journal,
     epochs: int | None = None,
     rounding: Callable[[Any], Any] | None = None,
-    trainer: type[Trainer] = Trainer,
 ) -> tuple[Recognizer, int]:
     """The recogniser after MMI, and its epochs: `epochs`, or the best on held-out speech.
 
@@ -110,7 +112,7 @@ def sharpen(
         options = dataclasses.replace(options, **UNPERTURBED) if network.live else options  # type: ignore[arg-type]
     # Speech that fMLLR has freed of its speakers is not to be given new ones.
     speakers = None if data.transforms else journal.call(speaker_differences, data)
-    training = trainer(
+    training = Trainer(
         data.without_garbage(),
         options,
         speakers,
@@ -129,7 +131,8 @@ def sharpen(
     return dataclasses.replace(data.recognizer, model=model, network=trained.network), epochs
 
 
-def held_out_fit(prepared: Prepared, emissions: Scorer) -> float:
+@named("gaussians:held_out_fit")
+def held_out_merit(prepared: Prepared, emissions: Scorer) -> float:
     """`phone_fit` on the held-out speakers, or 0 if there are none."""
     if not prepared.held_out:
         return 0.0

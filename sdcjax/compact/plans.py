@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from sdcjax.errors import InputError
 from sdcjax.features.network import packed_bytes
+from sdcjax.names import named
 from sdcjax.recognition import Recognizer
 from sdcjax.training.discriminative import MMIOptions
 from sdcjax.training.learnt_features import NetworkOptions
@@ -15,7 +16,7 @@ MIN_BUDGET = 20_000
 FEATURES = "auto", "lda", "network"
 FRAMES_PER_STATE = 1000
 UNPERTURBED = {"shift": 0.0, "scale": 0.0, "speakers": 0.0}
-"""`Surroundings` varies a live network's speech. Perturbing it further costs accuracy."""
+"""`Augmenter` varies a live network's speech. Perturbing it further costs accuracy."""
 
 _LEAST_NETWORK_FRAMES = 60_000
 """Unless asked for, no network is tried on less than these ten minutes."""
@@ -66,6 +67,7 @@ class Recipe:
             raise InputError(f"effort must be positive and finite, not {self.effort}")
 
 
+@named("Plan")
 class Plan(NamedTuple):
     """The states, and the features that their Gaussians model."""
 

@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 from sdcjax.compact.features import Prepared, label_states, prepare_features
-from sdcjax.compact.gaussians import BITS, held_out_fit, sharpen, tie, tie_on_grid, untied
+from sdcjax.compact.gaussians import BITS, held_out_merit, sharpen, tie, tie_on_grid, untied
 from sdcjax.compact.plans import Plan, Recipe, Shape, check_budget, least_budget, plans, shapes
 from sdcjax.corpus import Example
 from sdcjax.recognition import Recognizer, tune
@@ -114,40 +114,40 @@ def best_plan(
     others = speech.subset(held_out)
     options = plans(speech.recognizer, int(speech.lengths.sum() - others.lengths.sum()), recipe)
 
-    def fit(plan: Plan, trial: bool) -> float:
+    def merit(plan: Plan, trial: bool) -> float:
         logger.info("%s %s", "Trying" if trial else "Finishing", plan)
         parts = label_states(speech, held_out, plan.states, journal)
         prepared = prepare_features(*parts, plan, recipe, journal, trial)
         shape = shapes_of(prepared, recipe)[0]
         if trial and not plan.network:
-            return trial_fit(prepared, shape, recipe, journal)
+            return trial_merit(prepared, shape, recipe, journal)
         cdhmm = untied(prepared, shape.mixtures, recipe, journal)
-        found = journal.call(held_out_fit, prepared, cdhmm.emissions)
+        found = journal.call(held_out_merit, prepared, cdhmm.emissions)
         logger.info("Held-out fit %.4f", found)
         return found
 
     kinds = [p for p in options if not p.network], [p for p in options if p.network]
     if not others:
         return (kinds[0] or kinds[1])[0]
-    best = [climb(kinds[0], partial(fit, trial=True))] if kinds[0] else []
-    best += [_best(kinds[1], partial(fit, trial=True))] if kinds[1] else []
-    return _best(best, partial(fit, trial=False))
+    best = [climb(kinds[0], partial(merit, trial=True))] if kinds[0] else []
+    best += [_best(kinds[1], partial(merit, trial=True))] if kinds[1] else []
+    return _best(best, partial(merit, trial=False))
 
 
 def best_shape(prepared: Prepared, recipe: Recipe, journal: Journal) -> Shape:
-    """The mixtures, streams and start with the best `trial_fit`."""
+    """The mixtures, streams and start with the best `trial_merit`."""
     options = shapes_of(prepared, recipe)[: None if prepared.held_out else 1]
-    return _best(options, lambda shape: trial_fit(prepared, shape, recipe, journal))
+    return _best(options, lambda shape: trial_merit(prepared, shape, recipe, journal))
 
 
-def trial_fit(prepared: Prepared, shape: Shape, recipe: Recipe, journal: Journal) -> float:
+def trial_merit(prepared: Prepared, shape: Shape, recipe: Recipe, journal: Journal) -> float:
     """How the SDCHMM of this shape fits the held-out speakers, packed and after a little MMI.
 
     MMI favours fewer and finer Gaussians. A network's are discriminative already, and get none.
     """
     brief = dataclasses.replace(recipe, mmi=None) if prepared.network else briefly(recipe)
     recognizer, _ = build(prepared, shape, brief, journal, epochs=int(bool(brief.mmi)))
-    found = journal.call(held_out_fit, prepared, recognizer.model.emissions)
+    found = journal.call(held_out_merit, prepared, recognizer.model.emissions)
     logger.info("%s: held-out fit %.4f", shape, found)
     return found
 
@@ -158,17 +158,17 @@ def briefly(recipe: Recipe) -> Recipe:
     return dataclasses.replace(recipe, mmi=short)
 
 
-def climb(options: Sequence[Option], fit: Callable[[Option], float]) -> Option:
+def climb(options: Sequence[Option], merit: Callable[[Option], float]) -> Option:
     """Starts at the first of these tuples, and takes the best value of each field in turn."""
-    best, fit = options[0], functools.cache(fit)
+    best, merit = options[0], functools.cache(merit)
     for field in range(len(best)):
         rest = best[:field], best[field + 1 :]
-        best = _best([each for each in options if (each[:field], each[field + 1 :]) == rest], fit)
+        best = _best([each for each in options if (each[:field], each[field + 1 :]) == rest], merit)
     return best
 
 
-def _best(options: Sequence[Option], fit: Callable[[Option], float]) -> Option:
-    return max(options, key=fit) if len(options) > 1 else options[0]
+def _best(options: Sequence[Option], merit: Callable[[Option], float]) -> Option:
+    return max(options, key=merit) if len(options) > 1 else options[0]
 
 
 def shapes_of(prepared: Prepared, recipe: Recipe) -> list[Shape]:

@@ -29,10 +29,10 @@ def retrain(
     """
     if not material.held_out:
         raise InputError("retraining needs held-out speech: a dev split, or several speakers")
-    data, judge = (TrainingSet(parent, part) for part in (material.train, material.held_out))
-    data, judge = (part.labelled(part.align(parent.model)) for part in (data, judge))
+    data, unseen = (TrainingSet(parent, part) for part in (material.train, material.held_out))
+    data, unseen = (part.labelled(part.align(parent.model)) for part in (data, unseen))
     options, speakers = options or MMIOptions(), speaker_differences(data)
     start = Linked._make([converted.model.emissions, as_mixtures(parent.model.emissions)])
     trainer = Trainer(data.without_garbage(), options, speakers, seed)
-    model = converted.model._replace(emissions=trainer.best(Trainee(start), judge, journal)[0][0])
+    model = converted.model._replace(emissions=trainer.best(Trainee(start), unseen, journal)[0][0])
     return tuned(dataclasses.replace(converted, model=model, bits=None), material.held_out)

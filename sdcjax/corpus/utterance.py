@@ -4,7 +4,10 @@ import dataclasses
 from pathlib import Path
 from typing import NamedTuple
 
+from sdcjax.names import named
 
+
+@named("PhoneLabel")
 class PhoneLabel(NamedTuple):
     """A phone and its times, in seconds from the start of the utterance."""
 

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from sdcjax import kernels
 from sdcjax.emissions.dense import LOG_2PI
 from sdcjax.emissions.model import Emissions, Mixtures, as_mixtures, check_gaussian
-from sdcjax.emissions.stats import TINY, Moments, Stats, from_moments
+from sdcjax.emissions.stats import TINY, Moments, Stats, from_leaves, from_moments
+from sdcjax.kernels import passes
 
 _TILE = 16
 """Frames in a block."""
@@ -54,7 +56,6 @@ def collect(
     return _as_stats(_sparse_sums(coefficients, origins, features, posteriors, states), origins)
 
 
-@jax.jit
 def collect_labelled(
     emissions: Emissions,
     features: Float[Array, "frames features"],
@@ -65,7 +66,16 @@ def collect_labelled(
 
     With `hard`, a frame goes wholly to its best component, as in segmental k-means.
     """
-    mixtures = as_mixtures(check_gaussian(emissions))
+    return _labelled(check_gaussian(emissions), features, states, hard)
+
+
+@kernels.on_cpu(
+    lambda *arguments: from_leaves(passes.labelled(*arguments)),
+    lambda emissions, features, *_: passes.suits(emissions, features),
+)
+@jax.jit
+def _labelled(emissions: Emissions, features: Array, states: Array, hard: Array | bool) -> Stats:
+    mixtures = as_mixtures(emissions)
     frame_at, owners = _sort_into_blocks(states, len(mixtures.means))
     weights = (frame_at >= 0).astype(features.dtype)
     blocks = jnp.where(frame_at[..., None] >= 0, features[frame_at], 0)

@@ -1,17 +1,23 @@
-"""Scores plain mixtures: a diagonal Gaussian's log density is linear in [x, x², 1]."""
+"""Plain mixtures and their scores: a diagonal Gaussian's log density is linear in [x, x², 1]."""
 
+import functools
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from sdcjax.emissions.model import Mixtures
+from sdcjax import kernels
+from sdcjax.emissions.tiles import by_frames, map_tiles
 from sdcjax.hmm._trellis import throughout
+from sdcjax.kernels.scoring import score_mixtures, suits_mixtures
+from sdcjax.names import named
 
 LOG_2PI = math.log(2 * math.pi)
 
+_CPU_TILE, _TILE = (1 << 11, 1 << 19), (1 << 15, 1 << 26)
+"""The Gaussians and the scores of a tile: one that stays in a CPU's cache, or fits in memory."""
 _MASKED = -1e30
 """Stands in for a log weight of -inf inside a matrix product, where 0 × inf would give NaN."""
 _SMALL = 2048
@@ -20,6 +26,24 @@ _CENTRE_STATES = 16
 _MOST_CANCELLED = 0.01
 """A product's terms cancel, which costs it about eps × (the spread of the means / a deviation)²
 nats. Where that would be more than this, differences are taken at any size."""
+
+
+@named("Mixtures")
+class Mixtures(NamedTuple):
+    """A CDHMM's emissions: one mixture of diagonal Gaussians for each state.
+
+    A log weight of -inf masks a component; its mean and variance must still be valid numbers.
+    """
+
+    log_weights: Float[Array, "states components"]
+    means: Float[Array, "states components features"]
+    variances: Float[Array, "states components features"]
+
+    def state_log_likelihoods(
+        self, features: Float[Array, "*batch frames features"]
+    ) -> Float[Array, "*batch frames states"]:
+        """log p(frame | state)."""
+        return by_frames(functools.partial(_scores, self), self, features)
 
 
 def component_log_likelihoods(
@@ -34,23 +58,30 @@ def component_log_likelihoods(
 def state_log_likelihoods(
     mixtures: Mixtures, features: Float[Array, "frames features"]
 ) -> Float[Array, "frames states"]:
-    """log p(frame | state), a tile of Gaussians and frames at a time."""
+    """The definition of log p(frame | state), a tile of Gaussians and frames at a time."""
     if mixtures.means.size <= _SMALL:
-        return _by_differences(mixtures, features)
+        tiles = _CPU_TILE, _TILE
+        return kernels.by_platform(lambda tile: _by_differences(tile, mixtures, features), *tiles)
     log_weights, means, variances = mixtures
-    terms = jnp.sum((means - _centre(mixtures)) ** 2 / variances, axis=-1)
+    centre = _centre(mixtures)
+    terms = jnp.sum((means - centre) ** 2 / variances, axis=-1)
     largest = jnp.max(jnp.where(jnp.isneginf(log_weights), 0, terms))
-    cancels = largest * jnp.finfo(features.dtype).eps > _MOST_CANCELLED
-    return jax.lax.cond(throughout(~cancels), _by_product, _by_differences, mixtures, features)
+    precise = throughout(~(largest * jnp.finfo(features.dtype).eps > _MOST_CANCELLED))
+
+    def score(tile: tuple[int, int]) -> Array:
+        ways = (functools.partial(way, tile) for way in (_by_product, _by_differences))
+        return jax.lax.cond(precise, *ways, mixtures, features)
+
+    return kernels.by_platform(score, _CPU_TILE, _TILE)
+
+
+_scores = kernels.on_cpu(score_mixtures, suits_mixtures)(state_log_likelihoods)
 
 
 def _by_product(
-    mixtures: Mixtures, features: Float[Array, "frames features"]
+    tile: tuple[int, int], mixtures: Mixtures, features: Float[Array, "frames features"]
 ) -> Float[Array, "frames states"]:
-    num_states, components = mixtures.log_weights.shape
-    # A CPU wants a tile that stays in its cache; an accelerator, only one that fits in memory.
-    on_cpu = jax.default_backend() == "cpu"
-    tile_gaussians, tile_scores = (1 << 11, 1 << 19) if on_cpu else (1 << 15, 1 << 26)
+    (num_states, components), (tile_gaussians, tile_scores) = mixtures.log_weights.shape, tile
 
     def score_states(states: Int[Array, " states"]) -> Array:
         block = Mixtures(*(jnp.asarray(field)[states] for field in mixtures))
@@ -58,9 +89,9 @@ def _by_product(
         # With states innermost, the log-sum-exp works on whole vectors.
         matrix = jax.lax.collapse(coefficients.T, 1, 3)
 
-        def score_frames(tile: Float[Array, "frames terms"]) -> Array:
-            scores = jnp.matmul(tile, matrix, precision="highest")
-            return log_sum_exp(scores.reshape(len(tile), components, len(states)), axis=1)
+        def score_frames(frames: Float[Array, "frames terms"]) -> Array:
+            scores = jnp.matmul(frames, matrix, precision="highest")
+            return log_sum_exp(scores.reshape(len(frames), components, len(states)), axis=1)
 
         return map_tiles(score_frames, powers, tile_scores // max(matrix.shape[1], 1))
 
@@ -70,16 +101,16 @@ def _by_product(
 
 
 def _by_differences(
-    mixtures: Mixtures, features: Float[Array, "frames features"]
+    tile: tuple[int, int], mixtures: Mixtures, features: Float[Array, "frames features"]
 ) -> Float[Array, "frames states"]:
     log_weights, means, variances = mixtures
     heights = log_weights - 0.5 * jnp.sum(jnp.log(variances) + LOG_2PI, axis=-1)
 
-    def score_frames(tile: Float[Array, "frames features"]) -> Array:
-        distances = (tile[:, None, None] - means[None]) * jax.lax.rsqrt(variances)[None]
+    def score_frames(frames: Float[Array, "frames features"]) -> Array:
+        distances = (frames[:, None, None] - means[None]) * jax.lax.rsqrt(variances)[None]
         return log_sum_exp(heights[None] - 0.5 * jnp.sum(distances**2, axis=-1), axis=-1)
 
-    return map_tiles(score_frames, features, (_SMALL << 10) // max(means.size, _SMALL))
+    return map_tiles(score_frames, features, 4 * tile[1] // max(means.size, _SMALL))
 
 
 def log_sum_exp(scores: Array, axis: int) -> Array:
@@ -89,22 +120,6 @@ def log_sum_exp(scores: Array, axis: int) -> Array:
     total = jnp.sum(jnp.exp(scores - jnp.expand_dims(shift, axis)), axis)
     # A CPU's vectorised maximum may drop NaN, so the total decides what is empty.
     return peak + jnp.log(jnp.where(total == 0, 1, total))
-
-
-def map_tiles(function: Callable[[Array], Array], rows: Array, limit: int, axis: int = 0) -> Array:
-    """`function(rows)`, from at most `limit` rows at a time, whose results join along `axis`.
-
-    Gradients recompute each tile, so they too hold only one in memory.
-    """
-    count = len(rows)
-    tiles = -(-count // max(limit, 1))
-    if tiles <= 1:
-        return function(rows)
-    size = -(-count // tiles)
-    padded = jnp.pad(rows, [(0, tiles * size - count)] + [(0, 0)] * (rows.ndim - 1), mode="edge")
-    results = jax.lax.map(jax.checkpoint(function), padded.reshape(tiles, size, *rows.shape[1:]))
-    joined = jax.lax.collapse(jnp.moveaxis(results, 0, axis), axis, axis + 2)
-    return jax.lax.slice_in_dim(joined, 0, count, axis=axis)
 
 
 def _linear_form(

@@ -5,7 +5,11 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from sdcjax.emissions.dense import Mixtures as Mixtures
+from sdcjax.emissions.subspace import SubspaceMixtures as SubspaceMixtures
+from sdcjax.emissions.subspace import written_out
 from sdcjax.errors import InputError
+from sdcjax.names import named
 
 
 class Scorer(Protocol):
@@ -18,49 +22,10 @@ class Scorer(Protocol):
         ...
 
 
-def _score(
-    emissions: "Emissions", features: Float[Array, "frames features"]
-) -> Float[Array, "frames states"]:
-    """log p(frame | state)."""
-    from sdcjax.emissions.scoring import state_log_likelihoods  # It is built on these types.
-
-    return state_log_likelihoods(emissions, features)
-
-
-class Mixtures(NamedTuple):
-    """A CDHMM's emissions: one mixture of diagonal Gaussians for each state.
-
-    A log weight of -inf masks a component; its mean and variance must still be valid numbers.
-    """
-
-    log_weights: Float[Array, "states components"]
-    means: Float[Array, "states components features"]
-    variances: Float[Array, "states components features"]
-
-    def state_log_likelihoods(self, features: Array) -> Array:
-        return _score(self, features)
-
-
-class SubspaceMixtures(NamedTuple):
-    """An SDCHMM's emissions: mixtures whose Gaussians are products of shared prototypes.
-
-    The codebooks lie side by side, so streams of any widths need no padding: prototype `n` of
-    stream `k` is `means[n, stream_of == k]`. `links` and `stream_of` are the tying structure.
-    """
-
-    log_weights: Float[Array, "states components"]
-    means: Float[Array, "prototypes features"]
-    variances: Float[Array, "prototypes features"]
-    links: Int[Array, "states components streams"]
-    stream_of: Int[Array, " features"]
-
-    def state_log_likelihoods(self, features: Array) -> Array:
-        return _score(self, features)
-
-
 Emissions = Mixtures | SubspaceMixtures
 
 
+@named("HMM")
 class HMM(NamedTuple):
     """A CDHMM or an SDCHMM. Which state may follow which is the business of a `Graph`."""
 
@@ -80,18 +45,10 @@ def check_gaussian(emissions: Scorer) -> Emissions:
     return emissions
 
 
-def feature_links(emissions: SubspaceMixtures) -> Int[Array, "states components features"]:
-    """The codebook row that each Gaussian uses for each feature."""
-    return jnp.take(emissions.links, emissions.stream_of, axis=-1).astype(jnp.int32)
-
-
 def as_mixtures(emissions: Emissions) -> Mixtures:
     """The same densities with every Gaussian written out in full."""
-    if isinstance(emissions := check_gaussian(emissions), Mixtures):
-        return emissions
-    index = feature_links(emissions), jnp.arange(emissions.stream_of.shape[0])[None, None]
-    means, variances = jnp.asarray(emissions.means), jnp.asarray(emissions.variances)
-    return Mixtures(emissions.log_weights, means[index], variances[index])
+    emissions = check_gaussian(emissions)
+    return emissions if isinstance(emissions, Mixtures) else written_out(emissions)
 
 
 def expand(model: HMM) -> HMM:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,14 +11,15 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from sdcjax import released
-from sdcjax.emissions.model import SubspaceMixtures, feature_links
+from sdcjax.emissions.subspace import SubspaceMixtures, feature_links
+from sdcjax.names import named
 from sdcjax.records import Record
 
 TINY = 1e-10
 """Keeps divisions by an occupancy finite."""
 
 
+@named("Stats")
 @dataclasses.dataclass(frozen=True)
 class Stats(Record):
     """Sums over frames, weighted by each Gaussian's posterior γ. `a + b` pools two sets.
@@ -84,6 +85,11 @@ def from_moments(moments: Moments) -> Stats:
     return Stats(count, first, second, 0 * count[:, 0], 0 * frames, frames, scatter=scatter)
 
 
+def from_leaves(leaves: Sequence[Array]) -> Stats:
+    """The `Stats` whose fields, named ones included, are `leaves` in order."""
+    return Stats(**{f.name: x for f, x in zip(dataclasses.fields(Stats), leaves, strict=True)})
+
+
 def recentre(stats: Stats, origin: Float[ArrayLike, " features"]) -> Stats:
     """The statistics that `features - origin` would have given."""
     count, mean, scatter = central_moments(stats)
@@ -146,6 +152,3 @@ def _ratio(total: Array, count: Array) -> Array:
 def _namespace(*arrays: Any) -> Any:
     """NumPy for totals on the host, which JAX would round to float32."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
-
-
-__getattr__ = released.names(__name__)

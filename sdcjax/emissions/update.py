@@ -18,6 +18,7 @@ from sdcjax.emissions.stats import (
     prototype_moments,
 )
 from sdcjax.errors import InputError
+from sdcjax.names import named
 from sdcjax.records import Record
 
 PARAMETERS = ("weights", "means", "variances", "transitions")
@@ -30,6 +31,7 @@ _MOST_SPREAD = 100
 """The floor is a share of at most this many times the variance that is usual within a Gaussian."""
 
 
+@named("UpdateOptions")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class UpdateOptions:
@@ -55,6 +57,7 @@ class UpdateOptions:
             raise InputError(f"cannot hold {unknown} fixed: choose from {', '.join(PARAMETERS)}")
 
 
+@named("UpdateInfo")
 @dataclasses.dataclass(frozen=True)
 class UpdateInfo(Record):
     """What an update saw. It unpacks into its first three fields."""

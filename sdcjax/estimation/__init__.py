@@ -1,11 +1,9 @@
 """The data value, EM steps, the one loop, fitting and sampling, all on plain arrays."""
 
-from sdcjax import released
 from sdcjax.estimation import steps
-from sdcjax.estimation.aligning import aligned_states, best_nodes
-from sdcjax.estimation.batches import Batch, make_batch
-from sdcjax.estimation.data import Dataset, make_dataset
-from sdcjax.estimation.descent import descended, descent_step, start_descent
+from sdcjax.estimation.data.batches import Batch, make_batch
+from sdcjax.estimation.data.chunks import Chunks
+from sdcjax.estimation.data.dataset import Dataset, make_batches, make_dataset
 from sdcjax.estimation.em import (
     best_paths,
     e_step,
@@ -14,21 +12,25 @@ from sdcjax.estimation.em import (
     log_likelihood,
     log_likelihoods,
 )
-from sdcjax.estimation.fitting import History, best_fit, fit, fit_step, statistics
-from sdcjax.estimation.labelled import Chunks
+from sdcjax.estimation.gradients.descent import descended, descent_step, start_descent
+from sdcjax.estimation.gradients.mmi import mmi_objective, state_bigram
 from sdcjax.estimation.loop import best_of, iterate, run_steps
-from sdcjax.estimation.mmi import mmi_objective, state_bigram
-from sdcjax.estimation.passes import accumulate, accumulate_labelled, mean_log_likelihood
-from sdcjax.estimation.sampling import sample, sample_padded
-from sdcjax.estimation.sequences import SequenceModel, best_states, posteriors, score, shared_batch
-from sdcjax.estimation.starts import kmeans_start, labelled_start
+from sdcjax.estimation.passes.aligning import aligned_states, best_nodes
+from sdcjax.estimation.passes.totals import accumulate, accumulate_labelled, mean_log_likelihood
+from sdcjax.estimation.sequences.fitting import History, best_fit, fit, fit_step, statistics
+from sdcjax.estimation.sequences.model import (
+    SequenceModel,
+    best_states,
+    posteriors,
+    score,
+    shared_batch,
+)
+from sdcjax.estimation.sequences.sampling import sample, sample_padded
+from sdcjax.estimation.sequences.starts import kmeans_start, labelled_start
 from sdcjax.estimation.transitions import update_graph
-
-__getattr__ = released.names(__name__)
 
 __all__ = [
     "Batch",
-    "Batches",
     "Chunks",
     "Dataset",
     "History",

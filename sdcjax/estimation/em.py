@@ -1,29 +1,31 @@
 """Baum-Welch on one batch, as pure functions of a model and a batch.
 
-Without a `beam` they are the unpruned `lax.scan`, which is the definition. With one, a CPU runs the
-native pass instead; other devices, float64 and derivatives keep to the definition.
+The unpruned `lax.scan` defines them. A `beam` permits pruning, which a CPU's kernel then does.
+Other devices, float64, a user's own emissions and derivatives keep to the definition.
 """
 
-import functools
-from collections.abc import Callable
+import operator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from sdcjax import hmm
+from sdcjax import hmm, kernels
 from sdcjax.emissions.collect import collect
-from sdcjax.emissions.model import HMM, Scorer
+from sdcjax.emissions.model import HMM, Emissions, Scorer
 from sdcjax.emissions.scoring import count_states, selected_log_likelihoods
-from sdcjax.emissions.stats import Stats, from_moments
+from sdcjax.emissions.stats import Stats, from_leaves
 from sdcjax.emissions.update import UpdateInfo, UpdateOptions, update
 from sdcjax.errors import InputError
-from sdcjax.estimation import pruned
-from sdcjax.estimation.batches import Batch
+from sdcjax.estimation.data.batches import Batch
 from sdcjax.hmm import Graph
 from sdcjax.hmm._trellis import Weights, check_values, of_states
 from sdcjax.hmm.forward import expected_counts
+from sdcjax.kernels import passes
+
+DEFAULT_BEAM = 120.0
+"""Nats behind the best node at which a node is first dropped. The beam widens where it must."""
 
 
 class Expectations(NamedTuple):
@@ -32,6 +34,10 @@ class Expectations(NamedTuple):
     stats: Stats
     counts: Weights
     """How often each utterance starts, ends and stays in each node, and takes each arc."""
+
+    def __add__(self, other: "Expectations") -> "Expectations":  # type: ignore[override]
+        counts = jax.tree.map(operator.add, self.counts, other.counts)
+        return Expectations(self.stats + other.stats, counts)
 
 
 def log_likelihood(model: HMM, batch: Batch) -> Float[Array, ""]:
@@ -53,7 +59,7 @@ def e_step(model: HMM, batch: Batch, beam: float | None = None) -> Stats:
 def expectations(model: HMM, batch: Batch, beam: float | None = None) -> Expectations:
     """`e_step`, and the counts from which a graph's weights are learnt."""
     check_batch(model, batch, beam)
-    return _by_beam(_exact_expectations, _pruned_expectations, model, batch, beam)
+    return _expectations(model, batch, beam)
 
 
 def em_step(
@@ -68,7 +74,7 @@ def best_paths(
 ) -> tuple[Float[Array, " utterances"], Int[Array, "utterances frames"]]:
     """Each utterance's Viterbi score, and its graph node at each frame (-1 where it has none)."""
     check_batch(model, batch, beam)
-    return _by_beam(_exact_paths, _pruned_paths, model, batch, beam)
+    return _best_paths(model, batch, beam)
 
 
 def state_posteriors(
@@ -92,9 +98,19 @@ def check_batch(model: HMM, batch: Batch, beam: float | None = None) -> None:
         raise InputError(
             f"the emissions have {states} states, but self_loop {jnp.shape(model.self_loop)}"
         )
+    check_beam(beam)
+    check_values(batch.states, model.self_loop, batch.lengths, batch.features.shape[1])
+
+
+def check_beam(beam: float | None) -> None:
     if isinstance(beam, int | float) and not beam > 0:
         raise InputError(f"beam must be positive or None, not {beam}")
-    check_values(batch.states, model.self_loop, batch.lengths, batch.features.shape[1])
+
+
+def can_prune(model: HMM, features: Any, beam: float | None) -> bool:
+    """Whether a CPU prunes the steps of `model` on features of this type."""
+    gaussian = beam is not None and isinstance(model.emissions, Emissions)
+    return gaussian and passes.suits(model.emissions, model.self_loop, features)
 
 
 # The stages are compiled apart: the graph's do not depend on the mixtures' shape, so growing the
@@ -132,11 +148,22 @@ def _by_state(counts: Float[Array, "utterances nodes"], batch: Batch, like: Arra
     return jax.ops.segment_sum(counts.ravel(), states.ravel(), len(like))
 
 
-def _exact_paths(model: HMM, batch: Batch) -> tuple[Array, Array]:
+def _pruned_expectations(model: HMM, batch: Batch, beam: float) -> Expectations:
+    stats, counts = passes.baum_welch(model, batch, beam)
+    return Expectations(from_leaves(stats), Weights(*counts))
+
+
+def _suits_kernel(model: HMM, batch: Batch, beam: float | None) -> bool:
+    return can_prune(model, batch.features, beam)
+
+
+@kernels.on_cpu(passes.viterbi, _suits_kernel)
+def _best_paths(model: HMM, batch: Batch, beam: float | None) -> tuple[Array, Array]:
     return _viterbi(*_trellis(model, batch))
 
 
-def _exact_expectations(model: HMM, batch: Batch) -> Expectations:
+@kernels.on_cpu(_pruned_expectations, _suits_kernel)
+def _expectations(model: HMM, batch: Batch, beam: float | None) -> Expectations:
     totals, occupancy, counts = _expected_counts(*_trellis(model, batch))
     return Expectations(_gather(model, batch, totals, occupancy, counts), counts)
 
@@ -155,48 +182,10 @@ def _gather(model: HMM, batch: Batch, totals: Array, occupancy: Array, counts: W
     )
     # A long stay's count has rounded by more than its few departures, which set the probability.
     stays = jnp.where(stays > departures, jnp.sum(stats.occupancy, axis=1) - departures, stays)
-    return with_outcomes(stats._replace(stays=stays, stops=stops), totals, batch.lengths)
-
-
-def with_outcomes(stats: Stats, log_likelihoods: Any, lengths: Any) -> Stats:
-    """`stats` with its utterances' log-likelihood and the number skipped; all NaN if one is."""
-    xp = log_likelihoods.__array_namespace__()
-    lost = log_likelihoods == -jnp.inf
-    total = xp.sum(xp.where(lost, 0, log_likelihoods))
-    skipped = xp.sum(lost & (lengths > 0), dtype=total.dtype)
-    stats = stats._replace(log_likelihood=total, skipped=skipped)
-    return jax.tree.map(lambda x: xp.where(xp.isnan(total), xp.nan, x), stats)
-
-
-def _pruned_paths(model: HMM, batch: Batch, beam: Array) -> tuple[Array, Array]:
-    return pruned.viterbi(pruned.tabulate(model.emissions), model.self_loop, beam, batch)
-
-
-def _pruned_expectations(model: HMM, batch: Batch, beam: Array) -> Expectations:
-    table, nodes = pruned.tabulate(model.emissions), batch.graphs.states.shape[1]
-    totals, scores, counts = pruned.baum_welch(
-        table, model.self_loop, beam, batch, pruned.no_totals(table)
+    lost = jnp.isneginf(totals)
+    total, skipped = (
+        jnp.sum(totals, where=~lost),
+        jnp.sum(lost & (batch.lengths > 0), dtype=totals.dtype),
     )
-    stats = from_moments(totals.moments)._replace(stays=totals.stays, stops=totals.stops)
-    counts = Weights(*jnp.split(counts, [nodes * n for n in range(1, 5)], axis=1))
-    return Expectations(with_outcomes(stats, scores, batch.lengths), counts)
-
-
-def _by_beam(exact: Callable, fast: Callable, model: HMM, batch: Batch, beam: Any) -> Any:
-    single = jnp.result_type(batch.features, model.self_loop) == jnp.float32
-    if beam is None or not (single and pruned.supports(model.emissions)):
-        return exact(model, batch)
-    return _on_any_device(exact, fast, model, batch, beam)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _on_any_device(exact: Callable, fast: Callable, model: HMM, batch: Batch, beam: Any) -> Any:
-    return jax.lax.platform_dependent(
-        cpu=lambda: fast(model, batch, beam), default=lambda: exact(model, batch)
-    )
-
-
-@_on_any_device.__wrapped__.defjvp  # type: ignore[attr-defined]
-def _differentiate_definition(exact: Callable, _: Any, primals: tuple, tangents: tuple) -> Any:
-    return jax.jvp(exact, primals[:2], tangents[:2])
+    stats = stats._replace(stays=stays, stops=stops, log_likelihood=total, skipped=skipped)
+    return jax.tree.map(lambda x: jnp.where(jnp.isnan(total), jnp.nan, x), stats)

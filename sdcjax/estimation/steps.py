@@ -18,10 +18,11 @@ from sdcjax.emissions.growth import flat_start, split_mixtures
 from sdcjax.emissions.model import HMM, as_mixtures
 from sdcjax.emissions.stats import Stats
 from sdcjax.emissions.update import UpdateInfo, UpdateOptions, update
-from sdcjax.estimation.aligning import aligned_states
-from sdcjax.estimation.data import Dataset
+from sdcjax.estimation.data.dataset import Dataset
 from sdcjax.estimation.loop import Step, run_steps
-from sdcjax.estimation.passes import accumulate, accumulate_labelled
+from sdcjax.estimation.passes.aligning import aligned_states
+from sdcjax.estimation.passes.totals import accumulate, accumulate_labelled
+from sdcjax.names import named
 
 logger = logging.getLogger(__name__)
 
@@ -36,6 +37,7 @@ _split_mixtures = jit_quickly(split_mixtures, static_argnames="capacity")
 _flat_start = jit_quickly(flat_start, static_argnames="num_states")
 
 
+@named("Training")
 class Training(NamedTuple):
     """What EM steps pass along."""
 
@@ -63,6 +65,7 @@ def maximise(
     return Training(model, state.data), info
 
 
+@named("steps:reestimate")
 def reestimate(
     state: Training, options: UpdateOptions = UPDATE, hard: bool = False
 ) -> tuple[Training, UpdateInfo]:
@@ -76,6 +79,7 @@ def relabelled(state: Training, only: Sequence[int] | None = None) -> Training:
     return Training(state.model, state.data.labelled(labels, len(state.model.self_loop)))
 
 
+@named("steps:realign")
 def realign(
     state: Training, options: UpdateOptions = UPDATE, only: Sequence[int] | None = None
 ) -> tuple[Training, UpdateInfo]:
@@ -165,6 +169,7 @@ def total_at(size: int, mixtures: int, states: int, total: float) -> float:
     return states * (total / states) ** math.log(size, max(mixtures, 2))
 
 
+@named("steps:fit_mixtures")
 def fit_mixtures(
     data: Dataset, mixtures: int, passes: int = 10, seed: int = 0, total: float = math.inf
 ) -> HMM:

@@ -9,6 +9,7 @@ import numpy as np
 
 from sdcjax.errors import InputError
 from sdcjax.files import PathLike
+from sdcjax.names import named
 from sdcjax.text import numbered_lines
 
 _ALMOST_ZERO_HZ = 1e-9
@@ -31,6 +32,7 @@ _LATER = ("fft_size", "c0", "live", "window", "speaker_mean")
 _PEAK_DECIBELS_A_SECOND = 4
 
 
+@named("FrontEnd")
 @dataclasses.dataclass(frozen=True)
 class FrontEnd:
     """How audio becomes features. Settings left at 0 take the usual value for the `kind`.

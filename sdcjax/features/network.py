@@ -11,12 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from sdcjax.names import named
+
 SPACING = 3
 """Frames between a filter's taps. Training can therefore look at every third frame alone."""
 AHEAD = 4
 """The blocks of a `LiveNetwork` that look ahead."""
 
 
+@named("Network")
 class Network(NamedTuple):
     """A pytree of weights. Call it on `[..., frames, inputs]`, of NumPy or of JAX."""
 
@@ -57,6 +60,7 @@ class Network(NamedTuple):
         return (hidden @ self.last).reshape(*batch, frames, self.outputs)
 
 
+@named("LiveNetwork")
 class LiveNetwork(Network):
     """A network for live speech and small devices.
 

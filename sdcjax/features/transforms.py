@@ -20,6 +20,8 @@ _MLLT_PRIOR_FRAMES = 10.0
 """Frames of the average covariance that each class gets, so that a small one is not singular."""
 _ROUNDING = 0.25
 """Rounding may change a feature by this share of its deviation within classes."""
+_ONE_THREAD = 2**18
+"""OpenBLAS spreads a larger product over threads. They then spin, and halve the speed of ours."""
 
 
 class ClassMoments(NamedTuple):
@@ -112,7 +114,11 @@ def apply_affine(
 ) -> Float[np.ndarray, "frames outputs"]:
     """The transformed features, in float32."""
     transform = np.asarray(transform, np.float32)
-    return np.asarray(features, np.float32) @ transform[:, :-1].T + transform[:, -1]
+    features, matrix = np.asarray(features, np.float32), np.ascontiguousarray(transform[:, :-1].T)
+    rows = max(_ONE_THREAD // max(matrix.size, 1), 1)
+    whole = len(features) // rows * rows
+    blocks = features[:whole].reshape(-1, rows, len(matrix)) @ matrix
+    return np.concatenate([*blocks, features[whole:] @ matrix]) + transform[:, -1]
 
 
 def compose(outer: Affine, inner: Affine | None) -> Affine:

@@ -9,7 +9,7 @@ import numpy as np
 from sdcjax.emissions.model import HMM, Emissions, Mixtures, SubspaceMixtures
 from sdcjax.emissions.scoring import count_states
 from sdcjax.errors import InputError
-from sdcjax.estimation.sequences import SequenceModel
+from sdcjax.estimation.sequences.model import SequenceModel
 from sdcjax.files import PathLike
 from sdcjax.formats.archive import Arrays, read_archive, require, write_archive
 from sdcjax.hmm import Graph

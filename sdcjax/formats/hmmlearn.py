@@ -6,7 +6,7 @@ import numpy as np
 
 from sdcjax.emissions.model import HMM
 from sdcjax.errors import InputError
-from sdcjax.estimation.sequences import SequenceModel
+from sdcjax.estimation.sequences.model import SequenceModel
 from sdcjax.formats.arrays import from_arrays, to_arrays
 from sdcjax.hmm import Graph, ergodic_graph
 

@@ -11,16 +11,17 @@ from typing import Any
 
 import filelock
 
-from sdcjax import cache
+from sdcjax import cache, names
 from sdcjax.errors import InputError
 from sdcjax.files import PathLike, expanded
 from sdcjax.formats import values
 from sdcjax.formats.archive import read_archive, write_archive
+from sdcjax.formats.migrations import entries
 from sdcjax.training.journal import Journal
 
 logger = logging.getLogger(__name__)
 
-_KIND, _VERSION = "journal entry", 2
+_KIND, _VERSION = "journal entry", 3
 
 
 class JournalFolder(Journal):
@@ -38,9 +39,7 @@ class JournalFolder(Journal):
         if (path := self.path(key)).exists():
             try:
                 with read_archive(cache.used(path), _KIND, _VERSION) as (header, arrays):
-                    if header["version"] == 1:  # It holds named arrays and nothing else.
-                        return arrays
-                    return values.decode(header["value"], arrays, _class_of)
+                    return values.decode(entries.upgraded(header, arrays), arrays, _class_of)
             except InputError as error:
                 logger.warning("%s; doing that step again", error)
         return None
@@ -95,14 +94,15 @@ def locked(path: Path) -> Iterator[None]:
 
 def _name_of(kind: type) -> str:
     # In a checkout the studies are both `experiments` and `sdcjax.experiments`.
-    return f"{kind.__module__.replace('sdcjax.experiments', 'experiments')}:{kind.__qualname__}"
+    module = kind.__module__.replace("sdcjax.experiments", "experiments")
+    return names.name_of(kind) or f"{module}:{kind.__qualname__}"
 
 
 def _class_of(name: str) -> Any:
     """A class that the program has already imported. A file cannot have anything imported."""
     module, _, qualified = name.partition(":")
     home = sys.modules.get(module) or sys.modules.get(f"sdcjax.{module}")
-    kind = functools.reduce(
+    kind = names.definition_of(name) or functools.reduce(
         lambda o, n: getattr(o, "__dict__", {}).get(n), qualified.split("."), home
     )
     if not values.is_record(kind):

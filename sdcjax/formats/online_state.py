@@ -2,6 +2,7 @@
 
 import hashlib
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -21,7 +22,7 @@ _SIGNED = "evidence_mean", "mode_gap"
 
 def save_online_state(path: PathLike, state: OnlineState, origin: HMM | None = None) -> None:
     """Writes `state` atomically. `origin` is the model that the adaptation started from."""
-    fields = state.frames, *state.evidence, *state.evidence.modes
+    fields = state.frames, *jax.tree.leaves(state.evidence)
     memory = {n: np.asarray(x, np.float32) for n, x in zip(_MEMORY + _MODES, fields, strict=True)}
     header = {"origin": None if origin is None else _fingerprint(origin)}
     write_archive(path, _KIND, _VERSION, header, acoustic.encode(state.model) | memory)
@@ -46,9 +47,8 @@ def load_online_state(path: PathLike, origin: HMM | None = None) -> OnlineState:
         frames, count, mean, variance, *modes = (jnp.asarray(arrays[name]) for name in names)
     if origin is not None and _fingerprint(origin) not in (started_from, _fingerprint(model)):
         raise InputError(f"{path}: this state belongs to another model")
-    return OnlineState(
-        model, frames, Evidence(count, mean, variance, Modes(*modes) if modes else None)
-    )
+    modes = modes or [jnp.zeros_like(count), jnp.zeros_like(mean)]
+    return OnlineState(model, frames, Evidence(count, mean, variance, Modes(*modes)))
 
 
 def _fingerprint(model: HMM) -> str:

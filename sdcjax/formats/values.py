@@ -17,6 +17,7 @@ _ARRAYS: dict[str, Callable[[Any], Any]] = {
     "numpy": np.asarray,
     "scalar": lambda array: array[()],
     "jax": jax.device_put,
+    "scalars": list,
     "key": jax.random.wrap_key_data,
     "bytes": np.ndarray.tobytes,
 }
@@ -57,6 +58,8 @@ def encode(value: object, name_of: Callable[[type], str]) -> tuple[Any, Arrays]:
             return ["path", str(value)]
         if kind is list and _is_ragged(value):  # An archive is slow with a member an utterance.
             return ["ragged", kept(np.concatenate(value)), kept(np.cumsum(list(map(len, value))))]
+        if kind is list and len(value) > 1 and _is_scalars(value):
+            return ["scalars", kept(jax.device_get(value))]
         if kind in _CONTAINERS.values():
             return [kind.__name__, *map(describe, value)]
         if kind is dict:
@@ -94,6 +97,12 @@ def decode(description: Any, arrays: Arrays, class_of: Callable[[str], type]) ->
 def _is_ragged(items: list[Any]) -> bool:
     arrays = all(type(item) is np.ndarray and item.ndim for item in items)
     return arrays and len({(item.dtype, item.shape[1:]) for item in items}) == 1
+
+
+def _is_scalars(items: list[Any]) -> bool:
+    """Such as the losses of a long loop. They come back as NumPy's."""
+    scalars = all(isinstance(item, jax.Array | np.generic) and not item.ndim for item in items)
+    return scalars and all(item.dtype == np.float32 for item in items)
 
 
 def _fields(record: Any) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Int
 from numpy.typing import ArrayLike
 
 from sdcjax.errors import InputError
+from sdcjax.names import named
 
 SILENCE = "SIL"
 """Phone 0 of every tree."""
@@ -45,6 +46,7 @@ def word_positions(length: int) -> list[int]:
     return [WordPosition.BEGIN, *[WordPosition.INTERNAL] * (length - 2), WordPosition.END]
 
 
+@named("ContextTree")
 @dataclasses.dataclass(frozen=True, eq=False)
 class ContextTree:
     """One binary decision tree for each phone and HMM state.

@@ -12,11 +12,13 @@ from sdcjax.language._compiler import END, State, compile_rules
 from sdcjax.language._imports import link, read_text
 from sdcjax.language.lexicon import Lexicon
 from sdcjax.language.ngram import NEVER, LanguageModel, some
+from sdcjax.names import named
 
 MAX_WORDS = 50_000
 """The most words that a grammar may have, counting each once for every state that it leads to."""
 
 
+@named("Grammar")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Grammar(LanguageModel):
     """A language model that never backs off, whose `words` has a copy for each state after a word.

@@ -11,6 +11,7 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 from sdcjax.errors import InputError
 from sdcjax.files import PathLike
 from sdcjax.language._dictionary import read_entries
+from sdcjax.names import named
 from sdcjax.text import clean_word, fold_word, is_event, is_turkish
 
 _log = logging.getLogger(__name__)
@@ -22,6 +23,7 @@ _MOST_COMBINATIONS = 16
 _TAGGED = re.compile(r"([^~]+)(~[A-Za-z_]+)+")  # TIMIT's `live~adj`.
 
 
+@named("Lexicon")
 class Lexicon:
     """Words and their pronunciations.
 

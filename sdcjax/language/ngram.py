@@ -14,6 +14,7 @@ from sdcjax.errors import InputError
 from sdcjax.files import PathLike
 from sdcjax.language import _arpa
 from sdcjax.language.lexicon import Lexicon
+from sdcjax.names import named
 
 _log = logging.getLogger(__name__)
 
@@ -23,6 +24,7 @@ NEVER = -99 * _LN_10
 """ARPA's probability of zero. It is finite, so that sums and differences of scores stay numbers."""
 
 
+@named("LanguageModel")
 @dataclasses.dataclass(frozen=True, eq=False)
 class LanguageModel:
     """A back-off bigram in natural logarithms.

@@ -18,7 +18,7 @@ from sdcjax.language.graphs import OTHER_SPEECH, TranscriptGraph, phone_starts, 
 from sdcjax.recognition import onsets
 from sdcjax.recognition.band import BLOCK, best_path
 from sdcjax.recognition.blocks import score_blocks
-from sdcjax.recognition.fits import Fits, Yardstick, mean_fit, misfit
+from sdcjax.recognition.misfits import Fits, Yardstick, mean_fit, misfit
 from sdcjax.recognition.recognizer import Recognizer
 from sdcjax.records import Record
 from sdcjax.text import is_event

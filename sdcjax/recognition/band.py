@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from sdcjax.estimation.data.padding import pad_frames, round_up
 from sdcjax.hmm import Graph, pad_graph
 from sdcjax.hmm._trellis import IMPOSSIBLE, arc_weights, finite
 from sdcjax.hmm.graph import frames_to_end
@@ -69,7 +70,7 @@ def _search(
     @functools.lru_cache(_KEPT_BLOCKS)
     def sweep(block: int) -> tuple[Array, Array, Array]:
         (low, best), emitted = starts[block], scores(block)
-        padded = np.pad(emitted, ((0, BLOCK - len(emitted)), (0, 0)))
+        padded = pad_frames(emitted, BLOCK)
         return _sweep(band(low), self_loop, best, padded, block == 0, len(emitted))
 
     total, blocks = 0.0, -(-length // BLOCK)
@@ -145,4 +146,4 @@ def _trace(
 
 
 def _power_of_two(size: int) -> int:
-    return max(1 << (size - 1).bit_length(), _NARROWEST)
+    return max(round_up(size, rungs=1), _NARROWEST)

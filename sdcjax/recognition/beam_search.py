@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from sdcjax import native
 from sdcjax.language._tables import distinct, join
-from sdcjax.language.network import SearchNetwork
+from sdcjax.language.search_network import SearchNetwork
 from sdcjax.recognition import packed_network
 from sdcjax.recognition.paths import Path, Scores, Search, Span
 

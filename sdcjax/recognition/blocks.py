@@ -9,6 +9,7 @@ from jaxtyping import Float
 from sdcjax.emissions.model import Scorer
 from sdcjax.emissions.scoring import state_log_likelihoods
 from sdcjax.errors import InputError
+from sdcjax.estimation.data.padding import pad_frames
 
 BLOCK_FRAMES = 256
 """Frames are scored in blocks of this size, so that jit need not compile for each length."""
@@ -24,8 +25,7 @@ def score_blocks(
     while len(frames):
         size = _LONG_BLOCK if large and len(frames) > _LONG_BLOCK - BLOCK_FRAMES else BLOCK_FRAMES
         piece, frames = frames[:size], frames[size:]
-        block = np.zeros((size, piece.shape[1]), np.float32)
-        block[: len(piece)] = piece
+        block = pad_frames(np.asarray(piece, np.float32), size)
         yield np.asarray(state_log_likelihoods(emissions, block), np.float32)[: len(piece)]
 
 

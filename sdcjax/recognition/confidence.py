@@ -8,9 +8,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
 
 from sdcjax.language.context import ContextTree
+from sdcjax.names import named
 from sdcjax.recognition.paths import Path, Scores, Span
 
 WORST_FIT = -1.0
@@ -19,6 +21,7 @@ _PRIOR_WEIGHT = 0.05
 """How firmly a fitted calibration keeps to the one that it starts from."""
 
 
+@named("Calibration")
 class Calibration(NamedTuple):
     """The weights of `word_terms` and of `sentence_terms`."""
 
@@ -82,21 +85,18 @@ def phone_fits(tree: ContextTree, spread: float) -> Callable[[Scores], Scores]:
 def regression(
     terms: Sequence[tuple[float, ...]], right: Sequence[bool], start: tuple[float, ...]
 ) -> tuple[float, ...]:
-    """Logistic regression by Newton's method, with a prior at `start` for want of examples."""
-    prior = weights = np.array(start)
+    """Logistic regression, with a prior at `start` for want of examples."""
+    prior = np.array(start)
     x, y = np.reshape(terms, (-1, len(start))), np.array(right, float)
     precision = _PRIOR_WEIGHT * np.where(np.arange(len(start)), 1 / (1 + prior**2 / 100), 1)
 
-    def loss(weights: np.ndarray) -> float:
-        signed = (1 - 2 * y) * (x @ weights)
-        return float(np.logaddexp(0, signed).sum() + precision @ (weights - prior) ** 2 / 2)
+    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        logits, pull = x @ weights, precision * (weights - prior)
+        value = np.sum(np.logaddexp(0, logits) - y * logits) + pull @ (weights - prior) / 2
+        return value, x.T @ (_logistic(logits) - y) + pull
 
-    for _ in range(30):
-        p = _logistic(x @ weights)
-        gradient = x.T @ (p - y) + precision * (weights - prior)
-        step = np.linalg.solve(x.T * (p * (1 - p)) @ x + np.diag(precision), gradient)
-        weights = min((weights - step / 2**n for n in range(12)), key=loss)
-    return tuple(weights.round(3).tolist())
+    found = scipy.optimize.minimize(loss, prior, jac=True, method="BFGS", tol=1e-6)
+    return tuple(found.x.round(3).tolist())
 
 
 def _logistic(x: Float[np.ndarray, "*any"]) -> Float[np.ndarray, "*any"]:

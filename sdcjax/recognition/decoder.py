@@ -13,12 +13,11 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from sdcjax import released
 from sdcjax.errors import InputError
-from sdcjax.estimation.parallel import in_threads
+from sdcjax.estimation.passes.parallel import in_threads
 from sdcjax.language.automaton import word_automaton
 from sdcjax.language.grammar import Grammar
-from sdcjax.language.network import SearchNetwork, build_network
+from sdcjax.language.search_network import SearchNetwork, build_network
 from sdcjax.recognition import beam_search
 from sdcjax.recognition.beam_search import BeamSearch, PackedNetwork
 from sdcjax.recognition.blocks import BLOCK_FRAMES, on_device, score_blocks
@@ -27,7 +26,6 @@ from sdcjax.recognition.judges import Judge, judge_of
 from sdcjax.recognition.paths import Path, Scores, Search
 from sdcjax.recognition.recognizer import Recognizer
 
-__getattr__ = released.names(__name__)
 logger = logging.getLogger(__name__)
 
 DEFAULT_BEAM = 160.0

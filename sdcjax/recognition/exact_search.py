@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from sdcjax.language.network import SearchNetwork
+from sdcjax.estimation.data.padding import in_blocks
+from sdcjax.language.search_network import SearchNetwork
 from sdcjax.recognition.packed_network import pauses
 from sdcjax.recognition.paths import Path, Search, Span
 
@@ -122,11 +123,9 @@ class ExactSearch(Search):
 
     def advance(self, log_likelihoods: np.ndarray, fits: np.ndarray | None = None) -> None:
         tables = log_likelihoods, np.zeros_like(log_likelihoods) if fits is None else fits
-        for start in range(0, len(log_likelihoods), _STEPS):
-            pieces = [np.asarray(table[start : start + _STEPS], np.float32) for table in tables]
-            padded = [np.pad(piece, ((0, _STEPS - len(piece)), (0, 0))) for piece in pieces]
+        for block, length in in_blocks([np.asarray(x, np.float32) for x in tables], _STEPS):
             for search in self._searches:
-                search.advance(padded, len(pieces[0]))
+                search.advance(block, length)
 
     def best(self, index: int = 0, complete: bool = False) -> Path:
         return self._searches[index].best(complete)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from sdcjax.language.grammar import Grammar
-from sdcjax.recognition import confidence, fits
+from sdcjax.recognition import confidence, misfits
 from sdcjax.recognition.blocks import score_blocks
 from sdcjax.recognition.paths import Scores
 from sdcjax.recognition.recognizer import Recognizer
@@ -26,7 +26,7 @@ Judge = Callable[[Scores], tuple[Scores, Scores | None]]
 
 def judge_of(recognizer: Recognizer) -> Judge:
     """This model's. Emissions of your own have their spread taken frame by frame."""
-    usual = fits.usual_spread(recognizer.model.emissions)
+    usual = misfits.usual_spread(recognizer.model.emissions)
     if usual and recognizer.language_model.is_closed:
         return _against_judges(recognizer, usual)
     unit = confidence.phone_fits(recognizer.tree, usual or 1)
@@ -60,13 +60,13 @@ def judges_of(
     They are all the states of silence, one of each other phone, and then the most useful.
     """
     emissions, phones = recognizer.model.emissions, confidence.phones_of(recognizer.tree)
-    drawn_from, frames = fits.drawn_frames(emissions, _FRAMES)
+    drawn_from, frames = misfits.drawn_frames(emissions, _FRAMES)
     scores = np.concatenate(list(score_blocks(emissions, frames)))
     # A state is judged on its own phone's frames.
     own = phones[drawn_from][:, None] == phones
     behind = np.where(own, scores - scores.max(axis=1, keepdims=True), -np.inf)
     sizes = np.isfinite(np.asarray(emissions.log_weights)).sum(axis=1)  # type: ignore[union-attr]
-    chosen, reached = [], np.full((len(frames), 1), -fits.spread(scores), np.float32)
+    chosen, reached = [], np.full((len(frames), 1), -misfits.spread(scores), np.float32)
     gains = np.maximum(behind - reached, 0).sum(axis=0)
 
     def choose(state: int) -> None:

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from sdcjax.errors import InputError
 from sdcjax.language._tables import Edges
-from sdcjax.language.network import SearchNetwork
+from sdcjax.language.search_network import SearchNetwork
 
 _LANES, _NO_WORD, _PAUSE = 3, -1, -2
 _MAX_STATES = 2**16

@@ -17,10 +17,12 @@ from sdcjax.features.transforms import apply_affine, splice
 from sdcjax.language.context import ContextTree
 from sdcjax.language.lexicon import Lexicon
 from sdcjax.language.ngram import LanguageModel
+from sdcjax.names import named
 from sdcjax.recognition.confidence import Calibration
 from sdcjax.tying.grids import Bits
 
 
+@named("Recognizer")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Recognizer:
     """An acoustic model with its features and its language. Vary it with `dataclasses.replace`.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from sdcjax.errors import InputError
 from sdcjax.language.grammar import Grammar
-from sdcjax.language.network import SearchNetwork
+from sdcjax.language.search_network import SearchNetwork
 from sdcjax.recognition import confidence
 from sdcjax.recognition.paths import Path
 from sdcjax.recognition.recognizer import Recognizer

@@ -1,6 +1,5 @@
 """Recipes on speech. The steps that they are made of are in `sdcjax.estimation`."""
 
-from sdcjax import released
 from sdcjax.training.cdhmm import TrainingOptions, cdhmm_schedule, train_cdhmm
 from sdcjax.training.data import TrainingSet
 from sdcjax.training.direct import best_cdhmm, cdhmms_from_labels, flat_start_labels, train_direct
@@ -8,27 +7,15 @@ from sdcjax.training.journal import Journal
 from sdcjax.training.material import Material, training_material
 from sdcjax.training.start import untrained
 
-__getattr__ = released.names(__name__)
-
 __all__ = [
-    "Batch",
-    "Batches",
-    "Checkpoint",
     "Journal",
     "Material",
     "TrainingOptions",
     "TrainingSet",
-    "accumulate",
     "best_cdhmm",
-    "best_paths",
     "cdhmm_schedule",
     "cdhmms_from_labels",
-    "e_step",
-    "em_step",
     "flat_start_labels",
-    "log_likelihood",
-    "make_batch",
-    "make_batches",
     "train_cdhmm",
     "train_direct",
     "training_material",

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -24,11 +25,11 @@ from sdcjax.corpus import Example
 from sdcjax.emissions.model import HMM, Mixtures, SubspaceMixtures, expand
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
-from sdcjax.estimation.batches import Batch
-from sdcjax.estimation.passes import accumulate
+from sdcjax.estimation.loop import run_steps
+from sdcjax.estimation.passes.totals import accumulate
 from sdcjax.features._cepstra import cosine_transform
 from sdcjax.recognition import Recognizer
-from sdcjax.training.adapt_speech import adaptation_set, padded_speech, self_transcribed
+from sdcjax.training.adapt_speech import adaptation_set, in_fixed_shapes, self_transcribed
 from sdcjax.training.data import TrainingSet
 from sdcjax.training.direct import train_direct
 from sdcjax.tying.grids import quantise_like
@@ -79,11 +80,11 @@ def adapt(
     auto_options = auto_options or dataclasses.replace(
         _UNSUPERVISED if unsupervised else AutoOptions(), blocks=feature_blocks(recognizer)
     )
-    model, adapted = recognizer.model, recognizer
-    for step in range(passes):
-        if unsupervised or not step:
-            speech = self_transcribed(adapted, examples) if unsupervised else examples
-            data = adaptation_set(recognizer, speech)
+    model = recognizer.model
+    transcribed = None if unsupervised else adaptation_set(recognizer, examples)
+
+    def step(last: bool, adapted: Recognizer) -> tuple[Recognizer, None]:
+        data = transcribed or adaptation_set(recognizer, self_transcribed(adapted, examples))
         if method == "enrol":
             labels = data.align(adapted.model)
             new = train_direct(model, data, labels, fixed=("weights", "transitions"))
@@ -91,11 +92,13 @@ def adapt(
             new = map_adapt(model, adaptation_stats(adapted.model, data), map_options)
         elif method == "auto":
             # Tying is worth its time only for a model that is decoded or returned.
-            start = model if unsupervised or step == passes - 1 else _expand(model)
+            start = model if unsupervised or last else _expand(model)
             new = _auto(recognizer, start, adaptation_stats(adapted.model, data), auto_options)
         else:
             new = _mllr(model, adaptation_stats(adapted.model, data), method, classes, mllr_options)
-        adapted = dataclasses.replace(recognizer, model=new)
+        return dataclasses.replace(recognizer, model=new), None
+
+    adapted, _ = run_steps(recognizer, [partial(step, n == passes - 1) for n in range(passes)])
     if method == "auto":
         return dataclasses.replace(adapted, model=quantise_like(adapted.model, model, adapted.bits))
     return adapted
@@ -154,9 +157,7 @@ def check_method(model: HMM, method: str) -> None:
 
 def adaptation_stats(model: HMM, data: TrainingSet) -> Stats:
     """What `data.accumulate(model)` gives, in shapes that do not vary from speaker to speaker."""
-    rows = padded_speech(data, _LEAST_FRAMES)
-    batches = (Batch(*jax.tree.map(lambda x: np.asarray(x)[None], row)) for row in rows)
-    stats = accumulate(_expand(model), batches)
+    stats = accumulate(_expand(model), in_fixed_shapes(model, data, _LEAST_FRAMES))
     if not stats.frames > 0:
         raise InputError("no usable adaptation speech: the model cannot align any utterance")
     return stats

@@ -2,14 +2,20 @@
 
 import dataclasses
 import logging
+import math
+import operator
 from collections.abc import Iterable, Iterator
 
-import numpy as np
+import jax
 
 from sdcjax.adaptation import Speech
 from sdcjax.corpus import Example
+from sdcjax.emissions.model import HMM
 from sdcjax.errors import InputError
-from sdcjax.hmm import pad_graph
+from sdcjax.estimation.data.batches import Batch, Sizes, filled, stacked
+from sdcjax.estimation.data.layout import rows_for
+from sdcjax.estimation.data.padding import round_up
+from sdcjax.estimation.passes.limits import most_cells
 from sdcjax.recognition import Recognizer, align, decode
 from sdcjax.training.data import TrainingSet
 
@@ -69,20 +75,31 @@ def adaptation_set(recognizer: Recognizer, examples: Iterable[Example]) -> Train
         raise InputError(f"no usable adaptation speech: {error}") from error
 
 
-def padded_speech(data: TrainingSet, least: int = 128) -> Iterator[Speech]:
-    """Each utterance, padded to a power of two of at least `least` frames.
+def in_fixed_shapes(model: HMM, data: TrainingSet, least: int) -> Iterator[Batch]:
+    """Batches whose shapes do not depend on the corpus, so that every speaker shares them.
 
-    That number sets every other size, so a whole corpus compiles only a few shapes.
+    A row has a power of two of frames, at least `least`, and that number sets every other size.
     """
-    num_states = data.recognizer.tree.num_states
-    for index, transcript in enumerate(data.transcripts):
-        features, graph = data.features(index), transcript.graph
-        used, local = np.unique(graph.states, return_inverse=True)
-        needed = max(least, len(features), 2 * len(local), 4 * len(graph.jump), 4 * len(used))
-        size = 1 << (needed - 1).bit_length()
-        yield Speech(
-            np.pad(features, ((0, size - len(features)), (0, 0))),
-            np.int32(len(features)),
-            np.resize(used, min(num_states, size // 4)),
-            pad_graph(graph._replace(states=local.astype(np.int32)), size // 2, size // 4),
-        )
+    pruned = most_cells(model, data.arrays[0]) == math.inf
+    sizes = [_sizes(data, index, least) for index in range(len(data))]
+    for size in sorted(set(sizes)):
+        members = [index for index, each in enumerate(sizes) if each == size]
+        rows = rows_for(size, pruned) if pruned else 1
+        for start in range(0, len(members), rows):
+            some = members[start : start + rows]
+            graphs = stacked([data.graphs[index] for index in some], size, rows)
+            yield filled([data.arrays[index] for index in some], graphs, size.frames)
+
+
+def padded_speech(data: TrainingSet, least: int = 128) -> Iterator[Speech]:
+    """Each utterance on its own, in such a shape."""
+    for index, (features, graph) in enumerate(zip(data.arrays, data.graphs, strict=True)):
+        size = _sizes(data, index, least)
+        batch = filled([features], stacked([graph], size, 1), size.frames)
+        yield Speech(*jax.tree.map(operator.itemgetter(0), tuple(batch)))
+
+
+def _sizes(data: TrainingSet, index: int, least: int) -> Sizes:
+    frames, selected, nodes, jumps = Sizes.of(data.lengths[index], data.graphs[index])
+    size = round_up(max(least, frames, 2 * nodes, 4 * jumps, 4 * selected), rungs=1)
+    return Sizes(size, min(data.recognizer.tree.num_states, size // 4), size // 2, size // 4)

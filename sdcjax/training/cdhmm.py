@@ -3,22 +3,22 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 
-from sdcjax import released
 from sdcjax.corpus import Example
 from sdcjax.emissions.update import UpdateOptions
 from sdcjax.errors import InputError
-from sdcjax.estimation import best_of, iterate, mean_log_likelihood, steps
-from sdcjax.estimation.labelled import Labels
+from sdcjax.estimation import best_of, iterate, mean_log_likelihood, run_steps, steps
+from sdcjax.estimation.data.chunks import Labels
 from sdcjax.estimation.loop import Step
 from sdcjax.estimation.steps import Training
 from sdcjax.features.pauses import runs
+from sdcjax.names import named
 from sdcjax.recognition import Recognizer, tune
 from sdcjax.training.contexts import states_of, triphone_tree
 from sdcjax.training.data import TrainingSet
@@ -38,11 +38,11 @@ _FRAMES_PER_STATE, _FRAMES_PER_GAUSSIAN = 900, 128
 _MIN_GAIN = 0.01
 """Baum-Welch stops when a pass gains less on held-out speech, in nats a frame."""
 
-__getattr__ = released.names(__name__)
 
 Examples = Sequence[Example]
 
 
+@named("TrainingOptions")
 @dataclasses.dataclass(frozen=True)
 class TrainingOptions:
     """What kind of CDHMM to train."""
@@ -86,30 +86,33 @@ def train_cdhmm(
     absorb_held_out: bool = True,
     mesh: Mesh | None = None,
     journal: Journal | None = None,
-    resume: Any = None,
-    on_pass: Callable[[Any], None] | None = None,
 ) -> Recognizer:
     """Trains from a flat start by `cdhmm_schedule`; `start` is what `untrained` gives.
 
     `held_out` stops Baum-Welch and sets the language weight and word penalty, and then joins the
     last passes unless `absorb_held_out` is false. Given the `journal` of a killed run, it goes on
-    from there. `resume` and `on_pass` are an older way to do that.
+    from there.
     """
     options = options or TrainingOptions()
-    data = TrainingSet(start, [*examples, *held_out], mesh)
-    if not data.subset(examples):
-        raise InputError("no usable utterance is left once the held-out ones are set aside")
-    if resume or on_pass:
-        from sdcjax.released.checkpoints import train_with_checkpoints
-
-        given = examples, held_out, options, absorb_held_out
-        return train_with_checkpoints(data, *given, resume, on_pass)
-    schedule = cdhmm_schedule(examples, held_out, options, absorb_held_out)
-    state, restore = Training(start.model, data), partial(restored, data)
-    state = (journal or Journal()).run(
-        (state, schedule), state, schedule, "Training", stored, restore
-    )
+    state, schedule = flat_start_job(start, examples, held_out, options, absorb_held_out, mesh)
+    loop = journal and journal.loop((state, schedule), stored, partial(restored, state.data))
+    state, _ = run_steps(state, schedule, journal=loop, label="Training")
     return recognizer_of(state).having_learnt([*examples, *(held_out if absorb_held_out else ())])
+
+
+def flat_start_job(
+    start: Recognizer,
+    train: Examples,
+    held_out: Examples,
+    options: TrainingOptions,
+    absorb: bool,
+    mesh: Mesh | None = None,
+) -> tuple[Training, list[Step[Training]]]:
+    """The first state and the schedule of `train_cdhmm`."""
+    data = TrainingSet(start, [*train, *held_out], mesh)
+    if not data.subset(train):
+        raise InputError("no usable utterance is left once the held-out ones are set aside")
+    return Training(start.model, data), cdhmm_schedule(train, held_out, options, absorb)
 
 
 def cdhmm_schedule(
@@ -121,7 +124,7 @@ def cdhmm_schedule(
     few of EM on the Viterbi alignment each time. For triphones and for LDA, a small model aligns
     the speech and the mixtures grow anew. Baum-Welch finishes.
     """
-    short, judges, update = short_utterances(train, options.seed), enough(held_out), options.update
+    short, unseen, update = short_utterances(train, options.seed), enough(held_out), options.update
 
     def growth(part: Examples, mixtures: int, realign_at: set[int]) -> list[Step[Training]]:
         found: list[Step[Training]] = []
@@ -142,7 +145,7 @@ def cdhmm_schedule(
             first = dataclasses.replace(options, features="cepstra")
             schedule += [partial(new_states, train, first), *growth(train, 2, {2})]
         schedule += [partial(new_states, train, options), *growth(train, options.mixtures, {2, 8})]
-    schedule += [partial(baum_welch, train, judges, update, options.baum_welch_passes)]
+    schedule += [partial(baum_welch, train, unseen, update, options.baum_welch_passes)]
     if any(example.words for example in held_out):
         schedule += [partial(tune_weights, held_out)]
     if absorb and held_out:
@@ -151,6 +154,7 @@ def cdhmm_schedule(
     return schedule
 
 
+@named("cdhmm:flat_start")
 def flat_start(part: Examples, options: UpdateOptions, state: Training) -> tuple[Training, None]:
     """Single Gaussians, with equally many frames for every state of a transcript in `part`."""
     some = state.data.subset(part)
@@ -158,11 +162,13 @@ def flat_start(part: Examples, options: UpdateOptions, state: Training) -> tuple
     return Training(steps.single_gaussians(data, options), data), None
 
 
+@named("cdhmm:realign")
 def realign(part: Examples, options: UpdateOptions, state: Training) -> tuple[Training, Any]:
     """A pass of Viterbi training on `part`, to which the following passes keep."""
     return steps.realign(state, options, state.data.places(part))
 
 
+@named("cdhmm:screen")
 def screen(state: Training) -> tuple[Training, None]:
     """Leaves out the speech that its transcripts do not fit. The next step must realign."""
     data, recognizer = state.data, recognizer_of(state)
@@ -172,6 +178,7 @@ def screen(state: Training) -> tuple[Training, None]:
     return Training(state.model, data), None
 
 
+@named("cdhmm:new_states")
 def new_states(part: Examples, options: TrainingOptions, state: Training) -> tuple[Training, None]:
     """Single Gaussians on the options' features and contexts, from the alignment of `part`."""
     some = state.data.subset(part)
@@ -187,6 +194,7 @@ def new_states(part: Examples, options: TrainingOptions, state: Training) -> tup
     return Training(steps.single_gaussians(data, options.update), data), None
 
 
+@named("cdhmm:split")
 def split(
     size: int, mixtures: int, options: TrainingOptions, state: Training
 ) -> tuple[Training, Any]:
@@ -199,6 +207,7 @@ def split(
     return steps.split(state, size, mixtures, options.update, options.seed, total)
 
 
+@named("cdhmm:baum_welch")
 def baum_welch(
     part: Examples, held_out: Examples, options: UpdateOptions, passes: int, state: Training
 ) -> tuple[Training, None]:
@@ -206,13 +215,14 @@ def baum_welch(
     schedule = [partial(steps.baum_welch, options=options)] * passes
     later = iterate(Training(state.model, state.data.subset(part)), schedule)
     models = itertools.chain([state.model], (each.model for each, _ in later))
-    if judges := state.data.subset(held_out):
-        model = best_of(models, partial(mean_log_likelihood, batches=judges), _MIN_GAIN)[0]
+    if unseen := state.data.subset(held_out):
+        model = best_of(models, partial(mean_log_likelihood, data=unseen), _MIN_GAIN)[0]
     else:
         *_, model = models
     return Training(model, state.data), None
 
 
+@named("cdhmm:tune_weights")
 def tune_weights(held_out: Examples, state: Training) -> tuple[Training, None]:
     """Sets the language weight and the word penalty."""
     tuned = tune(recognizer_of(state), state.data.subset(held_out).examples or held_out)

@@ -9,6 +9,7 @@ from sdcjax.emissions.model import HMM
 from sdcjax.emissions.stats import Stats
 from sdcjax.language.context import ContextTree
 from sdcjax.language.trees import grow_tree
+from sdcjax.names import named
 from sdcjax.training.data import TrainingSet
 
 Contexts = Sequence[Int[np.ndarray, "frames 5"]]
@@ -24,6 +25,7 @@ def tie_triphones(
     return tree, states_of(tree, contexts)
 
 
+@named("contexts:triphone_tree")
 def triphone_tree(
     data: TrainingSet, contexts: Contexts, num_states: int, cross_word: bool = True
 ) -> ContextTree:

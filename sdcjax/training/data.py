@@ -13,24 +13,24 @@ from sdcjax.corpus import Example
 from sdcjax.emissions.model import HMM
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
-from sdcjax.estimation.aligning import aligned_nodes, aligned_states
-from sdcjax.estimation.data import Dataset, Lazy
-from sdcjax.estimation.labelled import Labels
-from sdcjax.estimation.passes import accumulate, accumulate_labelled, runs_natively
-from sdcjax.estimation.pruned import DEFAULT_BEAM
+from sdcjax.estimation.data.chunks import Labels
+from sdcjax.estimation.data.dataset import Dataset, Lazy
+from sdcjax.estimation.em import DEFAULT_BEAM
+from sdcjax.estimation.passes.aligning import aligned_nodes, aligned_states
+from sdcjax.estimation.passes.limits import most_cells
+from sdcjax.estimation.passes.totals import accumulate, accumulate_labelled
 from sdcjax.features.transforms import Affine, apply_affine
 from sdcjax.hmm import min_frames
 from sdcjax.language.context import ContextTree
 from sdcjax.language.graphs import TranscriptGraph, flat_states, path_contexts, transcript_graph
+from sdcjax.names import named
 from sdcjax.recognition import Recognizer
 from sdcjax.tying import feature_correlation
 
 logger = logging.getLogger(__name__)
 
-_MAX_CELLS = 2**26
-"""Frames × graph nodes of one utterance, about 90 s of speech. The unpruned pass stores them."""
 
-
+@named("TrainingSet")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False, kw_only=True)
 class TrainingSet(Dataset):
     """The `Dataset` of examples under a recogniser: its features, and its graphs of their words.
@@ -57,12 +57,13 @@ class TrainingSet(Dataset):
         quietly: bool = False,
     ) -> None:
         usable, transcripts, skipped = [], [], {}
+        limit = most_cells(recognizer.model, np.zeros(0, np.float32), mesh)
         for example in examples:
             try:
                 example = example.heard_by(recognizer.front_end).without_pauses(
                     recognizer.front_end
                 )
-                transcripts.append(_usable_graph(example, recognizer, mesh))
+                transcripts.append(_usable_graph(example, recognizer, limit))
                 usable.append(example)
             except InputError as error:
                 skipped[example.id] = str(error)
@@ -149,6 +150,7 @@ class TrainingSet(Dataset):
             return [tree.lookup(*contexts.T) for contexts in self.align_contexts(model)]
         return aligned_states(model, self)
 
+    @named("data:TrainingSet.align_contexts")
     def align_contexts(self, model: HMM) -> list[np.ndarray]:
         """The phonetic context `[frames, 5]` of every frame on the best path."""
         pairs = zip(self.transcripts, aligned_nodes(model, self), strict=True)
@@ -182,10 +184,10 @@ def _observed(
     return Lazy(features, len(examples))
 
 
-def _usable_graph(example: Example, recognizer: Recognizer, mesh: Mesh | None) -> TranscriptGraph:
+def _usable_graph(example: Example, recognizer: Recognizer, limit: float) -> TranscriptGraph:
     transcript = transcript_graph(example.words, recognizer.lexicon, recognizer.tree)
     frames, nodes = example.num_frames, len(transcript.graph.states)
-    if frames * nodes > _MAX_CELLS and not runs_natively(recognizer.model.emissions, mesh):
+    if frames * nodes > limit:
         raise InputError(
             f"{example.seconds:.0f} s is too long to train on without the native pruned pass; "
             "cut it into segments"

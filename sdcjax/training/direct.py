@@ -25,7 +25,7 @@ from sdcjax.estimation import (
     run_steps,
     steps,
 )
-from sdcjax.estimation.labelled import Labels
+from sdcjax.estimation.data.chunks import Labels
 from sdcjax.estimation.steps import Training
 from sdcjax.recognition import Recognizer, tune
 from sdcjax.training import borrowing
@@ -79,7 +79,7 @@ def train_direct(
         return run_steps(start, itertools.islice(schedule, passes))[0].model
     later = itertools.islice(iterate(start, schedule), _MIN_PASSES - 1, passes)
     models = (state.model for state, _ in later)
-    return best_of(models, partial(mean_log_likelihood, batches=held_out), _MIN_GAIN)[0]
+    return best_of(models, partial(mean_log_likelihood, data=held_out), _MIN_GAIN)[0]
 
 
 def bootstrap(tying: HMM, data: Dataset, near: Neighbours, options: UpdateOptions = _DIRECT) -> HMM:
@@ -185,7 +185,7 @@ def best_cdhmm(
             model if size > 1 else steps.grown(model, data, 1, mixtures)
             for size, model in cdhmms_from_labels(data, labels, mixtures, options, seed)
         )
-        return best_of(models, partial(mean_log_likelihood, batches=unseen), _MIN_GAIN)
+        return best_of(models, partial(mean_log_likelihood, data=unseen), _MIN_GAIN)
 
     model, _, _ = max(map(best_with, (10.0, 50.0)), key=lambda found: found[2])
     return tune(dataclasses.replace(data.recognizer, model=model), held_out)

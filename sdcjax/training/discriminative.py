@@ -1,6 +1,6 @@
-"""Maximum mutual information (MMI) on speech: perturbed epochs, judged on held-out speakers.
+"""Maximum mutual information (MMI) on speech: perturbed epochs, measured on held-out speakers.
 
-The objective and the steps are in `sdcjax.estimation.mmi` and `sdcjax.tying.learnt_links`.
+The objective and the steps are in `sdcjax.estimation.gradients` and `sdcjax.tying.learnt_links`.
 """
 
 import dataclasses
@@ -17,28 +17,28 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from sdcjax import released
 from sdcjax.corpus import Example
 from sdcjax.emissions.model import HMM, Emissions, SubspaceMixtures, as_mixtures
 from sdcjax.emissions.scoring import state_log_likelihoods
 from sdcjax.errors import InputError
-from sdcjax.estimation import Dataset, best_of, mmi
-from sdcjax.estimation.descent import Descent, descended, descent_step, start_descent
-from sdcjax.estimation.labelled import Chunks, Labels, Source, at_random, steps_a_pass
-from sdcjax.estimation.mmi import StateBigram
+from sdcjax.estimation import Dataset, best_of, iterate, run_steps
+from sdcjax.estimation.data.chunks import Chunks, Labels, Source, at_random, steps_a_pass
+from sdcjax.estimation.gradients import mmi, perturbation
+from sdcjax.estimation.gradients.descent import Descent, descended, descent_step, start_descent
+from sdcjax.estimation.gradients.mmi import StateBigram
 from sdcjax.features.network import SPACING, Network, as_table, bits_of, rounded
+from sdcjax.names import named
 from sdcjax.recognition import Recognizer, tune
 from sdcjax.training.data import TrainingSet
+from sdcjax.training.held_out import phone_fit
 from sdcjax.training.journal import Journal
-from sdcjax.training.judging import phone_fit
-from sdcjax.training.learnt_features import network_optimiser, side_by_side
+from sdcjax.training.learnt_features import network_labels, network_optimisers
 from sdcjax.training.speaker_adaptive import speaker_differences
 from sdcjax.tying import grids
 from sdcjax.tying.learnt_links import Linked, follow_latents, straight_through
 
 logger = logging.getLogger(__name__)
 
-__getattr__ = released.names(__name__)
 
 _BATCH, _NETWORK_BATCH = (16, 96), (16, 64)
 _WARM_UP_STEPS = 20
@@ -50,6 +50,7 @@ _PATIENCE = 2
 """Training stops after this many epochs in a row that are no better on held-out speech."""
 
 
+@named("MMIOptions")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class MMIOptions:
@@ -86,6 +87,7 @@ class MMIOptions:
     """Frames by which a change of state may miss the alignment's. A network's count as three."""
 
 
+@named("Trainee")
 class Trainee(NamedTuple):
     emissions: Any
     """Any `Scorer`. Given as `Linked`, an SDCHMM learns its links too."""
@@ -93,6 +95,7 @@ class Trainee(NamedTuple):
     """If given, it makes their features and is trained with them, on every third frame."""
 
 
+@named("Trainer")
 class Trainer(NamedTuple):
     """MMI on labelled data. What it gives is as it will be stored: rounded, and without latents."""
 
@@ -110,32 +113,36 @@ class Trainer(NamedTuple):
 
     def epochs(self, start: Trainee, journal: Journal | None = None) -> Iterator[Trainee]:
         """`start`, and then the model after each epoch."""
-        data, options, journal = self.data, _checked(self.options), journal or Journal()
+        data, options = self.data, _checked(self.options)
         yield self.stored(start)
         shape, stride = (_BATCH, 1) if start.network is None else (_NETWORK_BATCH, SPACING)
         frames = len(data.joined.states)
         steps = steps_a_pass(min(options.epoch_frames or frames, frames), shape, stride)
         bigram = mmi.denominator_of(data, options.bigram_power, stride)
         voices = None if self.speakers is None else options.speakers * self.speakers
-        directions = mmi.perturbations(data, options.shift, options.scale, voices)
+        directions = perturbation.perturbations(data, options.shift, options.scale, voices)
         fixed = jax.device_put((bigram, directions, options, np.float32(frames)))
         static, linked = (options.smoothing > 0, self.rounding, self.bits), start.emissions
+        rates = _rates(options.learning_rate, steps * options.epochs)
 
         def step(n: int, state: Descent) -> tuple[Descent, Array]:
-            rate = options.learning_rate * (1 - 0.95 * n / (steps * options.epochs))
-            rate *= min((n + 1) / min(_WARM_UP_STEPS, steps * options.epochs / 10), 1)
             key = np.array([self.seed + 1, n], np.uint32)
             chunks = self.draw(n, shape, stride)  # While the step before is still running.
-            state, loss = _step(jax.block_until_ready(state), chunks, key, rate, *fixed, *static)
+            state, loss = _step(
+                jax.block_until_ready(state), chunks, key, rates[n], *fixed, *static
+            )
             if isinstance(linked, Linked) and (n + 1) % _STEPS_BETWEEN_LINKS == 0:
                 state = _follow(state, tuple(grids.link_counts(_live_links(linked)).tolist()))
             return state, loss
 
-        state = _start(start)
-        for epoch in range(options.epochs):
-            schedule = [functools.partial(step, epoch * steps + n) for n in range(steps)]
-            label = f"MMI epoch {epoch + 1} of {options.epochs}"
-            state = journal.run((self, start, epoch), state, schedule, label)
+        def epoch(number: int, state: Descent) -> tuple[Descent, list[Array]]:
+            schedule = [functools.partial(step, number * steps + n) for n in range(steps)]
+            loop = journal and journal.descent((self, start, number), state)
+            label = f"MMI epoch {number + 1} of {options.epochs}"
+            return run_steps(state, schedule, journal=loop, label=label)
+
+        epochs = (functools.partial(epoch, number) for number in range(options.epochs))
+        for state, _ in iterate(_start(start), epochs):
             yield self.stored(_descended(state))
 
     def draw(self, step: int, shape: tuple[int, int], stride: int) -> Chunks:
@@ -156,9 +163,9 @@ class Trainer(NamedTuple):
         bigram = mmi.denominator_of(self.data, _checked(self.options).bigram_power)
 
         def measure(model: Trainee) -> float:
-            fit = phone_fit(model.emissions, held_out, bigram, model.network)
-            logger.info("MMI: held-out phone fit %.4f", fit)
-            return fit
+            merit = phone_fit(model.emissions, held_out, bigram, model.network)
+            logger.info("MMI: held-out phone fit %.4f", merit)
+            return merit
 
         # The first epochs take the largest steps, and may lose what the last ones win back.
         half = self.options.epochs // 2 + 1
@@ -199,10 +206,10 @@ def train_mmi(
     """
     if not held_out:
         raise InputError("MMI needs held-out utterances to stop on")
-    judge = TrainingSet(recognizer, held_out)
-    judge = judge.labelled(judge.align(recognizer.model))
+    unseen = TrainingSet(recognizer, held_out)
+    unseen = unseen.labelled(unseen.align(recognizer.model))
     start = Trainee(recognizer.model.emissions)
-    (emissions, _), epochs = _trainer(data, labels, options, seed).best(start, judge)
+    (emissions, _), epochs = _trainer(data, labels, options, seed).best(start, unseen)
     if not epochs:
         return recognizer, 0
     model = recognizer.model._replace(emissions=emissions)
@@ -224,10 +231,18 @@ def _trainer(data: TrainingSet, labels: Labels, options: MMIOptions | None, seed
 
 
 def _optimiser(start: Trainee, rate: float) -> optax.GradientTransformation:
-    sized = optax.stateless(lambda moves, _: _sized(moves, start.emissions))
-    emissions = optax.chain(optax.adam(rate, b2=0.99), sized)
-    network = network_optimiser(_NETWORK_RATE * rate)
-    return side_by_side(emissions, optax.identity() if start.network is None else network)
+    sized = optax.stateless(lambda moves, _: (_sized(moves[0], start.emissions), moves[1]))
+    kinds = {"emissions": optax.chain(optax.adam(rate, b2=0.99), sized)}
+    if start.network is not None:
+        kinds |= network_optimisers(_NETWORK_RATE * rate)
+    return optax.partition(kinds, ("emissions", start.network and network_labels(start.network)))
+
+
+def _rates(first: float, steps: int) -> np.ndarray:
+    """The learning rate of each step. It warms up, and falls in a straight line to a twentieth."""
+    rising = optax.linear_schedule(0, 1, min(_WARM_UP_STEPS, steps / 10))  # type: ignore[arg-type]
+    falling = optax.linear_schedule(first, first / 20, steps)
+    return np.asarray(rising(np.arange(steps) + 1) * falling(np.arange(steps)))
 
 
 _start = jax.jit(lambda start: start_descent(tuple(start), _optimiser(start, 0)))
@@ -262,7 +277,7 @@ def _step(
     rounding: Callable[[Any], Any] | None,
     bits: int,
 ) -> tuple[Descent, Array]:
-    inputs = mmi.perturb(jax.random.wrap_key_data(key), chunks.features, directions)
+    inputs = perturbation.perturb(jax.random.wrap_key_data(key), chunks.features, directions)
     start, scale = Trainee(*state.start), options.acoustic_scale
 
     def loss(parts: tuple) -> Array:

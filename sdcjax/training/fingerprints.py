@@ -18,7 +18,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sdcjax import sources
+from sdcjax import names, sources
 from sdcjax.corpus import Example
 from sdcjax.language.lexicon import Lexicon
 
@@ -35,7 +35,7 @@ def fingerprint(*values: object) -> str:
     It covers numbers, text, arrays, containers, dataclasses, pytrees and examples. Another object
     can have a method `fingerprint()` that returns the values which stand for it. A function counts
     by its name, its defaults and what it closes over; a user's own also by its source and the
-    globals that it names.
+    globals that it names. A name that `named` gave stays when the code moves.
 
     Raises:
         TypeError: For any other object, unless a user's function refers to it.
@@ -101,7 +101,12 @@ def _parts(value: Any) -> Iterable[object] | None:
             kinds = FunctionType, property, staticmethod, classmethod, int, float, str, tuple
             members = vars(value).items() if _is_users(value) else ()
             own = {n: m for n, m in members if isinstance(m, kinds) and n not in _INCIDENTAL}
-            return value.__qualname__, _of_study(value), own, bool(own) and value.__bases__
+            return (
+                names.name_of(value) or value.__qualname__,
+                _of_study(value),
+                own,
+                bool(own) and value.__bases__,
+            )
         case FunctionType():
             return _of_function(value)
         case functools.partial():
@@ -128,7 +133,8 @@ def _parts(value: Any) -> Iterable[object] | None:
 
 def _of_function(function: FunctionType) -> Iterator[object]:
     code = function.__code__
-    yield Path(code.co_filename).stem * (not _is_users(function)), code.co_qualname
+    file = Path(code.co_filename).stem * (not _is_users(function))
+    yield from (names.name_of(function) or f"{file}:{code.co_qualname}").rsplit(":", 1)
     yield function.__defaults__, function.__kwdefaults__, _of_study(function)
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # It is not yet assigned.

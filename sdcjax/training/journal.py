@@ -1,18 +1,15 @@
 """What a long recipe has done so far, so that it can go on after a kill or serve a second run."""
 
 import contextlib
-import logging
 import math
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
-from sdcjax import released
-from sdcjax.estimation.loop import iterate
-from sdcjax.progress import progress
+import jax
+
+from sdcjax.estimation.loop import Keep
 from sdcjax.training.fingerprints import fingerprint
-
-logger = logging.getLogger(__name__)
 
 Arguments = ParamSpec("Arguments")
 State = TypeVar("State")
@@ -27,6 +24,7 @@ class Journal:
     only where nothing that it depends on has changed:
 
         model = journal.call(fit_mixtures, data, mixtures=8)
+        model, infos = run_steps(model, schedule, journal=journal)
     """
 
     def __init__(self) -> None:
@@ -43,36 +41,31 @@ class Journal:
         key = fingerprint(function, arguments, keywords)
         return self.once(key, lambda: function(*arguments, **keywords))
 
-    def run(
+    def resume(self, state: State, schedule: Sequence[Any]) -> tuple[State, list[Any], Keep[State]]:
+        """For `run_steps`. The loop is known by its first state and its steps."""
+        return self.loop((state, schedule)).resume(state, schedule)
+
+    def loop(
         self,
         inputs: object,
-        state: State,
-        schedule: Sequence[Callable[[State], tuple[State, Any]]],
-        label: str,
-        stored: Callable[[State], Any] = lambda state: state,
-        restored: Callable[[Any], State] = lambda value: value,
-    ) -> State:
-        """The state after all steps of `schedule`, going on from where an earlier run stopped.
-
-        It is kept after the first step, every ten seconds and at the end, and may change its shape.
+        stored: Callable[[Any], Any] = lambda state: state,
+        restored: Callable[[Any], Any] = lambda value: value,
+    ) -> "Loop":
+        """The journal to give `run_steps` where a loop needs more said of it.
 
         Args:
-            inputs: The values that the result depends on; `(state, schedule)` always serves.
+            inputs: The values that its result depends on.
             stored: What to keep of a state, if it holds more than can or need be stored.
             restored: Makes a state of that again.
         """
-        key, first, saved = fingerprint(inputs, len(schedule)), 0, -math.inf
-        if entry := self.read(key):
-            first, state = entry[0], restored(entry[1])
-        if 0 < first < len(schedule):
-            logger.info("Resuming after pass %d of %d (%s)", first, len(schedule), label)
-        steps = iterate(state, (schedule[n] for n in range(first, len(schedule))))
-        for done in progress(range(first + 1, len(schedule) + 1), label):
-            state, _ = next(steps)
-            if done == len(schedule) or time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
-                self.write(key, (done, stored(state)))
-                saved = time.monotonic()
-        return state
+        return Loop(self, inputs, stored, restored)
+
+    def descent(self, inputs: object, like: Any) -> "Loop":
+        """`loop` for an optimiser's state, of which only the arrays are kept."""
+        structure = jax.tree.structure(like)
+        return self.loop(
+            inputs, jax.tree.leaves, lambda x: jax.tree.unflatten(structure, jax.tree.leaves(x))
+        )
 
     def once(self, key: str, make: Callable[[], State]) -> State:
         """The entry `key`, which `make` gives if there is none."""
@@ -95,5 +88,27 @@ class Journal:
     def fingerprint(self) -> None:
         """No result depends on the journal that its function was given."""
 
-    def __getattr__(self, name: str) -> Any:
-        return released.method(self, "Journal", name)
+
+class Loop(NamedTuple):
+    """One loop's place in a journal. It is written after the first step, the last, and between."""
+
+    journal: Journal
+    inputs: object
+    stored: Callable[[Any], Any]
+    restored: Callable[[Any], Any]
+
+    def key(self, steps: int) -> str:
+        return fingerprint(self.inputs, steps)
+
+    def resume(self, state: State, schedule: Sequence[Any]) -> tuple[State, list[Any], Keep[State]]:
+        key, saved = self.key(len(schedule)), -math.inf
+
+        def keep(state: State, infos: list[Any], ended: bool) -> None:
+            nonlocal saved
+            if ended or time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
+                self.journal.write(key, (len(infos), self.stored(state), list(infos)))
+                saved = time.monotonic()
+
+        if (entry := self.journal.read(key)) is None:
+            return state, [], keep
+        return self.restored(entry[1]), list(entry[2]), keep

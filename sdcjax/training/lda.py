@@ -6,12 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from sdcjax.features import transforms
+from sdcjax.names import named
 from sdcjax.recognition import Recognizer
 from sdcjax.training.data import TrainingSet
 
 _UTTERANCES_AT_ONCE = 128
 
 
+@named("lda:with_lda")
 def with_lda(data: TrainingSet, splice: int = 4, width: int | None = None) -> Recognizer:
     """The recogniser of `data` with a transform for its labels. `data.under` it gives the features.
 

@@ -7,7 +7,6 @@ model. But its result is a CDHMM, which can be tied, trained by MMI and adapted 
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +15,9 @@ import optax
 from jaxtyping import Array, Float
 
 from sdcjax.emissions.model import Mixtures
-from sdcjax.estimation import Dataset
-from sdcjax.estimation.labelled import Chunks, Source, at_random
-from sdcjax.estimation.mmi import perturb, perturbations, standard_units
+from sdcjax.estimation import Dataset, run_steps
+from sdcjax.estimation.data.chunks import Chunks, Source, at_random
+from sdcjax.estimation.gradients.perturbation import perturb, perturbations, standard_units
 from sdcjax.features.network import (
     SPACING,
     LiveNetwork,
@@ -27,6 +26,7 @@ from sdcjax.features.network import (
     random_network,
     rounded,
 )
+from sdcjax.names import named
 from sdcjax.training.journal import Journal
 
 _BATCH, _LIVE_BATCH = (32, 48), (16, 96)
@@ -36,6 +36,7 @@ _WARM_UP_STEPS = 30
 _RATE = 0.005
 
 
+@named("NetworkOptions")
 @dataclasses.dataclass(frozen=True)
 class NetworkOptions:
     """The shape of a feature network, and how it is trained."""
@@ -56,6 +57,10 @@ class NetworkOptions:
     """Draws the outputs towards their state's mean, so that they are about Gaussian."""
     live: bool = False
     """Whether it is a `LiveNetwork`."""
+
+    @property
+    def steps(self) -> int:
+        return math.ceil(self.frames / math.prod(_BATCH))
 
     def packed_bytes(self, inputs: int) -> int:
         return packed_bytes(inputs, self.width, self.blocks, self.outputs, self.bits)
@@ -89,27 +94,27 @@ def train_network(
     voices = None if speakers is None else options.speakers * speakers
     directions = perturbations(data, options.shift, options.scale, voices)
     fixed, learner = jax.device_put(((log_priors, directions), learner))
-    steps = math.ceil(options.frames / math.prod(_BATCH))
+    rates = _rates(options.steps)
 
     def step(n: int, state: tuple) -> tuple[tuple, None]:
         if source:
             chunks = source(n, _LIVE_BATCH, seed, SPACING)
         else:
             chunks = at_random(data.joined, n, _BATCH, seed, options.speed, SPACING)
-        rate = _RATE * min((n + 1) / _WARM_UP_STEPS, 1, 1.4 * (1 - n / steps) + 0.02)
-        settings = rate, options.likelihood_weight, options.bits
+        settings = rates[n], options.likelihood_weight, options.bits
         key = np.array([seed, n], np.uint32)
         return _step(*jax.block_until_ready(state), chunks, key, *fixed, *settings), None
 
-    state, schedule = (learner, _start(learner)), [functools.partial(step, n) for n in range(steps)]
-    inputs = options, seed, data, start, speakers, source
-    (network, means), _ = (journal or Journal()).run(inputs, state, schedule, "Learning features")
+    state = learner, _start(learner)
+    schedule = [functools.partial(step, n) for n in range(options.steps)]
+    loop = journal and journal.descent((options, seed, data, start, speakers, source), state)
+    ((network, means), _), _ = run_steps(state, schedule, journal=loop, label="Learning features")
     means = np.asarray(means)[:, None]
     return network, Mixtures(*jax.device_put((0 * means[..., 0], means, np.ones_like(means))))
 
 
-def network_optimiser(rate: float | Array) -> optax.GradientTransformation:
-    """Muon for the matrices: in the same number of steps it gets much further than Adam."""
+def network_optimisers(rate: float | Array) -> dict[str, optax.GradientTransformation]:
+    """For `optax.partition` by `network_labels`. On matrices, Muon gets much further than Adam."""
     matrices = optax.contrib.MuonDimensionNumbers(-2, -1)
     muon = optax.chain(
         optax.contrib.scale_by_muon(
@@ -120,27 +125,24 @@ def network_optimiser(rate: float | Array) -> optax.GradientTransformation:
         optax.add_decayed_weights(1 / 60),
         optax.scale(-3 * rate),
     )
-    kinds = {"fixed": optax.set_to_zero(), "matrix": muon, "other": optax.adam(2 * rate, b2=0.98)}
-    labels = "fixed", "fixed", "matrix", "other", "matrix", "other", "matrix"
-    return optax.partition(kinds, lambda network: network._make(labels))
+    return {"fixed": optax.set_to_zero(), "matrix": muon, "other": optax.adam(2 * rate, b2=0.98)}
 
 
-def side_by_side(*optimisers: optax.GradientTransformation) -> optax.GradientTransformation:
-    """For a tuple of parameters, an optimiser for each item."""
-
-    def update(gradients: Any, states: Any, parameters: Any) -> tuple[Any, Any]:
-        each = zip(optimisers, gradients, states, parameters, strict=True)
-        updates, states = zip(*(optimiser.update(*rest) for optimiser, *rest in each), strict=True)
-        return updates, states
-
-    def init(parameters: Any) -> tuple:
-        return tuple(each.init(part) for each, part in zip(optimisers, parameters, strict=True))
-
-    return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
+def network_labels(network: Network) -> Network:
+    """Which of `network_optimisers` trains each field."""
+    return type(network)._make(["fixed", "fixed", "matrix", "other", "matrix", "other", "matrix"])
 
 
 def _optimiser(rate: float) -> optax.GradientTransformation:
-    return side_by_side(network_optimiser(rate), optax.adam(4 * rate, b2=0.99))
+    kinds = network_optimisers(rate) | {"state_means": optax.adam(4 * rate, b2=0.99)}
+    return optax.partition(kinds, lambda learner: (network_labels(learner[0]), "state_means"))
+
+
+def _rates(steps: int) -> np.ndarray:
+    """The learning rate of each step. It warms up, holds, and falls to a fiftieth."""
+    rising = optax.linear_schedule(0, _RATE, _WARM_UP_STEPS)
+    falling = optax.linear_schedule(1.42 * _RATE, 0.02 * _RATE, steps)
+    return np.minimum(rising(np.arange(steps) + 1), falling(np.arange(steps)))
 
 
 _start = jax.jit(lambda learner: _optimiser(0).init(learner))

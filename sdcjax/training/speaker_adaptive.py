@@ -4,18 +4,21 @@ import collections
 import contextlib
 import dataclasses
 from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from sdcjax import released
 from sdcjax.adaptation.fmllr import FmllrStats, fmllr, fmllr_prior, fmllr_stats
 from sdcjax.corpus import Example
 from sdcjax.emissions.model import HMM
 from sdcjax.errors import InputError
-from sdcjax.estimation.labelled import Labels
+from sdcjax.estimation.data.chunks import Labels
+from sdcjax.estimation.loop import run_steps
 from sdcjax.estimation.steps import fit_mixtures
 from sdcjax.features.transforms import Affine, compose
+from sdcjax.names import named
 from sdcjax.progress import progress
 from sdcjax.recognition import Evaluation, Recognizer, align, decode, word_errors
 from sdcjax.recognition.decoder import DEFAULT_BEAM, DEFAULT_MAX_ACTIVE, Words
@@ -30,8 +33,6 @@ _ENOUGH_FRAMES = 20_000
 """More of one speaker than this hardly changes the transform."""
 _EM_STEPS = 3
 _SPEAKER_DIRECTIONS = 64
-
-__getattr__ = released.names(__name__)
 
 
 def adapt_speakers(
@@ -55,14 +56,16 @@ def normalise_speakers(data: TrainingSet, labels: Labels, seed: int = 0) -> Trai
 
     The transforms come from small mixtures, which cannot have learnt the speakers by heart.
     """
-    data = data.labelled(labels)
-    for mixtures in (1, 2):
-        data = adapt_speakers(fit_mixtures(data, mixtures, 4, seed), data, labels)
-    return data
+
+    def step(mixtures: int, data: TrainingSet) -> tuple[TrainingSet, None]:
+        return adapt_speakers(fit_mixtures(data, mixtures, 4, seed), data, labels), None
+
+    return run_steps(data.labelled(labels), [partial(step, 1), partial(step, 2)])[0]
 
 
+@named("speaker_adaptive:speaker_differences")
 def speaker_differences(data: TrainingSet) -> Float[np.ndarray, "directions features features+1"]:
-    """For `mmi.perturb`: the main ways in which the labelled speakers' fMLLR transforms differ."""
+    """For `perturb`: the main ways in which the labelled speakers' fMLLR transforms differ."""
     adapted = adapt_speakers(fit_mixtures(data, 1), data, data.labels)
     pairs = zip(data.examples, data.labels, strict=True)
     speakers = sorted({example.speaker for example, states in pairs if len(states)})
@@ -72,6 +75,13 @@ def speaker_differences(data: TrainingSet) -> Float[np.ndarray, "directions feat
     directions = np.zeros((_SPEAKER_DIRECTIONS, spread.shape[1]), np.float32)
     directions[: len(sizes)] = (sizes[:, None] * axes)[:_SPEAKER_DIRECTIONS]
     return directions.reshape(-1, *each.shape[1:])
+
+
+class _Heard(NamedTuple):
+    """One speaker so far."""
+
+    transform: Affine | None
+    words: list[Words]
 
 
 def decode_adapted(
@@ -92,16 +102,23 @@ def decode_adapted(
     prior = fmllr_prior(recognizer.model.emissions, prior_frames)
     examples = [example.heard_by(recognizer.front_end) for example in examples]
     words = decode(recognizer, (example.features for example in examples), beam, max_active)
+
+    def again(own: list[Example], last: _Heard) -> tuple[_Heard, None]:
+        adapted = recognizer if last.transform is None else for_speaker(recognizer, last.transform)
+        aligned = ((e, _states(adapted, e, said)) for e, said in zip(own, last.words, strict=True))
+        transform = _estimate(recognizer, aligned, prior, last.transform, _EM_STEPS)
+        features = (example.features for example in own)
+        return _Heard(
+            transform, decode(for_speaker(recognizer, transform), features, beam, max_active)
+        ), None
+
     transforms: dict[str, Affine] = {}
     for speaker, indices in progress(list(_by_speaker(examples).items()), "Adapting"):
-        adapted = recognizer
-        for _ in range(rounds):
-            aligned = ((examples[i], _states(adapted, examples[i], words[i])) for i in indices)
-            transform = _estimate(recognizer, aligned, prior, transforms.get(speaker), _EM_STEPS)
-            transforms[speaker], adapted = transform, for_speaker(recognizer, transform)
-            again = decode(adapted, (examples[i].features for i in indices), beam, max_active)
-            for index, hypothesis in zip(indices, again, strict=True):
-                words[index] = hypothesis
+        step = partial(again, [examples[index] for index in indices])
+        heard, _ = run_steps(_Heard(None, [words[index] for index in indices]), [step] * rounds)
+        transforms[speaker] = heard.transform  # type: ignore[assignment]
+        for index, hypothesis in zip(indices, heard.words, strict=True):
+            words[index] = hypothesis
     return words, transforms
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from sdcjax.corpus import Example
 from sdcjax.errors import InputError
 from sdcjax.estimation import best_nodes
-from sdcjax.estimation.parallel import in_threads
+from sdcjax.estimation.passes.parallel import in_threads
 from sdcjax.recognition import Alignment, Recognizer, align
-from sdcjax.recognition.fits import LEAST_FIT, Yardstick, mean_fit, misfit
+from sdcjax.recognition.misfits import LEAST_FIT, Yardstick, mean_fit, misfit
 from sdcjax.training.data import TrainingSet
 from sdcjax.training.material import Material
 

@@ -1,6 +1,5 @@
 """Streams, subspace Gaussian clustering, conversion to an SDCHMM, and model size."""
 
-from sdcjax import released
 from sdcjax.tying.bottom_up import agglomerative
 from sdcjax.tying.budget import allocate_prototypes
 from sdcjax.tying.conversion import CLUSTERINGS, Clustering, convert, convert_path
@@ -39,8 +38,6 @@ from sdcjax.tying.streams import (
     random_streams,
     streams_of,
 )
-
-__getattr__ = released.names(__name__)
 
 __all__ = [
     "CLUSTERINGS",
@@ -91,5 +88,4 @@ __all__ = [
     "start_links",
     "straight_through",
     "streams_of",
-    "tied_bytes",
 ]

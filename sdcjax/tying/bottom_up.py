@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, Int
 
 from sdcjax.emissions.model import HMM
 from sdcjax.emissions.stats import Stats
-from sdcjax.tying._tracing import namespace
 from sdcjax.tying.distances import Gaussian, euclidean
 from sdcjax.tying.moments import keeping_graph
 from sdcjax.tying.projection import VARIANCE_FLOOR, Projection, TyingInfo, shared_capacity
@@ -54,13 +53,13 @@ def _cluster(
     projection = Projection(cdhmm, stats, streams, floor)
     wanted = [check_counts(cdhmm, len(projection.table), size) for size in sizes]
     members = projection.members()
-    absorbed, partners, scatter = _all_merges(members)
-    xp, results = namespace(scatter), []
+    absorbed, partners, scatter = _all_merges(lax.stop_gradient(members))
+    results = []
     for counts in wanted:
         done = np.arange(scatter.shape[1])[None] < len(projection.share) - counts[:, None]
         links = _cut(absorbed, partners, done)
         clusters = linked_clusters(members, links, shared_capacity(counts.max()))
-        added = (xp.asarray(scatter) * done).sum()
+        added = jnp.sum(scatter, where=done)
         results.append(projection.tie(clusters, counts.max(), [added]))
     return results
 

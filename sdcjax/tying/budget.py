@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from sdcjax import released
 from sdcjax.emissions.model import HMM
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
@@ -11,8 +10,6 @@ from sdcjax.tying.maximum_likelihood import mldc_path
 from sdcjax.tying.moments import gaussian_emissions
 from sdcjax.tying.size import Layout, check_counts, count_gaussians
 from sdcjax.tying.streams import Streams, check_streams
-
-__getattr__ = released.names(__name__)
 
 
 def allocate_prototypes(

@@ -12,8 +12,8 @@ from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 from sdcjax.emissions.model import HMM, Emissions, SubspaceMixtures
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
-from sdcjax.tying._tracing import is_traced, namespace, require
 from sdcjax.tying.bottom_up import agglomerative, agglomerative_path
+from sdcjax.tying.checks import is_traced, require
 from sdcjax.tying.correlation import streams_for
 from sdcjax.tying.distances import euclidean
 from sdcjax.tying.k_means import kmeans
@@ -86,7 +86,7 @@ def convert(
         case _ if not isinstance(own := _own_emissions(result), Emissions | None):
             return cdhmm._replace(emissions=own), _NOT_KNOWN
         case _ if hasattr(result, "shape"):
-            links = _check_links(name, result, cdhmm, counts).reshape(-1, len(streams)).T
+            links = _check_links(name, result, cdhmm, counts)
             projection = Projection(cdhmm, stats, streams)
             clusters = linked_clusters(projection.members(), links, shared_capacity(counts.max()))
             return projection.tie(clusters, counts.max())
@@ -152,7 +152,7 @@ def _call(function: Clustering, arguments: tuple, key: PRNGKeyArray | None) -> A
 
 
 def _check_links(name: str, links: Any, cdhmm: HMM, counts: np.ndarray) -> Any:
-    links = namespace(links).asarray(links)
+    links = links if is_traced(links) else np.asarray(links)
     shape = *cdhmm.emissions.log_weights.shape, len(counts)
     if links.shape != shape or links.dtype.kind not in "iu":
         raise InputError(

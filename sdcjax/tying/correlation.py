@@ -2,15 +2,18 @@
 
 from collections.abc import Iterable
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from sdcjax.emissions.model import HMM
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
-from sdcjax.tying._tracing import is_traced
-from sdcjax.tying.moments import Scale, gaussian_emissions, weighted_gaussians
+from sdcjax.tying.checks import check_parent, is_traced
+from sdcjax.tying.moments import gaussian_emissions, weighted_gaussians
 from sdcjax.tying.streams import StreamDefinition, Streams, check_streams, define_streams
+
+_weighted_gaussians = jax.jit(weighted_gaussians)
 
 
 def feature_correlation(
@@ -54,9 +57,13 @@ def model_correlation(
     """
     if is_traced(model.emissions, stats):
         raise InputError("streams set the shapes, so they must be chosen outside jit and vmap")
-    share, gaussians = weighted_gaussians(model, stats)
-    centred = gaussians.mean - Scale.of(share, gaussians).mean
-    return _normalise((centred.T * share) @ centred + np.diag(share @ gaussians.variance))
+    check_parent(emissions := gaussian_emissions(model), stats)
+    with jax.ensure_compile_time_eval():
+        found = _weighted_gaussians(emissions, stats and stats.occupancy)
+    share, means, variances = (np.asarray(x, float) for x in jax.tree.leaves(found))
+    centred = means - means[share.argmax()]  # A constant feature's deviations are then exactly 0.
+    centred -= share @ centred
+    return _normalise((centred.T * share) @ centred + np.diag(share @ variances))
 
 
 def streams_for(

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 
 from sdcjax.emissions.model import HMM, Emissions, Mixtures
 from sdcjax.errors import InputError
+from sdcjax.names import named
 from sdcjax.tying.moments import gaussian_emissions
 
 MAX_BITS = 12
@@ -24,6 +25,7 @@ _LOWEST_WEIGHT = np.log(1e-4)
 Table = Float[np.ndarray, "rows columns"]
 
 
+@named("Bits")
 class Bits(NamedTuple):
     """How many bits a packed model has for each value."""
 

@@ -1,6 +1,7 @@
 """The modified k-means of Mak, Bocchieri and Barnard (1997), Algorithm 2."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +12,13 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from sdcjax.emissions.model import HMM
 from sdcjax.emissions.stats import TINY, Stats
 from sdcjax.errors import InputError
-from sdcjax.tying._tracing import namespace, require, total
+from sdcjax.tying.checks import is_traced, require
 from sdcjax.tying.distances import Distance, Gaussian, bhattacharyya
 from sdcjax.tying.maximum_likelihood import converge
-from sdcjax.tying.moments import keeping_graph
+from sdcjax.tying.moments import Scale, keeping_graph
 from sdcjax.tying.projection import VARIANCE_FLOOR, Projection, TyingInfo, shared_capacity
-from sdcjax.tying.size import Counts, check_counts
-from sdcjax.tying.steps import move_step, one_cluster
+from sdcjax.tying.size import Counts, counts_within
+from sdcjax.tying.steps import Clusters, Members, move_step, one_cluster
 from sdcjax.tying.streams import Streams
 
 _GMM_PASSES = 10
@@ -37,6 +38,7 @@ def kmeans(
     frames: Float[ArrayLike, "frames features"] | None = None,
     variance_floor: float = VARIANCE_FLOOR,
     weighted: bool = True,
+    capacity: int | None = None,
 ) -> tuple[HMM, TyingInfo]:
     """Clusters the model's own Gaussians by `distance`. `stats` only weights them.
 
@@ -46,52 +48,64 @@ def kmeans(
 
     With `weighted=False` all unmasked Gaussians count alike, so that the quantisation error of the
     parameters is minimised: the MLDC letter's baseline. The loss is still measured on `stats`.
+    `capacity` is as in `mldc`.
     """
     projection = Projection(cdhmm, stats, streams, variance_floor, weighted=weighted)
-    counts = check_counts(cdhmm, len(projection.table), num_prototypes)
-    members, rows, dtype = projection.members(), int(counts.max()), projection.dtype
-
+    counts, rows = counts_within(cdhmm, len(projection.table), num_prototypes, capacity)
+    members, scale = projection.members(), projection.scale
     data, share = projection.gaussians, members.share
-    whole = np.arange(data.mean.shape[1])[None]
     if frames is not None:
-        data = _as_points(frames, rows, whole.size)
-        share = jax.device_put(np.full(len(data.mean), 1 / len(data.mean), dtype))
-    mixture = _fit_mixture(
-        jax.random.key(0) if key is None else key,
-        projection.scale.project(data, whole, dtype),
-        share,
-        rows,
-        members.floor,
-        capacity=shared_capacity(rows),
-    )
-    clusters = one_cluster(members, shared_capacity(rows))._replace(
-        prototypes=projection.project(projection.scale.restore(mixture, whole)),
-        rows=jax.device_put(counts),
-    )
-    clusters, first = move_step(members, clusters, 1, 0.0, distance=distance)
-    require(namespace(first).isfinite(total(first)), "distance gave NaN or infinity")
+        data = _as_points(frames, rows, data.mean.shape[1])
+        share = jax.device_put(np.full(len(data.mean), 1 / len(data.mean), projection.dtype))
+    key = jax.random.key(0) if key is None else key
+    empty = one_cluster(members, capacity or shared_capacity(rows))
+    given = key, members, empty, scale, projection.table, data, share, counts
+    clusters, first = _first_move(*given, distance=distance)
+    require(jnp.isfinite(first), "distance gave NaN or infinity")
     clusters, last = converge(members, clusters, counts, distance)
-    return projection.tie(clusters, rows, [total(first), last])
+    return projection.tie(clusters, rows, [first, last])
 
 
 def _as_points(frames: ArrayLike, least: int, dimension: int) -> Gaussian:
     """Frames are Gaussians without variance."""
-    xp = namespace(frames)
-    points = xp.asarray(frames)
+    points: Any = frames if is_traced(frames) else np.asarray(frames)
     if points.ndim != 2 or points.shape[1] != dimension or len(points) < least:
         raise InputError(
             f"frames must be [{least} or more, {dimension}] for {least} prototypes of a model "
             f"with {dimension} features, not {list(points.shape)}"
         )
-    require(xp.isfinite(points).all(), "frames hold NaN or infinity")
+    require(is_traced(points) or np.isfinite(points).all(), "frames hold NaN or infinity")
     if len(points) > _MAX_FRAMES:
         points = points[np.linspace(0, len(points) - 1, max(least, _MAX_FRAMES)).astype(int)]
-    return Gaussian(points, xp.zeros_like(points))
+    return Gaussian(points, 0 * points)
 
 
-@functools.partial(jax.jit, static_argnames="capacity")
+@jax.jit(static_argnames="distance")
+def _first_move(
+    key: PRNGKeyArray,
+    members: Members,
+    empty: Clusters,
+    scale: Scale,
+    table: Array,
+    data: Gaussian,
+    share: Array,
+    counts: Array,
+    distance: Distance,
+) -> tuple[Clusters, Float[Array, ""]]:
+    """Links the members to the projections of a mixture over all the features of `data`."""
+    members, scale, data, share = lax.stop_gradient((members, scale, data, share))
+    whole, capacity = jnp.arange(data.mean.shape[1])[None], empty.prototypes.mean.shape[1]
+    scaled = scale.project(data, whole, share.dtype)
+    mixture = _fit_mixture(key, scaled, share, counts.max(), members.floor, capacity)
+    # The mixture is already scaled, and only its features are to be laid out.
+    unit = Scale(jnp.zeros_like(scale.mean), jnp.ones_like(scale.mean))
+    clusters = empty._replace(prototypes=unit.project(mixture, table, share.dtype), rows=counts)
+    clusters, losses = move_step(members, clusters, 1, 0.0, distance=distance)
+    return clusters, losses.sum()
+
+
 def _fit_mixture(
-    key: PRNGKeyArray, data: Gaussian, share: Array, rows: int, floor: Array, capacity: int
+    key: PRNGKeyArray, data: Gaussian, share: Array, rows: Array, floor: Array, capacity: int
 ) -> Gaussian:
     """EM for `rows` components on the one stream of `data`. Other rows are the global Gaussian."""
     means, variances = data.mean[0], data.variance[0]
@@ -114,5 +128,4 @@ def _fit_mixture(
     order = jnp.argsort(-jnp.log(share) - jax.random.gumbel(key, share.shape, share.dtype))
     seeds = means[jnp.resize(order, (capacity,))]
     start = jnp.ones_like(seeds[:, 0]), Gaussian(seeds, jnp.ones_like(seeds))
-    _, (mean, variance) = lax.fori_loop(0, _GMM_PASSES, em_pass, start)
-    return Gaussian(mean[None], variance[None])
+    return lax.fori_loop(0, _GMM_PASSES, em_pass, start)[1]

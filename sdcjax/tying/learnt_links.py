@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, PyTree
 
 from sdcjax.emissions.model import Emissions, Mixtures, SubspaceMixtures, as_mixtures
 from sdcjax.errors import InputError
-from sdcjax.estimation.descent import Descent, descended, descent_step, start_descent
+from sdcjax.estimation.gradients.descent import Descent, descended, descent_step, start_descent
+from sdcjax.names import named
 from sdcjax.tying.links import nearest_links
 from sdcjax.tying.size import Counts
 
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     import optax
 
 
+@named("Linked")
 class Linked(NamedTuple):
     """What is trained. Fill one with labels to give its parts step sizes by `optax.partition`."""
 

@@ -6,17 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from sdcjax.emissions.model import HMM, Emissions, Mixtures, SubspaceMixtures
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
-from sdcjax.tying._tracing import AnyArray, is_traced, namespace, scan, total
 from sdcjax.tying.distances import Distance, Gaussian, cross_entropy
 from sdcjax.tying.moments import PRIOR_FRAMES, Scale, gaussian_emissions
 from sdcjax.tying.projection import VARIANCE_FLOOR, Projection, TyingInfo
 from sdcjax.tying.size import Counts, check_sizes
-from sdcjax.tying.steps import Clusters, move_step, nearest
+from sdcjax.tying.steps import Clusters, Members, as_pooled, move_step, nearest
 from sdcjax.tying.streams import feature_table_of
 
 
@@ -43,20 +42,25 @@ def relink(
         raise InputError(f"steps must be at least 1, not {steps}")
     source = sdchmm if parent is None else _with_gaussians_of(sdchmm, parent)
     projection = Projection(source, stats, emissions, variance_floor, prior_frames, refit)
-    members, xp = projection.members(), namespace(emissions)
-    links = xp.asarray(emissions.links, np.int32).reshape(-1, len(projection.table)).T
-    clusters = Clusters(
-        projection.project(Gaussian(xp.asarray(emissions.means), xp.asarray(emissions.variances))),
-        *jax.device_put((links, _usable_rows(emissions, num_prototypes))),
-    )
-
-    def move(clusters: Clusters, _: Array) -> tuple[Clusters, Array]:
-        clusters, loss = move_step(members, clusters, 1, 0.0, distance=cross_entropy)
-        return clusters, total(loss)
-
-    traced = is_traced(members, clusters)
-    clusters, history = scan(move, clusters, np.arange(steps), "Linking", traced)
+    prototypes = projection.project(Gaussian(emissions.means, emissions.variances))
+    rows = _usable_rows(emissions, num_prototypes)
+    clusters, history = _move(projection.members(), prototypes, emissions.links, rows, steps)
     return projection.tie(clusters, history=history)
+
+
+@jax.jit(static_argnames="steps")
+def _move(
+    members: Members, prototypes: Gaussian, links: Array, rows: Array, steps: int
+) -> tuple[Clusters, Float[Array, " steps"]]:
+    fixed, prototypes = lax.stop_gradient((members, prototypes))
+
+    def move(clusters: Clusters, _: None) -> tuple[Clusters, Array]:
+        clusters, losses = move_step(fixed, clusters, 1, 0.0, distance=cross_entropy)
+        return clusters, losses.sum()
+
+    start = Clusters(prototypes, links.reshape(-1, len(rows)).T.astype(jnp.int32), rows)
+    clusters, history = lax.scan(move, start, length=steps)
+    return as_pooled(members, clusters), history
 
 
 def nearest_links(
@@ -132,14 +136,18 @@ def _with_gaussians_of(sdchmm: HMM, parent: HMM) -> HMM:
 
 def _usable_rows(
     emissions: SubspaceMixtures, num_prototypes: Counts | None
-) -> Int[AnyArray, " streams"]:
+) -> Int[Array | np.ndarray, " streams"]:
     rows, dimension = emissions.means.shape
     if num_prototypes is None:
-        xp = namespace(emissions.links)
-        highest = xp.asarray(emissions.links).max(axis=(0, 1))
-        bits = (highest[:, None] >= 2 ** np.arange(rows.bit_length())[None]).sum(axis=1)
-        return xp.minimum(1 << bits, rows).astype(np.int32)
+        return _rows_in_reach(emissions.links, rows)
     counts = check_sizes(emissions.links.shape[-1], num_prototypes, dimension=dimension)
     if counts.max() > rows:
         raise InputError(f"cannot link to {counts.max()} prototypes: the codebooks have {rows}")
     return counts
+
+
+@jax.jit(static_argnames="rows")
+def _rows_in_reach(links: Array, rows: int) -> Int[Array, " streams"]:
+    """Those that each stream's links can name with the bits that they now take."""
+    bits = jnp.sum(links.max(axis=(0, 1))[:, None] >= 2 ** np.arange(rows.bit_length())[None], 1)
+    return jnp.minimum(1 << bits, rows).astype(jnp.int32)

@@ -1,27 +1,33 @@
 """Maximum likelihood distribution clustering (MLDC): grow codebooks by splits and moves."""
 
+import functools
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from sdcjax.emissions.model import HMM
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
-from sdcjax.tying._tracing import is_traced, namespace, scan, total, while_loop
+from sdcjax.tying.checks import is_traced
 from sdcjax.tying.distances import Distance, cross_entropy
 from sdcjax.tying.moments import PRIOR_FRAMES, keeping_graph
-from sdcjax.tying.projection import (
-    VARIANCE_FLOOR,
-    Projection,
-    TyingInfo,
-    shared_capacity,
+from sdcjax.tying.projection import VARIANCE_FLOOR, Projection, TyingInfo, shared_capacity
+from sdcjax.tying.size import Counts, counts_within
+from sdcjax.tying.steps import (
+    Clusters,
+    Members,
+    as_pooled,
+    move_step,
+    one_cluster,
+    split_step,
     used_rows,
 )
-from sdcjax.tying.size import Counts, check_counts
-from sdcjax.tying.steps import Clusters, Members, move_step, one_cluster, split_step
 from sdcjax.tying.streams import Streams
 
 GROWTH = 0.125
@@ -46,6 +52,7 @@ def mldc(
     variance_floor: float = VARIANCE_FLOOR,
     prior_frames: float = PRIOR_FRAMES,
     refit: bool = False,
+    capacity: int | None = None,
 ) -> tuple[HMM, TyingInfo]:
     """The SDCHMM whose prototypes give the training data the greatest likelihood that MLDC finds.
 
@@ -53,7 +60,8 @@ def mldc(
     `Q = −½ Σ_l n_l Σ_d (log 2πσ²_ld + 1)` most, then moves Gaussians between clusters until Q
     stops rising. Weights and transitions are kept. Nothing is random.
 
-    Under `jit` and `vmap`, `streams`, `num_prototypes`, `growth` and `refit` are static.
+    Under `jit` and `vmap`, `streams`, `growth`, `refit` and `capacity` are static, and so is
+    `num_prototypes` without a `capacity`. `grad` reaches the prototypes; links have no derivative.
 
     Args:
       cdhmm: the parent. An SDCHMM is clustered afresh from its expansion.
@@ -67,9 +75,11 @@ def mldc(
       refit: take each Gaussian's moments from `stats`, as the letter does, and not only its
         occupancy. That is one more step of plain maximum likelihood, so it undoes whatever
         smoothing or discriminative training the parent had.
+      capacity: the rows of the codebooks, of which `num_prototypes` are used. With it, models of
+        all sizes have one shape, and a sweep over sizes is one `vmap`.
     """
     projection = Projection(cdhmm, stats, streams, variance_floor, prior_frames, refit)
-    return _cluster(projection, [num_prototypes], growth)[0]
+    return _cluster(projection, [num_prototypes], growth, capacity)[0]
 
 
 @keeping_graph
@@ -90,56 +100,101 @@ def mldc_path(
     return dict(zip(sizes, _cluster(projection, sizes, growth), strict=True))
 
 
+class _Growth(NamedTuple):
+    clusters: Clusters
+    size: Int[Array, ""]
+    """The prototypes that the next round grows to."""
+    rounds: Int[Array, ""]
+    history: Float[Array, " capacity"]
+    """The distortion after each round."""
+
+
+@jax.jit(static_argnames="distance")
 def converge(
-    members: Members, clusters: Clusters, counts: np.ndarray, distance: Distance = cross_entropy
+    members: Members,
+    clusters: Clusters,
+    counts: Int[ArrayLike, " streams"],
+    distance: Distance = cross_entropy,
 ) -> tuple[Clusters, Float[Array, ""]]:
     """Splits and moves until no empty row can be filled. Returns the distortion too."""
-
-    def refill(state: _Refill) -> _Refill:
-        clusters = split_step(members, state.clusters, counts, distance=distance)
-        clusters, distortion = move_step(members, clusters, *_AT_THE_END, distance=distance)
-        empty = int(counts.sum()) - used_rows(clusters, members.share).sum()
-        going = (empty > 0) & (empty < state.empty) & (state.rounds + 1 < _MAX_REFILLS)
-        return _Refill(clusters, total(distortion), empty, state.rounds + 1, going)
-
-    start = _Refill(clusters, np.zeros((), members.share.dtype), int(counts.sum()) + 1, 0, True)
-    return while_loop(lambda state: state.going, refill, start, is_traced(members, clusters))[:2]
+    grown = _started(clusters)._replace(size=jnp.max(counts))
+    return _grow(members, grown, counts, 0.0, distance)[1:]
 
 
-class _Refill(NamedTuple):
-    clusters: Clusters
-    distortion: Any
-    empty: Any
-    rounds: Any
-    going: Any
+@jax.jit(static_argnames="distance")
+def _grow(
+    members: Members, trunk: _Growth, counts: Array, growth: float, distance: Distance
+) -> tuple[_Growth, Clusters, Float[Array, ""]]:
+    """`trunk` grown to just below `counts`, and the clusters that it converges to at `counts`.
+
+    One loop does both, so that the steps are compiled once.
+    """
+    fixed, trunk = lax.stop_gradient((members, trunk))
+    counts = jnp.asarray(counts, jnp.int32)
+
+    def round_of(state: tuple) -> tuple:
+        trunk, clusters, _, empty, refills, _ = state
+        growing = trunk.size < counts.max()
+        moves = (
+            jnp.where(growing, *pair) for pair in zip(_BETWEEN_SPLITS, _AT_THE_END, strict=True)
+        )
+        clusters = split_step(fixed, clusters, jnp.minimum(trunk.size, counts), distance=distance)
+        clusters, losses = move_step(fixed, clusters, *moves, distance=distance)
+        size = trunk.size + jnp.maximum(1, jnp.ceil(growth * trunk.size)).astype(jnp.int32)
+        history = trunk.history.at[trunk.rounds].set(losses.sum())
+        grown = _Growth(clusters, size, trunk.rounds + 1, history)
+        trunk = jax.tree.map(functools.partial(jnp.where, growing), grown, trunk)
+        left = jnp.where(
+            growing, empty, jnp.sum(counts - used_rows(clusters, fixed.share), dtype=jnp.int32)
+        )
+        going = growing | ((left > 0) & (left < empty) & (refills + 1 < _MAX_REFILLS))
+        return trunk, clusters, losses.sum(), left, refills + ~growing, going
+
+    start = (
+        trunk,
+        trunk.clusters,
+        trunk.history[0],
+        counts.sum(dtype=jnp.int32) + 1,
+        jnp.int32(0),
+        True,
+    )
+    trunk, clusters, loss, *_ = lax.while_loop(lambda state: state[-1], round_of, start)
+    return trunk, as_pooled(members, clusters), loss
+
+
+def _started(clusters: Clusters) -> _Growth:
+    means = clusters.prototypes.mean
+    return _Growth(
+        clusters, *jax.device_put((np.int32(1), np.int32(0), np.zeros(means.shape[1], means.dtype)))
+    )
 
 
 def _cluster(
-    projection: Projection, sizes: Sequence[Counts], growth: float
+    projection: Projection, sizes: Sequence[Counts], growth: float, capacity: int | None = None
 ) -> list[tuple[HMM, TyingInfo]]:
     """Each of the rising `sizes` branches off one trunk, so it does not depend on the others."""
     if is_traced(growth) or not 0 <= growth <= 1:
         raise InputError(f"growth must be a static number from 0 to 1, not {growth}")
-    wanted = [check_counts(projection.model, len(projection.table), size) for size in sizes]
+    streams, members, results = len(projection.table), projection.members(), []
+    wanted = [counts_within(projection.model, streams, size, capacity) for size in sizes]
     if not wanted:
         return []
-    members, largest = projection.members(), wanted[-1]
-    traced, xp = is_traced(members), namespace(members)
-    steps = [1]
-    while steps[-1] < largest.max():
-        steps.append(steps[-1] + max(1, math.ceil(growth * steps[-1])))
-    schedule = np.minimum(np.array(steps, np.int32)[:, None], largest)
-
-    def grow(trunk: Clusters, counts: Array) -> tuple[Clusters, Array]:
-        trunk = split_step(members, trunk, counts, distance=cross_entropy)
-        trunk, loss = move_step(members, trunk, *_BETWEEN_SPLITS, distance=cross_entropy)
-        return trunk, total(loss)
-
-    trunk, history, results = one_cluster(members, shared_capacity(largest.max())), np.zeros(0), []
-    for counts in wanted:
-        rounds = schedule[len(history) : np.searchsorted(steps, counts.max())]
-        trunk, losses = scan(grow, trunk, rounds, "MLDC", traced)
-        history = xp.append(history, losses)
-        clusters, loss = converge(members, trunk, counts)
-        results.append(projection.tie(clusters, counts.max(), xp.append(history, loss)))
+    trunk = _started(one_cluster(members, capacity or shared_capacity(wanted[-1][1])))
+    for counts, rows in wanted:
+        trunk, clusters, loss = _grow(members, trunk, counts, growth, cross_entropy)
+        history = _history(trunk, loss, _rounds_to(rows, growth))
+        results.append(projection.tie(clusters, rows, history))
     return results
+
+
+def _rounds_to(count: int, growth: float) -> int:
+    size, rounds = 1, 0
+    while size < count:
+        size, rounds = size + max(1, math.ceil(np.float32(growth) * np.float32(size))), rounds + 1
+    return rounds
+
+
+@jax.jit(static_argnums=2)
+def _history(trunk: _Growth, loss: Array, rounds: int) -> Array:
+    """Rounds that a smaller count did not need repeat its last distortion."""
+    return jnp.where(jnp.arange(rounds + 1) < trunk.rounds, trunk.history[: rounds + 1], loss)

@@ -1,28 +1,29 @@
 """From a model to the subspace Gaussians that get clustered, and from clusters back to a model."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from sdcjax.emissions.model import HMM, SubspaceMixtures
-from sdcjax.emissions.stats import Stats
+from sdcjax.emissions.model import HMM, Emissions, SubspaceMixtures
+from sdcjax.emissions.stats import Moments, Stats, central_moments
 from sdcjax.errors import InputError
-from sdcjax.tying._tracing import AnyArray, bincount, is_traced, namespace, require
+from sdcjax.tying.checks import check_parent, is_traced, require
 from sdcjax.tying.correlation import streams_for
 from sdcjax.tying.distances import Gaussian
 from sdcjax.tying.moments import (
     PRIOR_FRAMES,
     Scale,
     average,
+    float_type,
     gaussian_emissions,
     locate,
     weighted_gaussians,
 )
-from sdcjax.tying.steps import Clusters, Members
+from sdcjax.tying.steps import Clusters, Members, used_rows
 from sdcjax.tying.streams import feature_table, feature_table_of
 
 VARIANCE_FLOOR = 0.01
@@ -65,29 +66,27 @@ class Projection:
             (variance_floor > 0) & (variance_floor <= 1),
             f"variance_floor must be above 0 and at most 1, not {variance_floor}",
         )
-        means = gaussian_emissions(model).means
-        self.model, self.variance_floor = model, variance_floor
-        self.dtype = jnp.result_type(np.float32, means)
+        require(prior_frames >= 0, f"prior_frames must not be negative, not {prior_frames}")
+        check_parent(emissions := gaussian_emissions(model), stats)
+        self.model, self.dtype = model, float_type(emissions)
         if isinstance(streams, SubspaceMixtures):
             self.table = feature_table_of(streams)
         else:
             self.table = feature_table(streams_for(model, stats, streams))
-        self.share, self.gaussians = weighted_gaussians(model, stats, refit, prior_frames)
-        live = self.share > 0
-        self._pull = self.share if weighted else live / live.sum()
-        self.scale = Scale.of(self._pull, self.gaussians)
+        # Totals from the host lose no digits if they are centred there, before JAX rounds them.
+        seen = central_moments(stats) if refit and stats is not None else None
+        occupancy, settings = stats and stats.occupancy, (variance_floor, prior_frames, weighted)
+        self.share, self.gaussians, self.scale, self._members = _project(
+            emissions, occupancy, seen, self.table, *settings
+        )
 
     def members(self) -> Members:
         """The Gaussians, scaled and cut into streams, with their shares of the occupancy."""
-        share, floor = (
-            jax.device_put(namespace(x).asarray(x, self.dtype))
-            for x in (self._pull, self.variance_floor)
-        )
-        return Members(self.project(self.gaussians), share, floor)
+        return self._members
 
     def project(self, gaussians: Gaussian) -> Gaussian:
         """Any `[rows, features]` Gaussians as `[streams, rows, width]`, scaled like the members."""
-        return self.scale.project(gaussians, self.table, self.dtype)
+        return _project_others(self.scale, gaussians, self.table, self.dtype)
 
     def tie(
         self,
@@ -101,48 +100,71 @@ class Projection:
                 f"clusters has links of shape {clusters.links.shape} but the projection has "
                 f"{shape} streams and Gaussians"
             )
-        xp = namespace(clusters, self.gaussians, self.scale, self.table, self.variance_floor)
-        restored = self.scale.restore(clusters.prototypes, self.table)
-        codebooks = Gaussian(*(xp.asarray(x[:rows]) for x in restored))
-        rows, dimension = codebooks.mean.shape
-        links = xp.asarray(clusters.links, np.int32).T
-        require(links.max() < rows, f"clusters links to more than its first {rows} prototypes")
-        stream_of = locate(self.table, dimension)[0].astype(np.int32)
-
-        index = links[:, stream_of], np.arange(dimension)[None]
-        untied, lost = self._objective_and_loss(Gaussian(*(x[index] for x in codebooks)))
-        number: Callable = jnp.asarray if is_traced(lost) else float
-        info = TyingInfo(
-            objective=number((untied - lost).sum()),
-            loss=number(lost.sum()),
-            stream_loss=bincount(stream_of, lost, len(self.table)),
-            used=used_rows(clusters, self.share),
-            history=namespace(history).asarray(history, float),
-        )
-        log_weights = self.model.emissions.log_weights
-        fields = *(x.astype(self.dtype) for x in codebooks), links.reshape(*log_weights.shape, -1)
-        emissions = SubspaceMixtures(*jax.device_put((log_weights, *fields, stream_of)))
-        return self.model._replace(emissions=emissions), info
-
-    def _objective_and_loss(self, tied: Gaussian) -> tuple[AnyArray, AnyArray]:
-        """For each feature: Q with no tying, and how much lower it is under `tied`."""
-        xp, (mean, variance) = namespace(tied, self.variance_floor), self.gaussians
-        floored = xp.maximum(variance, self.variance_floor * self.scale.variance)
-        fit, misfit = variance / floored, (variance + (mean - tied.mean) ** 2) / tied.variance
-        untied = -average(self.share, xp.log(2 * np.pi * floored) + fit) / 2
-        lost = average(self.share, xp.log(tied.variance / floored) + misfit - fit) / 2
-        return untied[0], lost[0]
+        if rows is not None and not is_traced(clusters.links):
+            highest = np.max(np.asarray(clusters.links))
+            require(highest < rows, f"clusters links to more than its first {rows} prototypes")
+        parts = self.share, self.gaussians, self.scale, self.table, self._members.floor
+        tied, info = _tie(self.model.emissions.log_weights, clusters, *parts)
+        info = info._replace(history=history)
+        if is_traced(tied, info):
+            info = info._replace(history=jnp.asarray(history, self.dtype))
+        else:  # Numbers on the host print and go into JSON as they are.
+            objective, loss, *arrays = map(np.asarray, jax.device_get(info))
+            info = TyingInfo(float(objective), float(loss), *arrays)
+        tied = tied._replace(means=tied.means[:rows], variances=tied.variances[:rows])
+        return self.model._replace(emissions=tied), info
 
 
-def used_rows(
-    clusters: Clusters, share: Float[AnyArray, " gaussians"]
-) -> Int[AnyArray, " streams"]:
-    """How many prototypes of each stream have a member with a share."""
-    xp = namespace(clusters, share)
-    streams, capacity, _ = clusters.prototypes.mean.shape
-    bins = xp.asarray(clusters.links) + capacity * np.arange(streams)[:, None]
-    shares = bincount(bins.ravel(), xp.tile(xp.asarray(share), streams), streams * capacity)
-    return (shares.reshape(streams, capacity) > 0).sum(axis=1)
+@jax.jit
+def _project(
+    emissions: Emissions,
+    occupancy: Array | None,
+    seen: Moments | None,
+    table: Array,
+    floor: float,
+    prior_frames: float,
+    weighted: bool,
+) -> tuple[Array, Gaussian, Scale, Members]:
+    share, gaussians = weighted_gaussians(emissions, occupancy, seen, prior_frames)
+    live = (share > 0).astype(share.dtype)
+    pull = jnp.where(weighted, share, live / live.sum())
+    scale = Scale.of(pull, gaussians)
+    members = Members(
+        scale.project(gaussians, table, share.dtype), pull, jnp.asarray(floor, share.dtype)
+    )
+    return share, gaussians, scale, members
+
+
+_project_others = jax.jit(Scale.project, static_argnums=3)
+
+
+@jax.jit
+def _tie(
+    log_weights: Array,
+    clusters: Clusters,
+    share: Array,
+    gaussians: Gaussian,
+    scale: Scale,
+    table: Array,
+    floor: Array,
+) -> tuple[SubspaceMixtures, TyingInfo]:
+    codebooks, links = scale.restore(clusters.prototypes, table), clusters.links.T.astype(jnp.int32)
+    dimension = codebooks.mean.shape[1]
+    stream_of = locate(table, dimension)[0].astype(jnp.int32)
+    tied = Gaussian(*(x[links[:, stream_of], jnp.arange(dimension)[None]] for x in codebooks))
+
+    # For each feature: Q with no tying, and how much lower it is now.
+    mean, variance = gaussians
+    floored = jnp.maximum(variance, floor * scale.variance)
+    own, misfit = variance / floored, (variance + (mean - tied.mean) ** 2) / tied.variance
+    untied = -average(share, jnp.log(2 * np.pi * floored) + own)[0] / 2
+    lost = average(share, jnp.log(tied.variance / floored) + misfit - own)[0] / 2
+    by_stream = jax.ops.segment_sum(lost, stream_of, len(table))
+    info = TyingInfo._make(
+        [jnp.sum(untied - lost), lost.sum(), by_stream, used_rows(clusters, share), None]
+    )
+    links = links.reshape(*log_weights.shape, -1)
+    return SubspaceMixtures(log_weights, codebooks.mean, codebooks.variance, links, stream_of), info
 
 
 def shared_capacity(rows: int) -> int:

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
 from sdcjax.emissions.model import HMM, Emissions, Mixtures
 from sdcjax.errors import InputError
 from sdcjax.tying import grids
-from sdcjax.tying._tracing import is_traced
+from sdcjax.tying.checks import is_traced
 from sdcjax.tying.moments import gaussian_emissions
 from sdcjax.tying.streams import stream_widths
 
@@ -124,7 +125,7 @@ def check_sizes(
     """
     stream_widths(num_streams, dimension)
     if is_traced(num_prototypes):
-        raise InputError("num_prototypes sets the shapes, so it cannot be traced: make it static")
+        raise InputError("num_prototypes sets the shapes: make it static, or give a capacity")
     counts = np.asarray(num_prototypes)
     if counts.shape not in ((), (num_streams,)):
         raise InputError(
@@ -149,3 +150,21 @@ def check_counts(model: HMM, num_streams: int, num_prototypes: Counts) -> np.nda
     dimension = means.shape[-1]
     gaussians = log_weights.size if is_traced(log_weights) else count_gaussians(model)
     return check_sizes(num_streams, num_prototypes, dimension=dimension, gaussians=gaussians)
+
+
+def counts_within(
+    model: HMM, num_streams: int, num_prototypes: Counts, capacity: int | None
+) -> tuple[Any, int]:
+    """Each stream's prototypes, and the codebooks' rows. With a `capacity` those may be traced.
+
+    A traced number cannot be refused, and is clipped to the capacity.
+    """
+    if capacity is not None and (is_traced(capacity) or not capacity >= 1):
+        raise InputError(f"capacity must be a static number from 1 up, not {capacity}")
+    if capacity is not None and is_traced(num_prototypes):
+        counts = jnp.clip(jnp.asarray(num_prototypes), 1, capacity).astype(jnp.int32)
+        return jnp.broadcast_to(counts, num_streams), capacity
+    checked = check_counts(model, num_streams, num_prototypes)
+    if checked.max() > (rows := capacity or int(checked.max())):
+        raise InputError(f"{checked.max()} prototypes do not fit a capacity of {capacity}")
+    return checked, rows

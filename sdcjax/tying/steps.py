@@ -60,8 +60,15 @@ def one_cluster(members: Members, capacity: int) -> Clusters:
 def linked_clusters(
     members: Members, links: Int[ArrayLike, "streams gaussians"], capacity: int
 ) -> Clusters:
-    """The clusters that `links` make, each prototype with the pooled moments of its members."""
+    """The clusters that `links` make, each prototype with the pooled moments of its members.
+
+    The links are those of `Clusters`, or an SDCHMM's `[states, components, streams]`.
+    """
+    given, shape = jnp.shape(links), members.gaussians.mean.shape[:2]
     links = jnp.asarray(links, jnp.int32)
+    links = links.reshape(-1, given[-1]).T if len(given) == 3 else links
+    if links.shape != shape:
+        raise InputError(f"links has shape {given}, but members has {shape} streams and Gaussians")
 
     def one_stream(stream: tuple[Gaussian, Array, Gaussian]) -> Gaussian:
         return merge(members._replace(gaussians=stream[0]), *stream[1:])
@@ -149,6 +156,34 @@ def split_step(
     return lax.map(
         split, (members.gaussians, clusters, jnp.broadcast_to(count, len(clusters.rows)))
     )
+
+
+def used_rows(clusters: Clusters, share: Float[Array, " gaussians"]) -> Int[Array, " streams"]:
+    """How many prototypes of each stream have a member with a share."""
+    capacity = clusters.prototypes.mean.shape[1]
+    shares = jax.vmap(lambda links: jax.ops.segment_sum(share, links, capacity))(clusters.links)
+    return jnp.sum(shares > 0, axis=1, dtype=jnp.int32)
+
+
+@jax.custom_jvp
+def as_pooled(members: Members, clusters: Clusters) -> Clusters:
+    """`clusters` after a move, with the derivative of prototypes that pool their `members`.
+
+    A search for links has no derivative, and its loops would refuse to pass one. So it runs on
+    members whose gradient is stopped, and this puts that back.
+    """
+    return clusters
+
+
+@as_pooled.defjvp
+def _differentiate_pooling(primals: tuple, tangents: tuple) -> tuple[Clusters, Clusters]:
+    members, clusters = primals
+
+    def pooled(members: Members) -> Gaussian:
+        merge_all = jax.vmap(merge, (Members(0, None, None), 0, 0))  # type: ignore[arg-type]
+        return merge_all(members, clusters.links, lax.stop_gradient(clusters.prototypes))
+
+    return clusters, tangents[1]._replace(prototypes=jax.jvp(pooled, (members,), tangents[:1])[1])
 
 
 def nearest(

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from sdcjax.emissions.model import Emissions, Mixtures, SubspaceMixtures
 from sdcjax.errors import InputError
-from sdcjax.tying._tracing import AnyArray, is_traced
+from sdcjax.tying.checks import is_traced
 
 Streams = tuple[tuple[int, ...], ...]
 """The features of each stream. Every feature is in exactly one."""
@@ -79,7 +79,7 @@ def feature_table(streams: Streams, width: int = 0) -> Int[np.ndarray, "streams 
     return np.array([[*stream, *[-1] * (width - len(stream))] for stream in streams])
 
 
-def feature_table_of(emissions: SubspaceMixtures) -> Int[AnyArray, "streams width"]:
+def feature_table_of(emissions: SubspaceMixtures) -> Int[np.ndarray | Array, "streams width"]:
     """The `feature_table` of an SDCHMM. Traced streams get the greatest width that one can have."""
     if not is_traced(emissions.stream_of):
         return feature_table(streams_of(emissions))

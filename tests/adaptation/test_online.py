@@ -236,8 +236,7 @@ def test_a_state_of_the_release_loads_whole_and_goes_on(state):
     """Version 0.1 saved it after `feed(state, noise() + 1, 0, None)`."""
     old = load_online_state(Path(__file__).with_name("state-v1.npz"), state.model)
     new = feed(state, noise() + 1, 0, None)
-    frames, mean, variance = old.evidence
-    for a, b in zip((old.frames, frames, mean, variance), (new.frames, *new.evidence), strict=True):
+    for a, b in zip((old.frames, *old.evidence[:3]), (new.frames, *new.evidence[:3]), strict=True):
         np.testing.assert_allclose(a, b, atol=1e-5)
     means = (each.model.emissions.means[:, 0] for each in (old, new))
     np.testing.assert_allclose(*means, atol=1e-5)

@@ -8,8 +8,8 @@ import pytest
 import sdcjax
 from sdcjax import native
 from sdcjax.cli.main import main
-from sdcjax.estimation.mmi import denominator_of
-from sdcjax.training.judging import phone_fit
+from sdcjax.estimation.gradients.mmi import denominator_of
+from sdcjax.training.held_out import phone_fit
 
 pytestmark = pytest.mark.slow
 

@@ -1,6 +1,7 @@
 """No test here reaches past the loopback interface: other addresses are only text, or mocked."""
 
 import errno
+import os
 import socket
 from unittest import mock
 
@@ -31,7 +32,8 @@ MPICH = {"PMI_SIZE": "2", "PMI_RANK": "0", "JAX_COORDINATOR_ADDRESS": "localhost
     ],
 )
 def test_the_environment_fills_in_what_the_flags_leave_out(flags, environment, expected):
-    assert cluster.find_cluster(*flags, environment) == expected
+    with mock.patch.dict(os.environ, environment):
+        assert cluster.find_cluster(*flags) == expected
 
 
 @pytest.mark.parametrize(
@@ -44,8 +46,8 @@ def test_the_environment_fills_in_what_the_flags_leave_out(flags, environment, e
     ],
 )
 def test_half_a_cluster_is_refused(flags, environment, message):
-    with pytest.raises(InputError, match=message):
-        cluster.find_cluster(*flags, environment)
+    with mock.patch.dict(os.environ, environment), pytest.raises(InputError, match=message):
+        cluster.find_cluster(*flags)
 
 
 def test_process_0_listens_only_at_an_address_of_its_own_that_is_free():

@@ -10,10 +10,11 @@ import pytest
 from scipy.special import logsumexp
 from scipy.stats import norm
 
-from sdcjax.emissions import dense, kernel, subspace
+from sdcjax.emissions import dense, subspace
 from sdcjax.emissions.model import Mixtures, SubspaceMixtures, as_mixtures, select_states
 from sdcjax.emissions.scoring import state_log_likelihoods
 from sdcjax.errors import InputError
+from sdcjax.kernels import scoring as kernel
 
 ROUNDED = {"atol": 0.025, "rtol": 2e-6}
 EXACT = {"atol": 2e-4, "rtol": 2e-6}
@@ -21,7 +22,7 @@ EXACT = {"atol": 2e-4, "rtol": 2e-6}
 
 @pytest.fixture
 def compiled():
-    if not kernel.available():
+    if not kernel.library.available():
         pytest.skip("needs a C++ compiler")
 
 

@@ -10,9 +10,17 @@ from sdcjax.emissions.growth import flat_start, split_mixtures, tying_only
 from sdcjax.emissions.model import HMM, Mixtures, SubspaceMixtures, as_mixtures, expand
 from sdcjax.emissions.update import UpdateOptions, update
 from sdcjax.errors import InputError
-from sdcjax.estimation.labelled import LabelledFrames
-from sdcjax.estimation.passes import accumulate_labelled, align_batches
-from sdcjax.training import accumulate, e_step, em_step, log_likelihood, make_batch, make_batches
+from sdcjax.estimation import (
+    accumulate,
+    accumulate_labelled,
+    best_nodes,
+    e_step,
+    em_step,
+    log_likelihood,
+    make_batch,
+    make_batches,
+    make_dataset,
+)
 
 S, M, D, N = 6, 3, 5, 4
 STEP = jax.jit(em_step)
@@ -64,7 +72,9 @@ def test_likelihood_posteriors_path_and_update_agree_with_hmmlearn():
     stats = accumulate(model, batches)
     np.testing.assert_allclose(stats.log_likelihood, peer.score(x), rtol=1e-5)
     np.testing.assert_allclose(stats.occupancy.sum(1), peer.predict_proba(x).sum(0), rtol=1e-3)
-    np.testing.assert_array_equal(align_batches(model, batches)[0], peer.decode(x)[1])
+    np.testing.assert_array_equal(
+        best_nodes(model, make_dataset([x], [graph]))[1][0], peer.decode(x)[1]
+    )
     updated = update(model, stats)[0].emissions
     peer.fit(x)
     np.testing.assert_allclose(updated.means, peer.means_, atol=2e-3)
@@ -91,7 +101,10 @@ def test_batching_and_padding_change_no_statistic():
     assert together.frames == pytest.approx(sum(map(len, features)), rel=1e-5)
     batches = make_batches(features, graphs)
     assert_trees_close(accumulate(model, batches), together, rtol=1e-3, atol=1e-2)
-    halves = [accumulate(model, batches.subset(range(start, 30, 2))) for start in (0, 1)]
+    halves = [
+        accumulate(model, make_dataset(features, graphs).take(range(start, 30, 2)))
+        for start in (0, 1)
+    ]
     assert_trees_close(halves[0] + halves[1], together, rtol=1e-3, atol=1e-2)
 
 
@@ -106,10 +119,10 @@ def test_the_gradient_by_the_log_weights_is_the_occupancy():
 
 @pytest.mark.parametrize("hard", [False, True])
 def test_labelled_statistics_equal_float64_numpy(hard, monkeypatch):
-    monkeypatch.setattr("sdcjax.estimation.labelled._WINDOW_FRAMES", 100)
+    monkeypatch.setattr("sdcjax.estimation.passes.totals._RUN_FRAMES", (100, 100))
     model = expand(known_sdchmm(1))
     features, _, labels = speak(known_sdchmm(), 20)
-    stats = accumulate_labelled(model, LabelledFrames(features.__getitem__, labels, S), hard)
+    stats = accumulate_labelled(model, make_dataset(features, None, labels, S), hard)
 
     x, states = np.concatenate(features).astype(float), np.concatenate(labels)
     log_weights, means, variances = (np.asarray(a, float)[states] for a in model.emissions)
@@ -126,7 +139,7 @@ def test_direct_training_recovers_a_known_sdchmm_from_its_tying_alone():
     truth = known_sdchmm()
     features, graphs, labels = speak(truth, 400)
     model = tying_only(truth, 0.0, 20.0)
-    frames = LabelledFrames(features.__getitem__, labels, S)
+    frames = make_dataset(features, None, labels, S)
     for _ in range(30):
         model, _ = update(model, accumulate_labelled(model, frames))
     model, _ = update(model, accumulate(model, make_batches(features, graphs)))
@@ -183,10 +196,11 @@ def test_splitting_meets_each_target_and_keeps_weight_and_mean():
 def test_a_corpus_of_many_lengths_needs_few_compilations():
     lengths = np.random.default_rng(0).integers(50, 1500, 2000)
     graphs = [hmm.chain_graph(np.arange(length // 5) % S) for length in lengths]
-    batches = make_batches([np.zeros((length, 1)) for length in lengths], graphs)
+    data = make_dataset([np.zeros((length, 1)) for length in lengths], graphs)
+    batches = data.batches
     chex.clear_trace_counter()
     traced = jax.jit(chex.assert_max_traces(lambda batch: batch.lengths, n=6))
-    for batch in [*batches, *batches.subset(range(0, 2000, 7))]:
+    for batch in [*batches, *data.take(range(0, 2000, 7)).batches]:
         traced(batch)
     assert sorted(np.concatenate(batches.members)) == list(range(2000))
     assert sum(batch.features[..., 0].size for batch in batches) < 1.4 * lengths.sum()

@@ -7,18 +7,18 @@ import optax
 import pytest
 import scipy.special
 
-from sdcjax import InputError, Mixtures, SubspaceMixtures, state_log_likelihoods
-from sdcjax.estimation import descent, mmi, mmi_kernel
+from sdcjax import InputError, Mixtures, SubspaceMixtures, backend, state_log_likelihoods
+from sdcjax.estimation.gradients import descent, mmi, perturbation
 
 LABELS = [np.array([0, 0, 1, 2, 2, 0]), np.array([], int), np.array([2, 1, 1, 2, 0])]
 BIGRAM = np.array([[0, 1 / 2, 1 / 2], [0, 0, 1], [2 / 3, 1 / 3, 0]])
 VISITS = np.array([3, 2, 3]) / 8
 
 
-@pytest.fixture(params=["native", "plain"])
-def either_path(request, monkeypatch):
-    if request.param == "plain":
-        monkeypatch.setattr(mmi_kernel, "supports", lambda *arrays: False)
+@pytest.fixture(params=["native", "jax"])
+def either_path(request):
+    with backend(request.param):
+        yield
 
 
 def mixtures(rng, states, components, width):
@@ -69,7 +69,7 @@ def test_the_numerator_sums_every_path_that_keeps_near_the_alignment(tolerance):
 
 
 @pytest.mark.parametrize(("chunks", "frames", "states"), [(1, 1, 1), (19, 30, 37), (16, 5, 32)])
-def test_the_kernel_equals_the_definition_on_scores_far_apart(monkeypatch, chunks, frames, states):
+def test_the_kernel_equals_the_definition_on_scores_far_apart(chunks, frames, states):
     rng = np.random.default_rng(1)
     bigram = mmi.state_bigram([rng.integers(states, size=3 * states)], states)
     scores = jnp.float32(rng.normal(-300, 40, (chunks, frames, states)))
@@ -79,9 +79,10 @@ def test_the_kernel_equals_the_definition_on_scores_far_apart(monkeypatch, chunk
         return totals, pull(jnp.ones_like(totals))[0]
 
     totals, posteriors = both()
-    monkeypatch.setattr(mmi_kernel, "supports", lambda *arrays: False)
-    np.testing.assert_allclose(totals, both()[0], rtol=1e-5)
-    np.testing.assert_allclose(posteriors, both()[1], atol=1e-4)
+    with backend("jax"):
+        plain = both()
+    np.testing.assert_allclose(totals, plain[0], rtol=1e-5)
+    np.testing.assert_allclose(posteriors, plain[1], atol=1e-4)
     np.testing.assert_allclose(posteriors.sum(axis=-1), 1, atol=1e-4)
 
 
@@ -126,7 +127,7 @@ def test_pruning_carries_small_weights_on_and_does_not_drop_them():
 def test_a_chunk_is_perturbed_as_a_whole_by_the_stated_amount():
     directions = jnp.float32([[[0, 0, 3], [0, 0, 0]], [[0, 0, 0], [0.5, 0, 0]]])
     features = np.float32(np.broadcast_to([[1, 5], [2, 5]], (4000, 2, 2)))
-    change = mmi.perturb(jax.random.key(0), features, directions) - features
+    change = perturbation.perturb(jax.random.key(0), features, directions) - features
     np.testing.assert_allclose(change[:, 1], change[:, 0] * np.float32([[1, 2]]), atol=1e-5)
     np.testing.assert_allclose(change[:, 0].std(axis=0), [3, 0.5], rtol=0.05)
 

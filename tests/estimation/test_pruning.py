@@ -6,8 +6,9 @@ import pytest
 
 import sdcjax
 from sdcjax import HMM, Mixtures
-from sdcjax.estimation import pruned
-from sdcjax.estimation.passes import align_batches
+from sdcjax.estimation import best_nodes
+from sdcjax.estimation.em import DEFAULT_BEAM
+from sdcjax.kernels import passes
 from tests.estimation.oracles import assert_close
 
 STATES, WIDTH = 12, 8
@@ -18,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("native_pass")
 
 @pytest.fixture
 def native_pass():
-    if not pruned.available():
+    if not passes.library.available():
         pytest.skip("needs a C++ compiler")
 
 
@@ -47,7 +48,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("beam", [5.0, pruned.DEFAULT_BEAM])
+@pytest.mark.parametrize("beam", [5.0, DEFAULT_BEAM])
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.slow
 def test_nothing_is_lost_and_the_statistics_are_the_exact_ones(name, beam):
@@ -67,9 +68,9 @@ def test_nothing_is_lost_and_the_statistics_are_the_exact_ones(name, beam):
 
 def test_an_utterance_of_any_length_is_aligned_and_counted():
     features, graph, path = utterance(np.random.default_rng(2), 30_000)
-    batches = sdcjax.make_batches([features], [graph])
-    assert np.mean(align_batches(MODELS["trained"], batches)[0] == path) > 0.99
-    occupancy = sdcjax.accumulate(MODELS["trained"], batches).occupancy.sum(axis=1)
+    data = sdcjax.make_dataset([features], [graph])
+    assert np.mean(best_nodes(MODELS["trained"], data)[1][0] == path) > 0.99
+    occupancy = sdcjax.accumulate(MODELS["trained"], data).occupancy.sum(axis=1)
     assert_close(occupancy, np.bincount(graph.states[path]), 0.01, 0)
 
 

@@ -7,9 +7,9 @@ import pytest
 import soundfile
 
 from experiments import commands
-from experiments.common import listeners
-from experiments.common.listeners import Guess
 from experiments.common.orders import RATE, Orders
+from experiments.systems import listeners
+from experiments.systems.listeners import Guess
 
 GUESSES = {
     "test/right.wav": Guess("go", {"verb": "go"}, 0.9),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from experiments.common import Estimate, Outcome, Results
-from experiments.common.cells import Finished
+from experiments.common.running.cells import Finished
 from experiments.data_requirement import minutes_needed
 from experiments.variability import without_folds
 from sdcjax.cli import summary

@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 from experiments.common import Estimate, Outcome, Results, Verdict, all_of
-from experiments.common.cells import Finished
-from experiments.common.estimates import error_rate
+from experiments.common.reporting.estimates import error_rate
+from experiments.common.running.cells import Finished
 from experiments.data_requirement import minutes_needed, wer_at
 from experiments.sweep import front
 from experiments.variability import spline

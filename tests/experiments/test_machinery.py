@@ -11,7 +11,7 @@ import pytest
 import sdcjax
 from experiments import common
 from experiments.common import store
-from experiments.common.report import markdown_table
+from experiments.common.reporting.report import markdown_table
 
 
 @pytest.fixture

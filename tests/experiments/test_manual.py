@@ -10,7 +10,9 @@ import pytest
 
 import sdcjax
 from experiments import find, pages, rerun
-from experiments.common import Estimate, Report, flags, report
+from experiments.common import Estimate, Report
+from experiments.common.reporting import report
+from experiments.common.running import flags
 from sdcjax.cli.main import main
 
 DOCS = Path(__file__).parents[2] / "docs"

@@ -8,13 +8,13 @@ pytestmark = pytest.mark.slow
 
 
 def test_frontier_keeps_its_budget_and_reports_real_bytes(run_study, tmp_path):
-    flags = "--systems=parent,equal,matched", "--curves=quantised,network", "--effort=1"
+    flags = "--systems=parent,allocated,packed", "--curves=quantised,network", "--effort=1"
     rows = {row["system"]: row for row in run_study(frontier, *flags)}
     size = {name: int(row["acoustic_bytes"]) for name, row in rows.items()}
-    assert 0.9 * size["equal"] < size["matched"] <= size["equal"] <= 25000 < size["parent"]
+    assert max(size["allocated"], size["packed"]) <= 25000 < size["parent"]
     for rival in "quantised", "network":
         assert size[rival] <= 25000 and float(rows[rival]["wer"]) < float(rows["parent"]["wer"]) + 2
-    assert "chosen by cost beat equal" in (tmp_path / "report.md").read_text(encoding="utf-8")
+    assert "MMI with learnt links helps" in (tmp_path / "report.md").read_text(encoding="utf-8")
     assert (tmp_path / "frontier.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -21,7 +21,7 @@ from experiments import (
     variability,
 )
 from sdcjax.cli.main import main
-from sdcjax.formats.c_project import missing_tools
+from sdcjax.formats.device.project import missing_tools
 
 pytestmark = pytest.mark.slow
 

@@ -137,16 +137,21 @@ def test_a_killed_loop_goes_on_though_its_state_grows(tmp_path, monkeypatch):
         done.append(item)
         if len(done) == 3:
             raise KeyboardInterrupt
-        return jnp.append(state, item), None
+        return jnp.append(state, item), jnp.float32(item / 2)
 
-    def run(start):
-        job = jnp.array([start]), [functools.partial(step, item) for item in (5, 6, 7, 8)]
-        return JournalFolder(tmp_path).run(job, *job, "Appending").tolist()
+    def run(start, until=None):
+        schedule = [functools.partial(step, item) for item in (5, 6, 7, 8)]
+        journal = JournalFolder(tmp_path)
+        state, infos = sdcjax.run_steps(jnp.array([start]), schedule, until, journal=journal)
+        assert infos == [item / 2 for item in state[1:].tolist()]
+        return state.tolist()
 
     with pytest.raises(KeyboardInterrupt):
         run(0)
     assert run(0) == run(0) == [0, 5, 6, 7, 8] and done == [5, 6, 7, 7, 8]
     assert run(1) == [1, 5, 6, 7, 8]
+    assert run(2, lambda infos: infos[-1] >= 3) == run(2, lambda infos: infos[-1] >= 3) == [2, 5, 6]
+    assert done[9:] == [5, 6]
 
 
 def test_an_entry_of_version_1_opens():

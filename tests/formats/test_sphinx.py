@@ -12,10 +12,8 @@ import soundfile
 
 import sdcjax
 from sdcjax.cli.main import main
-from sdcjax.formats import _sphinx_binary as binary
-from sdcjax.formats import _sphinx_mdef as mdef
 from sdcjax.formats.arrays import from_arrays, to_arrays
-from sdcjax.formats.sphinx import read_sphinx, write_sphinx
+from sdcjax.formats.sphinx import binary, mdef, read_sphinx, write_sphinx
 from sdcjax.language.context import LEFT, ContextTree, monophones
 from sdcjax.outputs import LIST
 

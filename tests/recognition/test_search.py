@@ -11,8 +11,8 @@ import pytest
 
 from sdcjax import hmm
 from sdcjax.language.graphs import path_contexts, transcript_graph, word_loop_graph
-from sdcjax.language.network import build_network
 from sdcjax.language.ngram import NEVER, LanguageModel
+from sdcjax.language.search_network import build_network
 from sdcjax.recognition import beam_search
 from sdcjax.recognition.beam_search import BeamSearch, PackedNetwork
 from sdcjax.recognition.exact_search import ExactSearch

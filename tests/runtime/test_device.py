@@ -17,8 +17,8 @@ from sdcjax.cli.listen import HEADERS
 from sdcjax.cli.main import main
 from sdcjax.features.network import LiveNetwork, random_network, rounded
 from sdcjax.features.streaming import FeatureStream
-from sdcjax.formats import device_image
-from sdcjax.formats.c_project import missing_tools
+from sdcjax.formats.device.image import device_image
+from sdcjax.formats.device.project import missing_tools
 from sdcjax.recognition.judges import judges_of
 from sdcjax.recognition.listening import hold_of
 
@@ -143,7 +143,7 @@ def test_the_emulated_program_prints_what_the_host_s_does(commands, tmp_path):
     recognizer, samples = commands
     found, cost = sdcjax.emulate(recognizer, samples, min_confidence=0)
     assert found == lines(built(tmp_path, recognizer, min_confidence=0)(samples, "pieces"))
-    image = len(device_image.device_image(recognizer))
+    image = len(device_image(recognizer))
     assert image + 5000 < cost.flash_bytes < image + 30_000
     assert 5000 < cost.ram_bytes < 64_000 and 2e6 < cost.instructions_per_second < 4e7
 
@@ -178,7 +178,7 @@ def test_what_a_device_cannot_run_is_refused_and_no_file_is_lost(synthetic, comm
 def test_a_sentence_of_the_most_words_is_heard_whole(synthetic, commands, tmp_path, monkeypatch):
     recognizer, samples = commands
     results = lines(built(tmp_path / "all", recognizer, min_confidence=0)(samples, "pieces"))
-    monkeypatch.setattr(device_image, "MAX_WORDS", max(len(each["words"]) for each in results))
+    monkeypatch.setattr("sdcjax.formats.device.image.MAX_WORDS", max(len(each["words"]) for each in results))
     assert (
         lines(built(tmp_path / "few", recognizer, min_confidence=0)(samples, "pieces")) == results
     )

@@ -10,22 +10,13 @@ import optax
 import pytest
 
 import sdcjax
-from experiments.common.distilling import taught
-from experiments.frontier import retrain
-from sdcjax import InputError, tying
-from sdcjax.estimation.labelled import at_random, steps_a_pass
+from sdcjax import InputError, compact, tying
+from sdcjax.compact import Recipe, plans, train_best, train_within
+from sdcjax.estimation import mmi_objective, state_bigram, steps
 from sdcjax.formats.journal import JournalFolder
 from sdcjax.formats.packed import quantise
-from sdcjax.training import Material, compact, plans, speaker_adaptive
-from sdcjax.training.best import Recipe, train_best, train_within
-from sdcjax.training.discriminative import (
-    Chunks,
-    MMIOptions,
-    denominator_graph,
-    mmi_epochs,
-    mutual_information,
-    train_mmi,
-)
+from sdcjax.training import Material, speaker_adaptive
+from sdcjax.training.discriminative import MMIOptions, mmi_epochs, train_mmi
 
 pytestmark = pytest.mark.slow
 
@@ -55,10 +46,8 @@ def toy():
     start = sdcjax.untrained(examples, front_end, sdcjax.Lexicon(WORDS), ngram)
     data = sdcjax.TrainingSet(dataclasses.replace(start, language_weight=2.0), examples)
     labels = sdcjax.training.flat_start_labels(data, passes=4)
-    model = compact.fit_mixtures(data, labels, 2, passes=3)
-    return speaker_adaptive.AdaptedSet(
-        data, {}, dataclasses.replace(data.recognizer, model=model)
-    ), labels
+    model = steps.fit_mixtures(data.labelled(labels), 2, passes=3)
+    return data.under(dataclasses.replace(data.recognizer, model=model)), labels
 
 
 @pytest.fixture(scope="module")
@@ -74,8 +63,14 @@ def fit(model, data, labels):
 
 
 def test_relinking_fits_better_than_em_alone(toy, tied):
+    def retrain(model, relink):
+        for _ in range(6):
+            stats = sdcjax.estimation.accumulate_labelled(model, toy[0].labelled(toy[1]))
+            model, _ = sdcjax.update(tying.relink(model, stats)[0] if relink else model, stats)
+        return model
+
     shuffled = sdcjax.shuffle_links(jax.random.key(0), tied)
-    fixed, moved = (retrain(shuffled, *toy, relink=each) for each in (False, True))
+    fixed, moved = (retrain(shuffled, relink=each) for each in (False, True))
     np.testing.assert_array_equal(fixed.emissions.links, shuffled.emissions.links)
     assert fit(shuffled, *toy) < fit(fixed, *toy) < fit(moved, *toy) - 0.1
 
@@ -91,11 +86,15 @@ def test_the_budget_is_kept_and_used(toy):
 
 def test_mmi_raises_its_objective_and_smoothing_holds_it_back(toy, tied):
     data, labels = toy
-    chunks = Chunks(data.features(0)[None], labels[0][None])
-    graph, options = denominator_graph(labels, 12), MMIOptions(0.3, learning_rate=0.02)
+    bigram, options = state_bigram(labels, 12), MMIOptions(0.3, learning_rate=0.02)
+
+    def objective(model):
+        scores = sdcjax.state_log_likelihoods(model.emissions, data.features(0)[None])
+        return mmi_objective(scores, labels[0][None], bigram, 0.3, options.boost)
+
     *_, free = mmi_epochs(tied, data, labels, options)
     *_, held = mmi_epochs(tied, data, labels, dataclasses.replace(options, smoothing=1e6))
-    before, after = (mutual_information(m.emissions, chunks, graph, options) for m in (tied, free))
+    before, after = objective(tied), objective(free)
     assert after > before + 0.005
     moves = [np.abs(m.emissions.means - tied.emissions.means).mean() for m in (free, held)]
     assert moves[1] < moves[0] / 4
@@ -128,7 +127,7 @@ def test_normalising_speakers_brings_them_together(toy):
         means = np.array([data.features(i)[:12].mean(axis=0) for i in range(72)])
         return means.reshape(6, 12, WIDTH).mean(axis=1).var(axis=0).sum()
 
-    assert spread(compact.normalise_speakers(*toy)) < spread(toy[0]) / 2
+    assert spread(speaker_adaptive.normalise_speakers(*toy)) < spread(toy[0]) / 2
 
 
 def test_the_recipe_recognises_new_speakers(toy):
@@ -217,16 +216,3 @@ def test_the_manuals_loop_learns_links(toy, tied):
     names["batches"] = 20 * [(data.features(0)[None], labels[0][None])]
     exec(re.search(r"## Learnt links.*?```python\n(.*?)```", page, re.DOTALL)[1], names)
     assert fit(names["sdchmm"], *toy) > fit(shuffled, *toy) + 0.5
-
-
-def test_a_pupil_takes_each_pass_from_a_draw(toy):
-    data = toy[0].labelled(toy[1])
-    draws, shape = np.arange(2)[:, None].repeat(data.frames, axis=1), (4, 32)
-    options = MMIOptions()
-    pupil = taught(draws)(data, options, None, 0, None, 8)
-    for draw in 0, 1, 2:
-        step = draw * steps_a_pass(data.frames, shape, 1)
-        features, states = pupil.draw(step, shape, 1)
-        plain = at_random(data.joined, step, shape, 1, options.speed, 1)
-        np.testing.assert_array_equal(features, plain.features)
-        np.testing.assert_array_equal(states, draw % 2)

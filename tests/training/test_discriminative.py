@@ -6,13 +6,13 @@ import pytest
 import scipy.special
 import scipy.stats
 
-from sdcjax import InputError, SubspaceMixtures
+from sdcjax import SubspaceMixtures, make_graph, state_log_likelihoods
 from sdcjax.emissions.model import as_mixtures
-from sdcjax.training.discriminative import Chunks, MMIOptions, denominator_graph, mutual_information
+from sdcjax.estimation import Chunks, mmi_objective
+from sdcjax.training.discriminative import MMIOptions
 
 pytestmark = pytest.mark.slow
 
-LABELS = [np.array([0, 0, 1, 2, 2, 0]), np.array([], int), np.array([2, 1, 1, 2, 0])]
 BIGRAM = np.array([[0, 1 / 2, 1 / 2], [0, 0, 1], [2 / 3, 1 / 3, 0]])
 VISITS = np.array([3, 2, 3]) / 8
 OPTIONS = MMIOptions(acoustic_scale=0.4, boost=0.2)
@@ -43,8 +43,14 @@ def enumerated(emissions, chunks):
 
 def test_the_objective_and_its_gradient_match_an_enumeration_of_paths():
     emissions, chunks = problem()
-    objective = jax.jit(jax.value_and_grad(mutual_information, allow_int=True))
-    value, gradient = objective(emissions, chunks, denominator_graph(LABELS, 3), OPTIONS)
+    arcs = np.nonzero(BIGRAM)
+    graph = make_graph(np.arange(3), *arcs, np.log(BIGRAM[arcs]), np.log(VISITS), np.zeros(3))
+
+    def objective(emissions):
+        scores = state_log_likelihoods(emissions, chunks.features)
+        return mmi_objective(scores, chunks.states, graph, OPTIONS.acoustic_scale, OPTIONS.boost)
+
+    value, gradient = jax.jit(jax.value_and_grad(objective, allow_int=True))(emissions)
     assert value == pytest.approx(enumerated(emissions, chunks), abs=1e-5)
     for name in ("log_weights", "means", "variances"):
         field = getattr(emissions, name)
@@ -53,12 +59,3 @@ def test_the_objective_and_its_gradient_match_an_enumeration_of_paths():
             enumerated(emissions._replace(**{name: field + s}), chunks) for s in (step, -step)
         )
         assert np.sum(getattr(gradient, name) * step) == pytest.approx((up - down) / 2, abs=2e-6)
-
-
-def test_the_denominator_keeps_its_commonest_arcs():
-    graph = denominator_graph(LABELS, 4, max_arcs=2)
-    assert np.isneginf(graph.initial[3])
-    np.testing.assert_allclose(np.exp(graph.advance), [0, 0, 1, 0])
-    assert (graph.jump_from.tolist(), graph.jump_to.tolist()) == ([2], [0])
-    with pytest.raises(InputError, match="no frames"):
-        denominator_graph([], 3)

@@ -15,7 +15,7 @@ import pytest
 import sdcjax
 from sdcjax import training
 from sdcjax.formats.acoustic import encode
-from sdcjax.formats.checkpoint import load_checkpoint, save_checkpoint
+from sdcjax.formats.journal import JournalFolder
 
 WORDS = {"ab": "a b", "ba": "b a", "cab": "c a b", "bc": "b c"}
 
@@ -63,10 +63,15 @@ OPTIONS = sdcjax.TrainingOptions("triphone", mixtures=2, states=24)
 @pytest.fixture(scope="module")
 def trained(task):
     start, material, _ = task
-    checkpoints = []
-    return sdcjax.train_cdhmm(
-        start, *material[:2], OPTIONS, on_pass=checkpoints.append
-    ), checkpoints
+    entries = []
+
+    class Noting(training.Journal):
+        def write(self, key, value):
+            entries.append((key, value))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("sdcjax.training.journal._SECONDS_BETWEEN_SAVES", -1)
+        return sdcjax.train_cdhmm(start, *material[:2], OPTIONS, journal=Noting()), entries
 
 
 def assert_same_model(a, b, **tolerance):
@@ -81,12 +86,12 @@ def test_triphones_with_a_garbage_model_are_learnt_from_transcripts(task, traine
 
 @pytest.mark.parametrize("passes", [3, 30, -5])
 def test_a_resumed_training_ends_at_the_same_model(task, trained, passes, tmp_path):
-    (start, material, _), (recognizer, checkpoints) = task, trained
-    save_checkpoint(tmp_path / "c", checkpoints[passes], "this")
-    assert load_checkpoint(tmp_path / "c", "another") is None
-    resume, rest = load_checkpoint(tmp_path / "c", "this"), []
-    resumed = sdcjax.train_cdhmm(start, *material[:2], OPTIONS, resume=resume, on_pass=rest.append)
-    assert resume.passes + len(rest) == len(checkpoints)
+    (start, material, _), (recognizer, entries) = task, trained
+    key, (done, state, _) = entries[passes]
+    (journal := JournalFolder(tmp_path)).write(key, (done, state, ["earlier"] * done))
+    resumed = sdcjax.train_cdhmm(start, *material[:2], OPTIONS, journal=journal)
+    infos = journal.read(key)[2]
+    assert len(infos) == len(entries) and infos.count("earlier") == done
     assert_same_model(encode(resumed.model), encode(recognizer.model), atol=1e-4)
 
 

@@ -7,7 +7,6 @@ import pytest
 from scipy import integrate
 from scipy.stats import norm
 
-from experiments.common.costed_streams import costed_streams
 from sdcjax import tying
 from sdcjax.emissions.model import HMM, Mixtures, as_mixtures
 from sdcjax.errors import InputError
@@ -177,7 +176,7 @@ def test_without_stats_the_states_count_equally():
 
 
 def test_the_steps_compile_once_for_any_size():
-    steps = tying.split_step, tying.move_step
+    steps = [tying.maximum_likelihood._grow]
     tying.mldc(*problem(), STREAMS, 3)
     before = [step._cache_size() for step in steps]
     tying.mldc_path(*problem(5), ((0,), (1, 2), (3, 4)), [2, 17, 40], growth=0, variance_floor=0.1)
@@ -297,26 +296,17 @@ def test_shuffling_keeps_each_prototypes_number_of_gaussians():
 def test_allocation_is_the_best_within_the_budget():
     cdhmm, stats = problem()
     path = tying.mldc_path(cdhmm, stats, STREAMS, [1, 2, 4, 8, 16, 32])
-    assert tying.tied_bytes(48, STREAMS, (5, 1, 2)) == 48 * 4 + 48 * 4 / 8 + (20 + 2 + 8) * 4
+
+    def size(counts):
+        pairs = zip(STREAMS, counts, strict=True)
+        return 48 * 4 + sum(48 * np.log2(n) / 8 + 8 * len(stream) * n for stream, n in pairs)
 
     def loss(counts):
         return sum(path[count][1].stream_loss[k] for k, count in enumerate(counts))
 
     for budget in (232, 400, 777, 10_000):
         options = itertools.product(path, repeat=3)
-        best = min((c for c in options if tying.tied_bytes(48, STREAMS, c) <= budget), key=loss)
+        best = min((c for c in options if size(c) <= budget), key=loss)
         assert tying.allocate_prototypes(cdhmm, stats, STREAMS, budget) == best
     with pytest.raises(InputError, match="take 232"):
         tying.allocate_prototypes(cdhmm, stats, STREAMS, 231)
-
-
-def test_costed_streams_see_dependence_that_correlation_misses():
-    rng = np.random.default_rng(0)
-    labels = np.stack([rng.permutation(48) % 4 for _ in range(3)], -1).reshape(12, 4, 3)
-    # A pair of features takes the four corners of a diamond: dependent, but uncorrelated.
-    corners = np.array([[1, 0, 1, 0, 1], [-1, 0, -1, 0, -1], [0, 1, 3, 1, 0], [0, -1, -3, -1, 0.0]])
-    means = corners[labels[..., [0, 2, 1, 0, 2]], np.arange(5)]
-    cdhmm, stats = problem(0, means, np.full(SHAPE, 0.05))
-    assert set(tying.correlated_streams(tying.model_correlation(cdhmm, stats), 3)) != set(STREAMS)
-    assert set(costed_streams(cdhmm, stats, 3, 4)) == set(STREAMS)
-    assert costed_streams(cdhmm, stats, 5, 4) == tuple((f,) for f in range(5))

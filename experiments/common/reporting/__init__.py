@@ -1,0 +1,1 @@
+"""What a study reports: intervals, verdicts, tables and figures."""

@@ -1,0 +1,1 @@
+"""How a study runs: its flags, its cells, and the record of what made them."""

@@ -1,0 +1,1 @@
+"""The systems that single studies compare, and what they cost on a device."""

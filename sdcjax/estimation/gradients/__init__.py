@@ -1,0 +1,1 @@
+"""Training by gradients: the MMI objective, and descent on Gaussians with Optax."""

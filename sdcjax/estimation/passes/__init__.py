@@ -1,0 +1,1 @@
+"""Whole passes over a `Dataset`, which fold a pure step over its batches, in threads."""

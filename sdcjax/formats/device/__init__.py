@@ -1,0 +1,1 @@
+"""A recogniser as a C project for a microcontroller."""

@@ -1,0 +1,1 @@
+"""Turns what earlier versions stored into today's form, as it is opened."""

@@ -1,0 +1,46 @@
+"""The one choice between a kernel and its definition, which is made as a program is lowered."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+from jax import lax
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Setting = TypeVar("Setting")
+Result = TypeVar("Result")
+
+
+def on_cpu(
+    kernel: Callable[..., Any], suits: Callable[..., bool]
+) -> Callable[[Function], Function]:
+    """A decorator that makes `kernel` the CPU's lowering of a function, its definition.
+
+    Other platforms get the definition, and so do derivatives. So does a CPU for the arguments that
+    `suits` refuses. It sees only their shapes and types, and says no if there is no compiler.
+    """
+
+    def decorate(definition: Function) -> Function:
+        @jax.custom_jvp
+        @functools.wraps(definition)
+        def either(*arguments: Any) -> Any:
+            return lax.platform_dependent(*arguments, cpu=kernel, default=definition)
+
+        either.defjvp(functools.partial(jax.jvp, definition))
+        compiled = jax.jit(either)
+
+        @functools.wraps(definition)
+        def function(*arguments: Any) -> Any:
+            return (compiled if suits(*arguments) else definition)(*arguments)
+
+        return cast(Function, function)
+
+    return decorate
+
+
+def by_platform(function: Callable[[Setting], Result], cpu: Setting, default: Setting) -> Result:
+    """`function` of the setting, such as a tile's size, for the platform that it is lowered for."""
+    if cpu == default:
+        return function(cpu)
+    return lax.platform_dependent(cpu=lambda: function(cpu), default=lambda: function(default))
