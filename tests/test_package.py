@@ -31,7 +31,7 @@ def test_a_folder_imports_only_from_those_before_it(layer):
 
 def test_importing_changes_no_setting_and_defines_no_flag():
     script = """
-import os, jax
+import os, jax, optax  # Optax brings the flags of absl.logging.
 from absl import flags
 def state(): return dict(jax.config.values), dict(os.environ), set(flags.FLAGS)
 before = state()

@@ -1,6 +1,7 @@
 """The one choice between a kernel and its definition, which is made as a program is lowered."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -10,6 +11,11 @@ from jax import lax
 Function = TypeVar("Function", bound=Callable[..., Any])
 Setting = TypeVar("Setting")
 Result = TypeVar("Result")
+
+_off_cpu = jax.make_user_context(False)
+"""Set while a branch for other platforms is traced, so that it builds and traces no CPU's code."""
+_tracing = threading.RLock()
+"""Threads that meet a new shape together take turns, and the later ones find the first's traces."""
 
 
 def on_cpu(
@@ -22,17 +28,21 @@ def on_cpu(
     """
 
     def decorate(definition: Function) -> Function:
+        def elsewhere(*arguments: Any) -> Any:
+            with _tracing, _off_cpu(True):
+                return definition(*arguments)
+
         @jax.custom_jvp
         @functools.wraps(definition)
         def either(*arguments: Any) -> Any:
-            return lax.platform_dependent(*arguments, cpu=kernel, default=definition)
+            return lax.platform_dependent(*arguments, cpu=kernel, default=elsewhere)
 
         either.defjvp(functools.partial(jax.jvp, definition))
         compiled = jax.jit(either)
 
         @functools.wraps(definition)
         def function(*arguments: Any) -> Any:
-            return (compiled if suits(*arguments) else definition)(*arguments)
+            return (definition if _off_cpu.value or not suits(*arguments) else compiled)(*arguments)
 
         return cast(Function, function)
 
@@ -41,6 +51,6 @@ def on_cpu(
 
 def by_platform(function: Callable[[Setting], Result], cpu: Setting, default: Setting) -> Result:
     """`function` of the setting, such as a tile's size, for the platform that it is lowered for."""
-    if cpu == default:
-        return function(cpu)
+    if _off_cpu.value:
+        return function(default)
     return lax.platform_dependent(cpu=lambda: function(cpu), default=lambda: function(default))

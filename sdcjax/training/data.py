@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import logging
+import operator
+import weakref
 from collections.abc import Mapping, Sequence
 from typing import Self
 
@@ -28,6 +30,8 @@ from sdcjax.recognition import Recognizer
 from sdcjax.tying import feature_correlation
 
 logger = logging.getLogger(__name__)
+
+_latest: weakref.WeakKeyDictionary[Example, tuple] = weakref.WeakKeyDictionary()
 
 
 @named("TrainingSet")
@@ -60,10 +64,13 @@ class TrainingSet(Dataset):
         limit = most_cells(recognizer.model, np.zeros(0, np.float32), mesh)
         for example in examples:
             try:
-                example = example.heard_by(recognizer.front_end).without_pauses(
-                    recognizer.front_end
-                )
-                transcripts.append(_usable_graph(example, recognizer, limit))
+                example, transcript = _prepared(example, recognizer)
+                if example.num_frames * len(transcript.graph.states) > limit:
+                    raise InputError(
+                        f"{example.seconds:.0f} s is too long to train on without the native "
+                        "pruned pass; cut it into segments"
+                    )
+                transcripts.append(transcript)
                 usable.append(example)
             except InputError as error:
                 skipped[example.id] = str(error)
@@ -184,14 +191,21 @@ def _observed(
     return Lazy(features, len(examples))
 
 
-def _usable_graph(example: Example, recognizer: Recognizer, limit: float) -> TranscriptGraph:
+def _prepared(example: Example, recognizer: Recognizer) -> tuple[Example, TranscriptGraph]:
+    """The example as it is trained on, and its graph. A job makes several sets of one speech."""
+    under = recognizer.front_end, recognizer.lexicon, recognizer.tree
+    known = _latest.get(example)
+    if known is None or not all(map(operator.is_, known[0], under)):
+        heard = example.heard_by(under[0]).without_pauses(under[0])
+        # An entry that held its own key would never be dropped.
+        known = under, None if heard is example else heard, _usable_graph(heard, recognizer)
+        _latest[example] = known
+    return known[1] or example, known[2]
+
+
+def _usable_graph(example: Example, recognizer: Recognizer) -> TranscriptGraph:
     transcript = transcript_graph(example.words, recognizer.lexicon, recognizer.tree)
     frames, nodes = example.num_frames, len(transcript.graph.states)
-    if frames * nodes > limit:
-        raise InputError(
-            f"{example.seconds:.0f} s is too long to train on without the native pruned pass; "
-            "cut it into segments"
-        )
     if frames < nodes and frames < (needed := min_frames(transcript.graph)):
         raise InputError(
             f"its {frames} frames are too few for a transcript that needs {needed:.0f}"

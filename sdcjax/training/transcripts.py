@@ -36,7 +36,7 @@ def doubtful(
     """
     fits_of, paths = Yardstick(recognizer), best_nodes(recognizer.model, data)[1]
 
-    def judge(first: int) -> list[tuple[float, tuple[int, int] | None]]:
+    def measure(first: int) -> list[tuple[float, tuple[int, int] | None]]:
         some = range(first, min(first + _AT_ONCE, len(data)))
         states = [data.graphs[index].states[paths[index]] for index in some]
         frames = [data.features(index)[: len(own)] for index, own in zip(some, states, strict=True)]
@@ -49,8 +49,8 @@ def doubtful(
             found.append((mean_fit(fits), misfit(fits)))
         return found
 
-    judged = itertools.chain.from_iterable(in_threads(judge, range(0, len(data), _AT_ONCE)))
-    means, stretches = zip(*judged, strict=True)
+    measured = itertools.chain.from_iterable(in_threads(measure, range(0, len(data), _AT_ONCE)))
+    means, stretches = zip(*measured, strict=True)
     if rough and np.median(means) < LEAST_FIT:
         logger.warning(
             "Most transcripts fit their speech badly (fit %.2f). Are they shifted by a row?",

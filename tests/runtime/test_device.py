@@ -178,7 +178,9 @@ def test_what_a_device_cannot_run_is_refused_and_no_file_is_lost(synthetic, comm
 def test_a_sentence_of_the_most_words_is_heard_whole(synthetic, commands, tmp_path, monkeypatch):
     recognizer, samples = commands
     results = lines(built(tmp_path / "all", recognizer, min_confidence=0)(samples, "pieces"))
-    monkeypatch.setattr("sdcjax.formats.device.image.MAX_WORDS", max(len(each["words"]) for each in results))
+    monkeypatch.setattr(
+        "sdcjax.formats.device.image.MAX_WORDS", max(len(each["words"]) for each in results)
+    )
     assert (
         lines(built(tmp_path / "few", recognizer, min_confidence=0)(samples, "pieces")) == results
     )
