@@ -45,15 +45,18 @@ from .emissions.update import UpdateOptions as UpdateOptions
 from .emissions.update import update as update
 from .errors import InputError as InputError
 from .estimation import Batch as Batch
+from .estimation import Classes as Classes
 from .estimation import Dataset as Dataset
 from .estimation import SequenceModel as SequenceModel
 from .estimation import accumulate as accumulate
 from .estimation import best_fit as best_fit
 from .estimation import best_paths as best_paths
 from .estimation import best_states as best_states
+from .estimation import classify as classify
 from .estimation import e_step as e_step
 from .estimation import em_step as em_step
 from .estimation import fit as fit
+from .estimation import fit_direct as fit_direct
 from .estimation import fit_step as fit_step
 from .estimation import kmeans_start as kmeans_start
 from .estimation import labelled_start as labelled_start
@@ -67,6 +70,7 @@ from .estimation import run_steps as run_steps
 from .estimation import sample as sample
 from .estimation import score as score
 from .estimation import statistics as statistics
+from .estimation import train_direct as train_direct
 from .features.frontend import FrontEnd as FrontEnd
 from .features.frontend import compute_features as compute_features
 from .formats.device.project import emulate as emulate
@@ -96,8 +100,10 @@ from .recognition import Listener as Listener
 from .recognition import Recognizer as Recognizer
 from .recognition import Result as Result
 from .recognition import align as align
+from .recognition import beam_search as beam_search
 from .recognition import decode as decode
 from .recognition import evaluate as evaluate
+from .recognition import make_search as make_search
 from .recognition import recognize as recognize
 from .recognition import tune as tune
 from .recognition import with_grammar as with_grammar
@@ -110,7 +116,6 @@ from .recognition.size import pack as pack
 from .training import TrainingOptions as TrainingOptions
 from .training import TrainingSet as TrainingSet
 from .training import train_cdhmm as train_cdhmm
-from .training import train_direct as train_direct
 from .training import training_material as training_material
 from .training import untrained as untrained
 from .tying import agglomerative as agglomerative

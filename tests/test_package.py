@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from sdcjax.kernels import mmi, passes, scoring
-from sdcjax.recognition import beam_search
+from sdcjax.recognition import native_search
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
@@ -85,5 +85,5 @@ def test_links_between_the_docs_lead_somewhere():
 def test_all_native_code_builds():
     """Other tests skip what is not available, and would hide a source that fails to compile."""
     assert all(
-        part.available() for part in (scoring.library, passes.library, mmi.library, beam_search)
+        part.available() for part in (scoring.library, passes.library, mmi.library, native_search)
     )

@@ -11,7 +11,7 @@ from sdcjax.adaptation._checks import check_stats
 from sdcjax.adaptation.classes import soft_classes
 from sdcjax.adaptation.noise import Filterbank, compensate
 from sdcjax.adaptation.shrinkage import regress
-from sdcjax.emissions.model import HMM, Mixtures, SubspaceMixtures, as_mixtures
+from sdcjax.emissions.model import HMM, Mixtures, SubspaceMixtures, as_mixtures, keeping_graph
 from sdcjax.emissions.stats import TINY, Moments, Stats, central_moments
 from sdcjax.emissions.subspace import feature_links
 from sdcjax.errors import InputError
@@ -53,6 +53,7 @@ class AutoOptions:
     """The equal parts of the features: cepstra, Δ and ΔΔ."""
 
 
+@keeping_graph
 def auto_adapt(
     model: HMM,
     stats: Stats,

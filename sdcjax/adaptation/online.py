@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from sdcjax.adaptation import splitting
 from sdcjax.adaptation.evidence import Evidence, Modes, observe
-from sdcjax.emissions.model import HMM, Mixtures, as_mixtures, select_states
+from sdcjax.emissions.model import HMM, Mixtures, as_mixtures, keeping_graph, select_states
 from sdcjax.emissions.scoring import state_log_likelihoods
 from sdcjax.errors import InputError
 from sdcjax.hmm import Graph, viterbi
@@ -69,6 +69,7 @@ class Speech(NamedTuple):
     """Its `states` index `states`."""
 
 
+@keeping_graph
 def online_init(model: HMM, capacity: int | None = None) -> OnlineState:
     """The state before any speech. An SDCHMM is expanded, since each mean now moves on its own.
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from sdcjax.adaptation._checks import check_stats
-from sdcjax.emissions.model import HMM, Mixtures
+from sdcjax.emissions.model import HMM, Mixtures, keeping_graph
 from sdcjax.emissions.stats import TINY, Moments, Stats, central_moments, prototype_moments
 
 
@@ -26,6 +26,7 @@ class MapOptions:
     """For a state."""
 
 
+@keeping_graph
 @jax.jit
 def map_adapt(model: HMM, stats: Stats, options: MapOptions | None = None) -> HMM:
     """Moves each parameter towards its estimate from `stats`, the further the more frames it has.

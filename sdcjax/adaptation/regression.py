@@ -14,7 +14,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from sdcjax.adaptation._checks import check_stats
-from sdcjax.emissions.model import HMM, Emissions, Mixtures, SubspaceMixtures, as_mixtures
+from sdcjax.emissions.model import (
+    HMM,
+    Emissions,
+    Mixtures,
+    SubspaceMixtures,
+    as_mixtures,
+    keeping_graph,
+)
 from sdcjax.emissions.stats import TINY, Stats, central_moments
 from sdcjax.errors import InputError
 from sdcjax.tying import nearest_links
@@ -59,6 +66,7 @@ class MllrInfo(NamedTuple):
     """In the log-likelihood of the statistics, in nats a frame."""
 
 
+@keeping_graph
 def mllr(
     model: HMM,
     stats: Stats,

@@ -1,4 +1,4 @@
-"""Describe a model file: its kind, its size and its settings.
+"""Describe a file of save_model or save_hmm: its kind, its size and its settings.
 
 sdcjax info --model=converted.npz --json
 
@@ -9,14 +9,19 @@ ratios, which take no account of packing.
 """
 
 import json
+from typing import Any
 
 from absl import flags
 
 from sdcjax.cli import common
-from sdcjax.emissions.model import Emissions, Mixtures, SubspaceMixtures
+from sdcjax.emissions.model import Emissions, Mixtures, SubspaceMixtures, hmm_of
+from sdcjax.estimation import Classes
+from sdcjax.formats import hmm_file
+from sdcjax.formats.archive import kind_of
 from sdcjax.formats.model_file import load_model
+from sdcjax.recognition import Recognizer
 from sdcjax.recognition.size import acoustic_bytes, count_bytes
-from sdcjax.tying import model_size, streams_of
+from sdcjax.tying import Layout, model_size, streams_of
 
 _KINDS = {Mixtures: "CDHMM", SubspaceMixtures: "SDCHMM"}
 
@@ -27,13 +32,12 @@ def define(values: flags.FlagValues) -> None:
     add.switch("json", "Print JSON: gaussians, streams, prototypes, acoustic_bytes and more.")
 
 
-def run(values: flags.FlagValues) -> None:
-    recognizer = load_model(values.model, common.own_classes(values))
+def _of_recognizer(recognizer: Recognizer) -> dict[str, Any]:
     model, tree = recognizer.model, recognizer.tree
     reach = "cross-word" if tree.cross_word else "word-internal"
     kind, parts = type(model.emissions), count_bytes(recognizer, whole=True)
     gaussian, bits = isinstance(model.emissions, Emissions), recognizer.bits
-    report = {
+    return {
         "kind": _KINDS.get(kind, kind.__name__),
         "context": f"{reach} triphone" if len(tree.subjects) else "mono",
         "phones": len(tree.phones),
@@ -52,6 +56,32 @@ def run(values: flags.FlagValues) -> None:
         "front_end": recognizer.front_end.settings(),
         **({"stream_features": streams_of(model.emissions)} if gaussian else {}),
     }
+
+
+def _of_hmm(model: Any) -> dict[str, Any]:
+    """What `save_hmm` wrote. Beside its Gaussians it needs only its transitions."""
+    hmm, bits = hmm_of(model), Layout.of(hmm_of(model).emissions).bits
+    graphs = getattr(model, "graphs", getattr(model, "graph", ()))
+    parts = count_bytes(hmm) | {"transitions": sum(x.nbytes for x in (hmm.self_loop, *graphs))}
+    return {
+        "kind": _KINDS[type(hmm.emissions)],
+        "states": len(hmm.self_loop),
+        **({"classes": list(model.labels)} if isinstance(model, Classes) else {}),
+        **model_size(hmm)._asdict(),
+        "acoustic_bytes": acoustic_bytes(hmm),
+        "total_bytes": sum(parts.values()),
+        "bytes_by_part": parts,
+        "packed": bits is not None,
+        **({"bits": bits._asdict()} if bits else {}),
+        "stream_features": streams_of(hmm.emissions),
+    }
+
+
+def run(values: flags.FlagValues) -> None:
+    if kind_of(values.model) == hmm_file.KIND:
+        report = _of_hmm(hmm_file.load_hmm(values.model))
+    else:
+        report = _of_recognizer(load_model(values.model, common.own_classes(values)))
     if values.json:
         return print(json.dumps(report))
     for name, value in report.items():

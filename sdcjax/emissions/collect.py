@@ -5,10 +5,11 @@ of frames with one state, which costs a few small matmuls, and blocks without ma
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -17,6 +18,7 @@ from sdcjax.emissions.dense import LOG_2PI
 from sdcjax.emissions.model import Emissions, Mixtures, as_mixtures, check_gaussian
 from sdcjax.emissions.stats import TINY, Moments, Stats, from_leaves, from_moments
 from sdcjax.kernels import passes
+from sdcjax.sharding import varying_as
 
 _TILE = 16
 """Frames in a block."""
@@ -49,7 +51,7 @@ def collect(
 
     `stays` and `log_likelihood` are left zero: they come from the graph.
     """
-    mixtures = as_mixtures(check_gaussian(emissions))
+    mixtures = varying_as(as_mixtures(check_gaussian(emissions)), features, posteriors, states)
     sums = _dot("uts,utd->usd", posteriors, features)
     origins = _origins(len(mixtures.means), states, jnp.sum(posteriors, axis=1), sums)
     coefficients = _coefficients(mixtures, origins)
@@ -66,7 +68,8 @@ def collect_labelled(
 
     With `hard`, a frame goes wholly to its best component, as in segmental k-means.
     """
-    return _labelled(check_gaussian(emissions), features, states, hard)
+    flag: Any = np.asarray(hard) if isinstance(hard, bool) else hard  # One program serves both.
+    return _labelled(check_gaussian(emissions), features, states, flag)
 
 
 @kernels.on_cpu(
@@ -154,7 +157,8 @@ def _coefficients(mixtures: Mixtures, origins: Float[Array, "states features"]) 
 
 
 def _zeros(like: _Terms) -> _Terms:
-    return jax.tree.map(lambda x: jnp.zeros_like(x, jnp.result_type(*like)), like)
+    zeros = jax.tree.map(lambda x: jnp.zeros_like(x, jnp.result_type(*like)), like)
+    return varying_as(zeros, like)
 
 
 def _add_blocks(

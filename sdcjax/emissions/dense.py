@@ -2,11 +2,13 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int
 
 from sdcjax import kernels
 from sdcjax.emissions.tiles import by_frames, map_tiles
@@ -50,8 +52,8 @@ def component_log_likelihoods(
     mixtures: Mixtures, features: Float[Array, "frames features"]
 ) -> Float[Array, "frames states components"]:
     """log(weight × density) of every Gaussian at every frame; -inf where it is masked."""
-    coefficients, powers = _linear_form(mixtures, features)
-    scores = jnp.einsum("tp,smp->tsm", powers, coefficients, precision="highest")
+    coefficients, centre = _coefficients(mixtures)
+    scores = jnp.einsum("tp,smp->tsm", _powers(features, centre), coefficients, precision="highest")
     return jnp.where(jnp.isneginf(mixtures.log_weights)[None], -jnp.inf, scores)
 
 
@@ -62,20 +64,35 @@ def state_log_likelihoods(
     if mixtures.means.size <= _SMALL:
         tiles = _CPU_TILE, _TILE
         return kernels.by_platform(lambda tile: _by_differences(tile, mixtures, features), *tiles)
-    log_weights, means, variances = mixtures
-    centre = _centre(mixtures)
-    terms = jnp.sum((means - centre) ** 2 / variances, axis=-1)
-    largest = jnp.max(jnp.where(jnp.isneginf(log_weights), 0, terms))
-    precise = throughout(~(largest * jnp.finfo(features.dtype).eps > _MOST_CANCELLED))
+    precise = throughout(_keeps_digits(mixtures, features.dtype))
 
     def score(tile: tuple[int, int]) -> Array:
         ways = (functools.partial(way, tile) for way in (_by_product, _by_differences))
-        return jax.lax.cond(precise, *ways, mixtures, features)
+        return lax.cond(precise, *ways, mixtures, features)
 
     return kernels.by_platform(score, _CPU_TILE, _TILE)
 
 
 _scores = kernels.on_cpu(score_mixtures, suits_mixtures)(state_log_likelihoods)
+
+
+def state_scorer(mixtures: Mixtures, dtype: DTypeLike) -> tuple[Callable, Bool[Array, ""]]:
+    """`score(features, states)`, for many calls on a few states each; and whether it is precise."""
+    coefficients, centre = _coefficients(mixtures)
+
+    def score(features: Array, states: Int[Array, " selected"]) -> Float[Array, "frames selected"]:
+        rows = lax.collapse(coefficients[states], 0, 2)
+        scores = jnp.matmul(rows, _powers(features, centre).T, precision="highest")
+        return log_sum_exp(scores.reshape(len(states), -1, len(features)), axis=1).T
+
+    return score, _keeps_digits(mixtures, dtype)
+
+
+def _keeps_digits(mixtures: Mixtures, dtype: DTypeLike) -> Bool[Array, ""]:
+    log_weights, means, variances = mixtures
+    terms = jnp.sum((means - _centre(mixtures)) ** 2 / variances, axis=-1)
+    largest = jnp.max(jnp.where(jnp.isneginf(log_weights), 0, terms))
+    return ~(largest * jnp.finfo(dtype).eps > _MOST_CANCELLED)
 
 
 def _by_product(
@@ -85,9 +102,10 @@ def _by_product(
 
     def score_states(states: Int[Array, " states"]) -> Array:
         block = Mixtures(*(jnp.asarray(field)[states] for field in mixtures))
-        coefficients, powers = _linear_form(block, features)
+        coefficients, centre = _coefficients(block)
+        powers = _powers(features, centre)
         # With states innermost, the log-sum-exp works on whole vectors.
-        matrix = jax.lax.collapse(coefficients.T, 1, 3)
+        matrix = lax.collapse(coefficients.T, 1, 3)
 
         def score_frames(frames: Float[Array, "frames terms"]) -> Array:
             scores = jnp.matmul(frames, matrix, precision="highest")
@@ -107,7 +125,7 @@ def _by_differences(
     heights = log_weights - 0.5 * jnp.sum(jnp.log(variances) + LOG_2PI, axis=-1)
 
     def score_frames(frames: Float[Array, "frames features"]) -> Array:
-        distances = (frames[:, None, None] - means[None]) * jax.lax.rsqrt(variances)[None]
+        distances = (frames[:, None, None] - means[None]) * lax.rsqrt(variances)[None]
         return log_sum_exp(heights[None] - 0.5 * jnp.sum(distances**2, axis=-1), axis=-1)
 
     return map_tiles(score_frames, features, 4 * tile[1] // max(means.size, _SMALL))
@@ -115,31 +133,31 @@ def _by_differences(
 
 def log_sum_exp(scores: Array, axis: int) -> Array:
     """Like `jax.nn.logsumexp`, but where every term is -inf the gradient is zero, not NaN."""
-    peak = jnp.max(jax.lax.stop_gradient(scores), axis, initial=-jnp.inf)
+    peak = jnp.max(lax.stop_gradient(scores), axis, initial=-jnp.inf)
     shift = jnp.where(jnp.isneginf(peak), 0, peak)
     total = jnp.sum(jnp.exp(scores - jnp.expand_dims(shift, axis)), axis)
     # A CPU's vectorised maximum may drop NaN, so the total decides what is empty.
     return peak + jnp.log(jnp.where(total == 0, 1, total))
 
 
-def _linear_form(
-    mixtures: Mixtures, features: Float[Array, "frames features"]
-) -> tuple[Float[Array, "states components terms"], Float[Array, "frames terms"]]:
-    """Each Gaussian's coefficients, and the powers of each frame that they multiply."""
+def _coefficients(mixtures: Mixtures) -> tuple[Float[Array, "states components terms"], Array]:
+    """What multiplies the `_powers` of a frame in each Gaussian's log density, and their origin."""
     log_weights, means, variances = mixtures
-    live = ~jnp.isneginf(log_weights)
     centre = _centre(mixtures)  # The terms cancel unless x is small, so the origin moves there.
-    means, features = means - centre, features - centre[0]
+    means = means - centre
     constants = log_weights - 0.5 * jnp.sum(means**2 / variances + jnp.log(variances) + LOG_2PI, -1)
-    constants = jnp.where(live, constants, _MASKED)[..., None]
-    coefficients = jnp.concatenate([means / variances, -0.5 / variances, constants], axis=-1)
-    ones = jnp.ones((len(features), 1), features.dtype)
-    return coefficients, jnp.concatenate([features, features**2, ones], axis=-1)
+    constants = jnp.where(jnp.isneginf(log_weights), _MASKED, constants)[..., None]
+    return jnp.concatenate([means / variances, -0.5 / variances, constants], axis=-1), centre[0]
+
+
+def _powers(features: Array, centre: Float[Array, "1 features"]) -> Float[Array, "frames terms"]:
+    x = features - centre
+    return jnp.concatenate([x, x**2, jnp.ones_like(x[:, :1])], axis=-1)
 
 
 def _centre(mixtures: Mixtures) -> Float[Array, "1 1 features"]:
     """The median of some states' heaviest means. A Gaussian on a wild frame does not move it."""
-    log_weights, means, _ = jax.lax.stop_gradient(mixtures)
+    log_weights, means, _ = lax.stop_gradient(mixtures)
     some = slice(None, None, len(means) // _CENTRE_STATES + 1)
     weights, means = jnp.asarray(log_weights)[some], jnp.asarray(means)[some]
     heaviest = jnp.take_along_axis(means, jnp.argmax(weights, axis=1)[:, None, None], axis=1)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
-from sdcjax.emissions.model import HMM, Mixtures, SubspaceMixtures
+from sdcjax.emissions.model import HMM, Mixtures, SubspaceMixtures, keeping_graph
 from sdcjax.emissions.stats import is_constant
 from sdcjax.errors import InputError
 
@@ -63,6 +63,7 @@ def split_mixtures(
     )
 
 
+@keeping_graph
 def tying_only(sdchmm: HMM, mean: ArrayLike, variance: ArrayLike) -> HMM:
     """An SDCHMM that keeps nothing of `sdchmm` but its streams, its links and their number.
 

@@ -1,6 +1,8 @@
 """The acoustic model: an HMM whose emissions are plain mixtures or subspace mixtures."""
 
-from typing import NamedTuple, Protocol
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -10,6 +12,9 @@ from sdcjax.emissions.subspace import SubspaceMixtures as SubspaceMixtures
 from sdcjax.emissions.subspace import written_out
 from sdcjax.errors import InputError
 from sdcjax.names import named
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class Scorer(Protocol):
@@ -35,6 +40,38 @@ class HMM(NamedTuple):
     """The probability of staying in each state for another frame."""
 
 
+def hmm_of(model: Any) -> HMM:
+    """`model`, or the `HMM` in one that has graphs too, as what `fit` returns does."""
+    if not isinstance(hmm := getattr(model, "hmm", model), HMM):
+        raise InputError(f"this takes an HMM, not a {type(model).__name__}")
+    return hmm
+
+
+def keeping_graph(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Lets a function of an `HMM` take what `fit` returns, and give back the same kind."""
+
+    def has_graph(value: Any) -> bool:
+        return isinstance(getattr(value, "hmm", None), HMM)
+
+    def bare(value: Any) -> Any:
+        return value.hmm if has_graph(value) else value
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        def like_given(result: Any) -> Any:
+            if isinstance(result, HMM):
+                return given._replace(hmm=result)
+            if type(result) is dict:
+                return {key: like_given(each) for key, each in result.items()}
+            return tuple(map(like_given, result)) if type(result) is tuple else result
+
+        given: Any = next(filter(has_graph, (*arguments, *keywords.values())), None)
+        result = function(*map(bare, arguments), **{k: bare(v) for k, v in keywords.items()})
+        return result if given is None else like_given(result)
+
+    return wrapped
+
+
 def check_gaussian(emissions: Scorer) -> Emissions:
     """`emissions`, if they are of a kind that has Gaussians to re-estimate."""
     if not isinstance(emissions, Emissions):
@@ -51,6 +88,7 @@ def as_mixtures(emissions: Emissions) -> Mixtures:
     return emissions if isinstance(emissions, Mixtures) else written_out(emissions)
 
 
+@keeping_graph
 def expand(model: HMM) -> HMM:
     """The CDHMM that scores exactly as `model` does."""
     return model._replace(emissions=as_mixtures(model.emissions))

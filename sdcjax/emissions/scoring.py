@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from sdcjax.compiling import jit_any
 from sdcjax.emissions.model import Emissions, Mixtures, Scorer, SubspaceMixtures, select_states
 from sdcjax.emissions.tiles import check_shapes
 from sdcjax.errors import InputError
+from sdcjax.sharding import on_shards
 
 
-@functools.partial(jax.jit, static_argnames="exact")
+@functools.partial(jit_any, static_argnames="exact")
 def state_log_likelihoods(
     emissions: Scorer, features: Float[Array, "*batch frames features"], *, exact: bool = False
 ) -> Float[Array, "*batch frames states"]:
@@ -22,11 +24,7 @@ def state_log_likelihoods(
     On a CPU, all but the smallest SDCHMMs are scored with a rounded table, to within about
     0.02 nats. `exact=True` keeps float32 throughout, and takes two to three times as long.
     """
-    if isinstance(emissions, SubspaceMixtures):
-        return emissions.state_log_likelihoods(features, exact)
-    if isinstance(emissions, Mixtures):
-        return emissions.state_log_likelihoods(features)
-    return _score_own(emissions, features)
+    return on_shards(lambda model, x: (None, _score(model, x, exact)), emissions, features)[1]
 
 
 def selected_log_likelihoods(
@@ -43,10 +41,14 @@ def count_states(emissions: Scorer, features: Float[Any, "*batch frames features
     if isinstance(emissions, Emissions):
         check_shapes(emissions, features)
         return len(emissions.log_weights)
-    return state_log_likelihoods.eval_shape(emissions, features).shape[-1]
+    return jax.eval_shape(functools.partial(state_log_likelihoods, emissions), features).shape[-1]
 
 
-def _score_own(emissions: Scorer, features: Array) -> Array:
+def _score(emissions: Scorer, features: Array, exact: bool) -> Array:
+    if isinstance(emissions, SubspaceMixtures):
+        return emissions.state_log_likelihoods(features, exact)
+    if isinstance(emissions, Mixtures):
+        return emissions.state_log_likelihoods(features)
     name = type(emissions).__name__
     if not callable(getattr(emissions, "state_log_likelihoods", None)):
         raise InputError(f"emissions of type {name} need a method state_log_likelihoods(features)")

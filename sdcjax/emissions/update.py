@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from sdcjax.emissions.model import HMM, Emissions, Mixtures, check_gaussian
+from sdcjax.emissions.model import HMM, Emissions, Mixtures, check_gaussian, keeping_graph
 from sdcjax.emissions.stats import (
     TINY,
     Moments,
@@ -72,6 +72,7 @@ class UpdateInfo(Record):
     """The sequences that no path fits."""
 
 
+@keeping_graph
 @jax.jit
 def update(
     model: HMM, stats: Stats, options: UpdateOptions | None = None

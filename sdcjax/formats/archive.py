@@ -81,6 +81,15 @@ def read_archive(path: PathLike, kind: str, version: int) -> Iterator[tuple[Any,
         raise InputError(f"{path}: the {kind} is inconsistent: {error}") from error
 
 
+def kind_of(path: PathLike) -> str | None:
+    """What an archive says that it holds, or None for any other file."""
+    with contextlib.suppress(Exception), zipfile.ZipFile(expanded(path)) as archive:
+        if (member := archive.getinfo("header.npy")).file_size <= MAX_BYTES:
+            header = json.loads(_read_array(archive, member).tobytes())
+            return header["format"].removeprefix("sdcjax ")
+    return None
+
+
 def require(condition: object, problem: str) -> None:
     """Inside `read_archive`, refuses the file unless `condition` holds."""
     if not condition:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sdcjax.emissions.model import HMM, Mixtures, expand
+from sdcjax.emissions.model import HMM, Mixtures, expand, keeping_graph
 from sdcjax.errors import InputError
 from sdcjax.features.frontend import FrontEnd
 from sdcjax.features.network import Network
@@ -23,6 +23,7 @@ _MODEL = "weights", "means", "variances", "self_loop"
 _NUMBERS = {"language_weight": float, "word_penalty": float, "splice": int}
 
 
+@keeping_graph
 def to_arrays(model: HMM) -> Arrays:
     """`weights`, `means`, `variances` and `self_loop`. An SDCHMM is expanded."""
     (log_weights, *gaussians), self_loop = expand(model)

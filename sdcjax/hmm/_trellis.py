@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from sdcjax.errors import InputError
 from sdcjax.hmm.graph import STOP, Graph
+from sdcjax.sharding import varying_as
 
 IMPOSSIBLE = -1e30
 """Stands in for -inf, whose differences and gradients are NaN."""
@@ -81,7 +82,7 @@ def prepare(
     dtype = jnp.result_type(log_likelihoods, self_loop, jnp.float32)
     live = jnp.arange(frames) < (frames if length is None else length)
     scores = finite(jnp.where(live[:, None], log_likelihoods, 0)).astype(dtype)
-    return scores, arc_weights(graph, self_loop, dtype), live
+    return varying_as((scores, arc_weights(graph, self_loop, dtype), live), graph)
 
 
 def nan_if_any(*arrays: Array) -> Float[Array, ""]:

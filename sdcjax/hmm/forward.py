@@ -95,7 +95,7 @@ def _forward(scores: Array, weights: Weights, live: Bool[Array, " frames"], grap
         peak = lax.stop_gradient(jnp.max(ends))
         return jnp.sum(scales) + peak + jnp.log(jnp.sum(jnp.exp(ends - peak)))
 
-    by_arcs = functools.partial(run, lambda alpha: _sum_over_arcs(alpha, weights, graph))
+    by_arcs = functools.partial(run, lambda alpha: sum_over_arcs(alpha, weights, graph))
     if is_dense(graph):
         matrix, safe = _transition_matrix(weights, graph)
         by_matrix = functools.partial(run, lambda alpha: _sum_by_matrix(alpha, matrix))
@@ -105,7 +105,7 @@ def _forward(scores: Array, weights: Weights, live: Bool[Array, " frames"], grap
     return or_impossible(total + nan_if_any(emitted, *weights))
 
 
-def _sum_over_arcs(alpha: Array, weights: Weights, graph: Graph) -> Array:
+def sum_over_arcs(alpha: Array, weights: Weights, graph: Graph) -> Array:
     """The log-sum-exp over the arcs into each node."""
     stay, advance = alpha + weights.stay, shifted(alpha) + weights.advance
     jump = alpha[graph.jump_from] + weights.jump

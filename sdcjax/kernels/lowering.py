@@ -8,6 +8,9 @@ from typing import Any, TypeVar, cast
 import jax
 from jax import lax
 
+from sdcjax.compiling import arrays_only, with_all_leaves
+from sdcjax.sharding import varying_as
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Setting = TypeVar("Setting")
 Result = TypeVar("Result")
@@ -28,21 +31,29 @@ def on_cpu(
     """
 
     def decorate(definition: Function) -> Function:
+        def whole(*arguments: Any) -> Any:
+            return definition(*with_all_leaves(arguments))
+
         def elsewhere(*arguments: Any) -> Any:
             with _tracing, _off_cpu(True):
-                return definition(*arguments)
+                return whole(*arguments)
 
         @jax.custom_jvp
         @functools.wraps(definition)
         def either(*arguments: Any) -> Any:
-            return lax.platform_dependent(*arguments, cpu=kernel, default=elsewhere)
+            return lax.platform_dependent(
+                *arguments, cpu=lambda *x: kernel(*with_all_leaves(x)), default=elsewhere
+            )
 
-        either.defjvp(functools.partial(jax.jvp, definition))
+        either.defjvp(functools.partial(jax.jvp, whole))
         compiled = jax.jit(either)
 
         @functools.wraps(definition)
         def function(*arguments: Any) -> Any:
-            return (definition if _off_cpu.value or not suits(*arguments) else compiled)(*arguments)
+            arguments = varying_as(arguments)
+            if _off_cpu.value or not suits(*arguments):
+                return definition(*arguments)
+            return compiled(*arrays_only(arguments))
 
         return cast(Function, function)
 

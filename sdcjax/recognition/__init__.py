@@ -6,6 +6,7 @@ from sdcjax.recognition.evaluation import Evaluation, evaluate, word_errors
 from sdcjax.recognition.listening import Listener, recognize
 from sdcjax.recognition.recognizer import Recognizer
 from sdcjax.recognition.results import Result
+from sdcjax.recognition.scan_search import SearchTables, beam_search, make_search
 from sdcjax.recognition.tuning import tune
 from sdcjax.recognition.vocabulary import with_grammar, with_language, with_phrases
 
@@ -17,10 +18,13 @@ __all__ = [
     "Listener",
     "Recognizer",
     "Result",
+    "SearchTables",
     "Segment",
     "align",
+    "beam_search",
     "decode",
     "evaluate",
+    "make_search",
     "recognize",
     "tune",
     "with_grammar",

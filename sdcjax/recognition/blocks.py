@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from sdcjax.compiling import device_put_any
 from sdcjax.emissions.model import Scorer
 from sdcjax.emissions.scoring import state_log_likelihoods
 from sdcjax.errors import InputError
@@ -21,7 +22,7 @@ def score_blocks(
     emissions: Scorer, frames: Float[np.ndarray, "frames features"]
 ) -> Iterator[Float[np.ndarray, "block states"]]:
     """The log-likelihoods of `frames`, a block at a time."""
-    large = sum(map(np.size, jax.tree.leaves(emissions))) >= _LARGE_MODEL
+    large = sum(getattr(x, "size", 0) for x in jax.tree.leaves(emissions)) >= _LARGE_MODEL
     while len(frames):
         size = _LONG_BLOCK if large and len(frames) > _LONG_BLOCK - BLOCK_FRAMES else BLOCK_FRAMES
         piece, frames = frames[:size], frames[size:]
@@ -30,11 +31,9 @@ def score_blocks(
 
 
 def on_device(emissions: Scorer) -> Scorer:
-    for leaf in jax.tree.leaves(emissions):
-        if not (hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex)):
-            raise InputError(
-                f"the emissions must be a pytree of arrays, but have a leaf of type "
-                f"{type(leaf).__name__}. Make them a NamedTuple, or use "
-                "jax.tree_util.register_dataclass with such fields as static"
-            )
-    return jax.device_put(emissions)
+    if jax.tree_util.all_leaves([emissions]):
+        raise InputError(
+            f"the emissions must be a pytree, which {type(emissions).__name__} is not. Make them a "
+            "NamedTuple, or use jax.tree_util.register_dataclass"
+        )
+    return device_put_any(emissions)

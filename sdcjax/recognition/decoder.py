@@ -1,7 +1,6 @@
 """Continuous word recognition: scores frames a block at a time and feeds them to a search."""
 
 import functools
-import hashlib
 import itertools
 import logging
 import math
@@ -15,25 +14,24 @@ from numpy.typing import ArrayLike
 
 from sdcjax.errors import InputError
 from sdcjax.estimation.passes.parallel import in_threads
-from sdcjax.language.automaton import word_automaton
 from sdcjax.language.grammar import Grammar
-from sdcjax.language.search_network import SearchNetwork, build_network
-from sdcjax.recognition import beam_search
-from sdcjax.recognition.beam_search import BeamSearch, PackedNetwork
+from sdcjax.recognition import native_search
 from sdcjax.recognition.blocks import BLOCK_FRAMES, on_device, score_blocks
-from sdcjax.recognition.exact_search import ExactSearch
 from sdcjax.recognition.judges import Judge, judge_of
+from sdcjax.recognition.native_search import BeamSearch, PackedNetwork
+from sdcjax.recognition.networks import DEFAULT_BEAM as DEFAULT_BEAM
+from sdcjax.recognition.networks import prepare
 from sdcjax.recognition.paths import Path, Scores, Search
 from sdcjax.recognition.recognizer import Recognizer
+from sdcjax.recognition.scan_search.pieces import ScanSearch
+from sdcjax.recognition.scan_search.tables import DEFAULT_TOKENS, tabulate
 
 logger = logging.getLogger(__name__)
 
-DEFAULT_BEAM = 160.0
 DEFAULT_MAX_ACTIVE = 1500
 
 _TASK_FRAMES = 8 * BLOCK_FRAMES
 """A thread takes at least this many frames of whole utterances, and pads only its last block."""
-_CACHED_NETWORKS = 4
 _RETRIES = 3, math.inf
 """How much wider the beam is in each further search for a grammar's complete sentence."""
 
@@ -59,8 +57,8 @@ def decode(
     """The words of each utterance, given its `[frames, features]` from the front end.
 
     The search drops paths more than `beam` nats behind the best, and narrows the beam to keep about
-    `max_active` phones alive. `beam=math.inf` switches both off. Without a C++ compiler the search
-    is never pruned. An utterance of no frames, or of digital silence, has no words.
+    `max_active` phones alive. `beam=math.inf` switches both off. An utterance of no frames, or of
+    digital silence, has no words.
     """
     decoder = Decoder(recognizer, None, beam, max_active)
     score = functools.partial(score_blocks, on_device(recognizer.model.emissions))
@@ -110,12 +108,13 @@ class Decoder:
     ) -> None:
         weights = weights or [Balance(recognizer.language_weight, recognizer.word_penalty)]
         _check(recognizer, weights, beam, max_active)
-        self.network, self.packed = _prepare(recognizer)
+        self.prepared, self.native = prepare(recognizer), native_search.available()
+        self.network = self.prepared.network
         self.self_loop = np.asarray(recognizer.model.self_loop, np.float32)
         self.weights, self.beam, self.max_active = weights, beam, max_active
         judged = fits or isinstance(recognizer.language_model, Grammar)
         self.judge: Judge = judge_of(recognizer) if judged else lambda scores: (scores, None)
-        self.pruned, self.local = beam_search.available(), threading.local()
+        self.local = threading.local()
 
     def paths(self, scores: Iterable[Scores]) -> Iterator[list[Path]]:
         """`run` on what `state_scores` gives."""
@@ -152,15 +151,17 @@ class Decoder:
     def search(
         self, weights: Sequence[Balance] = (), widening: float = 1, look_ahead: bool = True
     ) -> Search:
-        weights = weights or self.weights
-        if not self.pruned:
-            return ExactSearch(self.network, self.self_loop, weights)
-        limits = self.beam * widening, self.max_active * widening**2
-        return BeamSearch(self.packed, self.self_loop, weights, *limits, look_ahead)
+        """A new search: the C one, or on the JAX back end the `lax.scan`."""
+        beam, active = self.beam * widening, self.max_active * widening**2
+        given = self.self_loop, weights or self.weights, beam
+        if self.native:
+            return BeamSearch(self.prepared.laid_out(PackedNetwork), *given, active, look_ahead)
+        tokens = math.inf if beam == math.inf else active * DEFAULT_TOKENS / DEFAULT_MAX_ACTIVE
+        return ScanSearch(self.prepared.laid_out(tabulate), *given, tokens)
 
     def _whole(self, weights: Balance, path: Path, utterance: np.ndarray, score: _Score) -> Path:
         """Part of a path may be no sentence of a grammar, so there a lost end is sought again."""
-        for widening in _RETRIES if self.network.closed and self.pruned else ():
+        for widening in _RETRIES if self.network.closed else ():
             if path.score == -math.inf:
                 search = self.search([weights], widening)
                 for block in score(utterance):
@@ -235,37 +236,3 @@ def _tasks(utterances: Iterable[np.ndarray]) -> Iterator[list[np.ndarray]]:
             task, frames = [], 0
     if task:
         yield task
-
-
-class _Prepared(NamedTuple):
-    network: SearchNetwork
-    packed: PackedNetwork
-
-
-_networks: dict[bytes, _Prepared] = {}
-_lock = threading.Lock()
-
-
-def search_network(recognizer: Recognizer) -> SearchNetwork:
-    """The network that `decode` searches."""
-    return _prepare(recognizer).network
-
-
-def _prepare(recognizer: Recognizer) -> _Prepared:
-    """Cached by content, since the models of one study each load their own copy of the language."""
-    lexicon, model, tree = recognizer.lexicon, recognizer.language_model, recognizer.tree
-    automaton = word_automaton(model)
-    texts = lexicon.pronunciations, automaton.words, automaton.slots, automaton.long_pauses
-    digest = hashlib.blake2b(repr(texts).encode())
-    arrays = automaton.targets, *automaton.arcs, automaton.backoff, automaton.unigram
-    for array in (*arrays, *tree.to_arrays().values()):
-        digest.update(np.asarray(array).tobytes())
-    with _lock:
-        prepared = _networks.pop(digest.digest(), None)
-        if prepared is None:
-            network = build_network(lexicon, model, tree)
-            prepared = _Prepared(network, PackedNetwork(network, tree.num_states))
-        _networks[digest.digest()] = prepared
-        if len(_networks) > _CACHED_NETWORKS:
-            del _networks[next(iter(_networks))]
-    return prepared

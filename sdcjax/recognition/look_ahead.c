@@ -1,4 +1,4 @@
-// The runtime's search as beam_search.py calls it: on blocks of frames, with an acoustic look-ahead.
+// The runtime's search as native_search.py calls it: on blocks of frames, with an acoustic look-ahead.
 //
 // A host scores all states for a block of frames at once, so the near future is known for nothing.
 // A backward Viterbi pass runs over the tied states, in which a state may be followed by any that
@@ -14,7 +14,7 @@
 // less. This was chosen on LibriSpeech's development speakers.
 static const float DISCOUNT = 0.9F;
 
-// Mirrors the layout in beam_search.py. States are ranked by how many successors they have, and
+// Mirrors the layout in native_search.py. States are ranked by how many successors they have, and
 // layer k lists the k-th successor of each that has one, so every loop is a plain gather.
 typedef struct {
   const int32_t *ranks, *layer_sizes, *layers;

@@ -9,7 +9,7 @@ from sdcjax.errors import InputError
 from sdcjax.language._tables import Edges
 from sdcjax.language.search_network import SearchNetwork
 
-_LANES, _NO_WORD, _PAUSE = 3, -1, -2
+_LANES, NO_WORD, PAUSE = 3, -1, -2
 _MAX_STATES = 2**16
 _SMALL, _SCORES_PER_NAT = np.iinfo(np.int16), 256
 
@@ -50,7 +50,7 @@ def flatten(network: SearchNetwork) -> FlatNetwork:
     """The network in 32 bits."""
     if network.states.max(initial=0) >= _MAX_STATES:
         raise InputError(f"the beam search takes at most {_MAX_STATES:,} tied states")
-    network = _in_threes(network._replace(ends=np.where(pauses(network), _PAUSE, network.ends)))
+    network = _in_threes(network._replace(ends=np.where(pauses(network), PAUSE, network.ends)))
     (sources, scores, entered), size = steps_of(network), len(network.final)
     # A fan's junction comes after all others.
     first_fan = int(network.jumps.targets.min(initial=size))
@@ -127,7 +127,7 @@ def _in_threes(network: SearchNetwork) -> SearchNetwork:
     tails = np.full((count, cut), -1)
     tails[:, : width - cut] = network.states[long, cut:]
     exits, ends = (np.append(each, each[long]) for each in (network.exits + count, network.ends))
-    exits[long], ends[long] = np.arange(count), np.minimum(ends[long], _NO_WORD)
+    exits[long], ends[long] = np.arange(count), np.minimum(ends[long], NO_WORD)
     chains = Edges(np.arange(count), len(network.exits) + np.arange(count), np.zeros(count))
     arcs = arcs._replace(sources=arcs.sources + count)
     chained = network._replace(

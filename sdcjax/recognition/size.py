@@ -3,20 +3,21 @@
 import dataclasses
 import json
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from sdcjax.emissions.model import Emissions
+from sdcjax.emissions.model import Emissions, hmm_of
 from sdcjax.errors import InputError
 from sdcjax.features.network import as_table
 from sdcjax.features.transforms import narrowest
-from sdcjax.recognition.decoder import search_network
+from sdcjax.recognition.networks import search_network
 from sdcjax.recognition.recognizer import Recognizer
 from sdcjax.tying import grids
-from sdcjax.tying.moments import hmm_of
 from sdcjax.tying.size import Layout
+
+Model = TypeVar("Model")
 
 
 def count_bytes(model: Any, whole: bool = False) -> dict[str, int]:
@@ -59,9 +60,11 @@ def acoustic_bytes(model: Any) -> int:
     return sum(count_bytes(model).values())
 
 
-def pack(recognizer: Recognizer, bits: grids.Bits | None = None) -> Recognizer:
-    """`recognizer` with its Gaussians rounded by `quantise`, so that they are stored in `bits`."""
+def pack(recognizer: Model, bits: grids.Bits | None = None) -> Model:
+    """A recogniser or any other model, rounded by `quantise` so that it is stored in `bits`."""
     bits = grids.Bits(*bits or ())
+    if not isinstance(recognizer, Recognizer):
+        return grids.quantise(recognizer, *bits)  # type: ignore[arg-type,return-value]
     model = grids.quantise(recognizer.model, *bits)
     return dataclasses.replace(recognizer, model=model, bits=bits)
 

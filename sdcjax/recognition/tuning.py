@@ -22,10 +22,10 @@ from sdcjax.recognition.decoder import (
     Decoder,
     Words,
     decode_scores,
-    search_network,
     state_scores,
 )
 from sdcjax.recognition.evaluation import count_edits, reference
+from sdcjax.recognition.networks import search_network
 from sdcjax.recognition.paths import Path
 from sdcjax.recognition.recognizer import Recognizer
 from sdcjax.text import fold_word

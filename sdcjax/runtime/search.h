@@ -1,5 +1,5 @@
 // Viterbi beam search over the network that recognition/packed_network.py lays out. Python and a
-// device run this same code, and recognition/exact_search.py defines what it looks for.
+// device run this same code, and recognition/scan_search is the same search in JAX.
 #ifndef SDC_SEARCH_H
 #define SDC_SEARCH_H
 

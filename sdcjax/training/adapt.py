@@ -25,13 +25,13 @@ from sdcjax.corpus import Example
 from sdcjax.emissions.model import HMM, Mixtures, SubspaceMixtures, expand
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
+from sdcjax.estimation import train_direct
 from sdcjax.estimation.loop import run_steps
 from sdcjax.estimation.passes.totals import accumulate
 from sdcjax.features._cepstra import cosine_transform
 from sdcjax.recognition import Recognizer
 from sdcjax.training.adapt_speech import adaptation_set, in_fixed_shapes, self_transcribed
 from sdcjax.training.data import TrainingSet
-from sdcjax.training.direct import train_direct
 from sdcjax.tying.grids import quantise_like
 
 logger = logging.getLogger(__name__)

@@ -17,6 +17,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from sdcjax.compiling import arrays_only, jit_any
 from sdcjax.corpus import Example
 from sdcjax.emissions.model import HMM, Emissions, SubspaceMixtures, as_mixtures
 from sdcjax.emissions.scoring import state_log_likelihoods
@@ -142,7 +143,7 @@ class Trainer(NamedTuple):
             return run_steps(state, schedule, journal=loop, label=label)
 
         epochs = (functools.partial(epoch, number) for number in range(options.epochs))
-        for state, _ in iterate(_start(start), epochs):
+        for state, _ in iterate(_start(arrays_only(start)), epochs):
             yield self.stored(_descended(state))
 
     def draw(self, step: int, shape: tuple[int, int], stride: int) -> Chunks:
@@ -180,7 +181,7 @@ def as_stored(
     trainee: Trainee, rounding: Callable[[Any], Any] | None = None, bits: int = 8
 ) -> Trainee:
     """`trainee` without latents, and with its network exactly on the grids that a file packs."""
-    emissions, network = _stored(trainee, rounding, bits)
+    emissions, network = _stored(trainee, rounding=rounding, bits=bits)
     if network is None:
         return Trainee(emissions)
     network, fields = jax.device_get(network), {}
@@ -246,7 +247,7 @@ def _rates(first: float, steps: int) -> np.ndarray:
 
 
 _start = jax.jit(lambda start: start_descent(tuple(start), _optimiser(start, 0)))
-_descended = jax.jit(lambda state: Trainee(*descended(state)))
+_descended = jit_any(lambda state: Trainee(*descended(state)))
 _follow = jax.jit(follow_latents, static_argnums=1)
 
 
@@ -254,8 +255,8 @@ def _live_links(linked: Linked) -> np.ndarray:
     return np.asarray(linked.tied.links)[np.isfinite(np.asarray(linked.tied.log_weights))]
 
 
-@jax.jit(static_argnums=(1, 2))
-def _stored(trainee: Trainee, rounding: Callable[[Any], Any] | None, bits: int) -> Trainee:
+@functools.partial(jit_any, static_argnames=("rounding", "bits"))
+def _stored(trainee: Trainee, *, rounding: Callable[[Any], Any] | None, bits: int) -> Trainee:
     emissions, network = trainee
     emissions = emissions.tied if isinstance(emissions, Linked) else emissions
     return Trainee(
@@ -281,7 +282,7 @@ def _step(
     start, scale = Trainee(*state.start), options.acoustic_scale
 
     def loss(parts: tuple) -> Array:
-        emissions, network = _stored(Trainee(*parts), rounding, bits)
+        emissions, network = _stored(Trainee(*parts), rounding=rounding, bits=bits)
         features = inputs if network is None else network(inputs, spacing=1)
         if isinstance(emissions, Emissions):
             both = straight_through(parts[0]) if isinstance(parts[0], Linked) else None

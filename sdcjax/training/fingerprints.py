@@ -134,7 +134,7 @@ def _parts(value: Any) -> Iterable[object] | None:
 def _of_function(function: FunctionType) -> Iterator[object]:
     code = function.__code__
     file = Path(code.co_filename).stem * (not _is_users(function))
-    yield from (names.name_of(function) or f"{file}:{code.co_qualname}").rsplit(":", 1)
+    yield (names.name_of(function) or f"{file}:{code.co_qualname}").rsplit(":", 1)
     yield function.__defaults__, function.__kwdefaults__, _of_study(function)
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # It is not yet assigned.

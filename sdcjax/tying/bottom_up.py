@@ -8,10 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from sdcjax.emissions.model import HMM
+from sdcjax.emissions.model import HMM, keeping_graph
 from sdcjax.emissions.stats import Stats
 from sdcjax.tying.distances import Gaussian, euclidean
-from sdcjax.tying.moments import keeping_graph
 from sdcjax.tying.projection import VARIANCE_FLOOR, Projection, TyingInfo, shared_capacity
 from sdcjax.tying.size import Counts, check_counts
 from sdcjax.tying.steps import Members, linked_clusters
@@ -34,6 +33,7 @@ def agglomerative(
     return _cluster(cdhmm, stats, streams, [num_prototypes], variance_floor)[0]
 
 
+@keeping_graph
 def agglomerative_path(
     cdhmm: HMM,
     stats: Stats | None,

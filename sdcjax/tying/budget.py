@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdcjax.emissions.model import HMM
+from sdcjax.emissions.model import HMM, keeping_graph
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
 from sdcjax.tying.grids import Bits
@@ -12,6 +12,7 @@ from sdcjax.tying.size import Layout, check_counts, count_gaussians
 from sdcjax.tying.streams import Streams, check_streams
 
 
+@keeping_graph
 def allocate_prototypes(
     cdhmm: HMM,
     stats: Stats | None,
@@ -19,7 +20,6 @@ def allocate_prototypes(
     budget: float,
     *,
     bits: Bits | None = None,
-    parameter_bytes: float = 4,
     max_prototypes: int = 256,
 ) -> tuple[int, ...]:
     """For each stream, the power of two that loses least likelihood within `budget` bytes.
@@ -27,20 +27,17 @@ def allocate_prototypes(
     One MLDC run gives every stream's loss at every size, and the best combination is then exact.
     Pass the result to `mldc` as `num_prototypes`.
 
-    With `bits`, the budget is the `acoustic_bytes` of the model when it is packed so. Otherwise it
-    covers just `parameter_bytes` for each weight, mean and variance, and ⌈log₂ N⌉ bits a link.
+    The budget is the `acoustic_bytes` of the model when it is packed in `bits`. Without them it is
+    that of the model as `mldc` gives it. Its codebooks then have whole rows and its links whole
+    bytes, so every stream gets the most that fit.
     """
     log_weights, means = gaussian_emissions(cdhmm)[:2]
     streams = check_streams(streams, means.shape[-1])
     gaussians = count_gaussians(cdhmm)
     largest = int(check_counts(cdhmm, len(streams), min(max_prototypes, gaussians))[0])
     widths = np.array(list(map(len, streams)))
-    least = (gaussians + 2 * widths.sum()) * parameter_bytes
-    if bits:
-        parameter_bytes = (bits.means + bits.variances) / 16
-        states, mixtures = log_weights.shape
-        smallest = Layout(states, mixtures, gaussians, widths.tolist(), [1] * len(streams), bits)
-        least = smallest.bytes() + 3  # Means, variances and links each end on a whole byte.
+    layout = Layout(*log_weights.shape, gaussians, widths.tolist(), [1] * len(streams), bits)  # type: ignore[call-arg,arg-type]
+    least = layout.bytes() + 3 * bool(bits)  # Means, variances and links each end on a whole byte.
     if not budget >= least:
         raise InputError(
             f"a budget of {budget:g} bytes is too small: the weights of {gaussians} Gaussians "
@@ -48,9 +45,14 @@ def allocate_prototypes(
         )
     link_bits = np.arange(largest.bit_length())
     sizes = (1 << link_bits).tolist()
+    if not bits:
+        fitting = (
+            n for n in sizes if layout._replace(prototypes=[n] * len(streams)).bytes() <= budget
+        )
+        return (max(fitting),) * len(streams)
     path = mldc_path(cdhmm, stats, streams, sizes)
     losses = np.array([path[size][1].stream_loss for size in sizes]).T
-    costs = gaussians * link_bits / 8 + 2 * parameter_bytes * np.outer(
+    costs = gaussians * link_bits / 8 + (bits.means + bits.variances) / 8 * np.outer(
         widths, np.subtract(sizes, 1)
     )
     return tuple(sizes[choice] for choice in _knapsack(costs, losses, budget - least))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
-from sdcjax.emissions.model import HMM, Emissions, SubspaceMixtures
+from sdcjax.emissions.model import HMM, Emissions, SubspaceMixtures, keeping_graph
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
 from sdcjax.tying.bottom_up import agglomerative, agglomerative_path
@@ -18,7 +18,6 @@ from sdcjax.tying.correlation import streams_for
 from sdcjax.tying.distances import euclidean
 from sdcjax.tying.k_means import kmeans
 from sdcjax.tying.maximum_likelihood import mldc, mldc_path
-from sdcjax.tying.moments import keeping_graph
 from sdcjax.tying.projection import Projection, TyingInfo, shared_capacity
 from sdcjax.tying.size import Counts, check_counts
 from sdcjax.tying.steps import linked_clusters

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from sdcjax.emissions.model import HMM
+from sdcjax.emissions.model import HMM, keeping_graph
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
 from sdcjax.tying.checks import check_parent, is_traced
@@ -47,6 +47,7 @@ def feature_correlation(
     return _normalise(second / count - np.outer(first, first) / count**2)
 
 
+@keeping_graph
 def model_correlation(
     model: HMM, stats: Stats | None = None
 ) -> Float[np.ndarray, "features features"]:

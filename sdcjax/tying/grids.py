@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from sdcjax.emissions.model import HMM, Emissions, Mixtures
+from sdcjax.emissions.model import HMM, Emissions, Mixtures, keeping_graph
 from sdcjax.errors import InputError
 from sdcjax.names import named
 from sdcjax.tying.moments import gaussian_emissions
@@ -34,6 +34,7 @@ class Bits(NamedTuple):
     log_weights: int = 4
 
 
+@keeping_graph
 def quantise(model: HMM, mean_bits: int = 8, variance_bits: int = 6, weight_bits: int = 4) -> HMM:
     """The nearest model that `save_model` can store in so many bits a value, and ⌈log₂ N⌉ a link.
 

@@ -9,13 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from sdcjax.emissions.model import HMM
+from sdcjax.emissions.model import HMM, keeping_graph
 from sdcjax.emissions.stats import TINY, Stats
 from sdcjax.errors import InputError
+from sdcjax.sharding import varying_as
 from sdcjax.tying.checks import is_traced, require
 from sdcjax.tying.distances import Distance, Gaussian, bhattacharyya
 from sdcjax.tying.maximum_likelihood import converge
-from sdcjax.tying.moments import Scale, keeping_graph
+from sdcjax.tying.moments import Scale
 from sdcjax.tying.projection import VARIANCE_FLOOR, Projection, TyingInfo, shared_capacity
 from sdcjax.tying.size import Counts, counts_within
 from sdcjax.tying.steps import Clusters, Members, move_step, one_cluster
@@ -128,4 +129,4 @@ def _fit_mixture(
     order = jnp.argsort(-jnp.log(share) - jax.random.gumbel(key, share.shape, share.dtype))
     seeds = means[jnp.resize(order, (capacity,))]
     start = jnp.ones_like(seeds[:, 0]), Gaussian(seeds, jnp.ones_like(seeds))
-    return lax.fori_loop(0, _GMM_PASSES, em_pass, start)[1]
+    return lax.fori_loop(0, _GMM_PASSES, em_pass, varying_as(start, share, rows))[1]

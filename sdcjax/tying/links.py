@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from sdcjax.emissions.model import HMM, Emissions, Mixtures, SubspaceMixtures
+from sdcjax.emissions.model import HMM, Emissions, Mixtures, SubspaceMixtures, keeping_graph
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
 from sdcjax.tying.distances import Distance, Gaussian, cross_entropy
@@ -19,6 +19,7 @@ from sdcjax.tying.steps import Clusters, Members, as_pooled, move_step, nearest
 from sdcjax.tying.streams import feature_table_of
 
 
+@keeping_graph
 def relink(
     sdchmm: HMM,
     stats: Stats | None,
@@ -90,6 +91,7 @@ def nearest_links(
     )
 
 
+@keeping_graph
 @jax.jit
 def shuffle_links(key: PRNGKeyArray, sdchmm: HMM) -> HMM:
     """A control: in each stream, the unmasked Gaussians swap their links at random.

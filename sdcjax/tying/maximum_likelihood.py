@@ -11,12 +11,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from sdcjax.emissions.model import HMM
+from sdcjax.emissions.model import HMM, keeping_graph
 from sdcjax.emissions.stats import Stats
 from sdcjax.errors import InputError
+from sdcjax.sharding import varying_as
 from sdcjax.tying.checks import is_traced
 from sdcjax.tying.distances import Distance, cross_entropy
-from sdcjax.tying.moments import PRIOR_FRAMES, keeping_graph
+from sdcjax.tying.moments import PRIOR_FRAMES
 from sdcjax.tying.projection import VARIANCE_FLOOR, Projection, TyingInfo, shared_capacity
 from sdcjax.tying.size import Counts, counts_within
 from sdcjax.tying.steps import (
@@ -156,9 +157,11 @@ def _grow(
         trunk.history[0],
         counts.sum(dtype=jnp.int32) + 1,
         jnp.int32(0),
-        True,
+        jnp.bool(True),
     )
-    trunk, clusters, loss, *_ = lax.while_loop(lambda state: state[-1], round_of, start)
+    trunk, clusters, loss, *_ = lax.while_loop(
+        lambda state: state[-1], round_of, varying_as(start, fixed)
+    )
     return trunk, as_pooled(members, clusters), loss
 
 

@@ -1,17 +1,22 @@
 """The Gaussians that get clustered: their weights, their moments, and the features' scale."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from sdcjax.emissions.model import HMM, Emissions, Mixtures, SubspaceMixtures, as_mixtures
+from sdcjax.emissions.model import (
+    HMM,
+    Emissions,
+    Mixtures,
+    SubspaceMixtures,
+    as_mixtures,
+    hmm_of,
+    keeping_graph,
+)
 from sdcjax.emissions.stats import TINY, Moments, Stats, from_moments, is_constant
 from sdcjax.errors import InputError
-from sdcjax.estimation.sequences.model import SequenceModel
 from sdcjax.tying.distances import Gaussian
 
 PRIOR_FRAMES = 1.0
@@ -22,31 +27,6 @@ A Gaussian that saw a frame or none is then linked by its parameters, not by noi
 
 _STAND_IN_FRAMES = 1000.0
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
-
-
-def keeping_graph(tie: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Lets a clustering take what `fit` returns, and give its SDCHMM the same graph."""
-
-    @functools.wraps(tie)
-    def wrapped(cdhmm: Any, *arguments: Any, **keywords: Any) -> Any:
-        result: Any = tie(hmm_of(cdhmm), *arguments, **keywords)  # type: ignore[arg-type]
-        if not isinstance(cdhmm, SequenceModel):
-            return result
-        if isinstance(result, dict):
-            return {n: (cdhmm._replace(hmm=hmm), info) for n, (hmm, info) in result.items()}
-        return cdhmm._replace(hmm=result[0]), result[1]
-
-    return wrapped  # type: ignore[return-value]
-
-
-def hmm_of(model: HMM | SequenceModel) -> HMM:
-    """`model`, or the `HMM` in what `fit` returns."""
-    if not isinstance(hmm := model.hmm if isinstance(model, SequenceModel) else model, HMM):
-        raise InputError(f"this takes an HMM, not a {type(model).__name__}")
-    return hmm
-
 
 def gaussian_emissions(model: HMM) -> Emissions:
     """The model's emissions, or an `InputError` if they are of a user's own kind."""
@@ -55,6 +35,7 @@ def gaussian_emissions(model: HMM) -> Emissions:
     return emissions
 
 
+@keeping_graph
 def stand_in_stats(model: HMM) -> Stats:
     """Statistics for a model without its data: as if every state had emitted 1,000 frames."""
     log_weights, means, variances = map(jnp.asarray, as_mixtures(gaussian_emissions(model)))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from sdcjax.emissions.model import HMM, Emissions, SubspaceMixtures
+from sdcjax.emissions.model import HMM, Emissions, SubspaceMixtures, hmm_of
 from sdcjax.emissions.stats import Moments, Stats, central_moments
 from sdcjax.errors import InputError
 from sdcjax.tying.checks import check_parent, is_traced, require
@@ -68,7 +68,7 @@ class Projection:
         )
         require(prior_frames >= 0, f"prior_frames must not be negative, not {prior_frames}")
         check_parent(emissions := gaussian_emissions(model), stats)
-        self.model, self.dtype = model, float_type(emissions)
+        self.model, self._given, self.dtype = hmm_of(model), model, float_type(emissions)
         if isinstance(streams, SubspaceMixtures):
             self.table = feature_table_of(streams)
         else:
@@ -112,7 +112,8 @@ class Projection:
             objective, loss, *arrays = map(np.asarray, jax.device_get(info))
             info = TyingInfo(float(objective), float(loss), *arrays)
         tied = tied._replace(means=tied.means[:rows], variances=tied.variances[:rows])
-        return self.model._replace(emissions=tied), info
+        hmm, given = self.model._replace(emissions=tied), self._given
+        return (hmm if given is self.model else given._replace(hmm=hmm)), info  # type: ignore[call-arg]
 
 
 @jax.jit

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from sdcjax.errors import InputError
+from sdcjax.sharding import varying_as
 from sdcjax.tying.distances import Distance, Gaussian, cross_entropy
 
 _BLOCK = 2048
@@ -112,7 +113,9 @@ def move_step(
             return (moves < max_moves) & ((moves < 2) | (before - after > tolerance * after))
 
         unknown = jnp.full((), jnp.inf, least.dtype)
-        settled = lax.while_loop(gaining, move, (0, start, unknown, unknown))[1]
+        settled = lax.while_loop(
+            gaining, move, varying_as((jnp.int32(0), start, unknown, unknown), least)
+        )[1]
         return settled, distortion(_linked(distance, gaussians, settled.prototypes, settled.links))
 
     return lax.map(settle, (members.gaussians, clusters))
@@ -222,7 +225,7 @@ def _search(
             return jnp.where(distances < best[:1], jnp.where(is_distance, distances, row), best)
 
         far = jnp.where(is_distance, jnp.inf, jnp.zeros_like(block.mean[:1]))
-        return lax.fori_loop(jnp.int32(0), count, compare, far)
+        return lax.fori_loop(jnp.int32(0), count, compare, varying_as(far, prototypes, count))
 
     distances, rows = lax.map(search, blocks).swapaxes(0, 1).reshape(2, -1)[:, :total]
     return distances, rows.astype(jnp.int32)

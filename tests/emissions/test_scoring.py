@@ -117,14 +117,19 @@ def test_the_kernel_scores_plain_mixtures_and_never_reads_masked_ones(compiled, 
     emissions, features = problem(**shape)
     mixtures = Mixtures(*map(np.array, as_mixtures(emissions)))
     mixtures.means[np.isneginf(mixtures.log_weights)] = np.nan
-    assert "sdcjax_ScoreMixtures" in state_log_likelihoods.lower(mixtures, features).as_text()
+    assert (
+        "sdcjax_ScoreMixtures" in jax.jit(state_log_likelihoods).lower(mixtures, features).as_text()
+    )
     scores = state_log_likelihoods(mixtures, features)
     np.testing.assert_allclose(scores, oracle(emissions, features), **EXACT)
 
 
 def test_the_kernel_is_the_default_and_its_rounding_is_unbiased(compiled):
     emissions, features = problem(102, 16, 20, 64, 39, 200)
-    assert "sdcjax_ScoreSubspaces" in state_log_likelihoods.lower(emissions, features).as_text()
+    assert (
+        "sdcjax_ScoreSubspaces"
+        in jax.jit(state_log_likelihoods).lower(emissions, features).as_text()
+    )
     expected = oracle(emissions, features)
     live = np.isfinite(expected)
     errors = np.asarray(state_log_likelihoods(emissions, features))[live] - expected[live]

@@ -132,7 +132,8 @@ def test_an_edit_of_the_library_changes_the_keys_that_depend_on_it(tmp_path):
         shutil.copytree(ROOT / name, tmp_path / name)
     script = """
 import importlib
-from experiments.common import code, store
+from experiments.common import store
+from experiments.common.running import code
 def keys():
     importlib.reload(code)
     return [store.path_of(kind, 0) for kind in ("parent", "conversion")]

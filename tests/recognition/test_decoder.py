@@ -13,7 +13,7 @@ from sdcjax.language.lexicon import Lexicon
 from sdcjax.language.ngram import estimate_bigram
 from sdcjax.recognition import decode, evaluate, tune
 from sdcjax.recognition.blocks import score_blocks
-from sdcjax.recognition.decoder import search_network
+from sdcjax.recognition.networks import search_network
 
 
 def sentences(recognizer, count):

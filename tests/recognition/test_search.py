@@ -13,9 +13,10 @@ from sdcjax import hmm
 from sdcjax.language.graphs import path_contexts, transcript_graph, word_loop_graph
 from sdcjax.language.ngram import NEVER, LanguageModel
 from sdcjax.language.search_network import build_network
-from sdcjax.recognition import beam_search
-from sdcjax.recognition.beam_search import BeamSearch, PackedNetwork
-from sdcjax.recognition.exact_search import ExactSearch
+from sdcjax.recognition import native_search
+from sdcjax.recognition.native_search import BeamSearch, PackedNetwork
+from sdcjax.recognition.scan_search.pieces import ScanSearch
+from sdcjax.recognition.scan_search.tables import tabulate
 
 KINDS = ["monophone", "word_internal", "cross_word"]
 FRAMES = 13
@@ -76,8 +77,9 @@ def make_search(route, recognizer, beam=math.inf, weights=None):
     network = build_network(recognizer.lexicon, recognizer.language_model, recognizer.tree)
     weights = weights or [(recognizer.language_weight, recognizer.word_penalty)]
     if route == "exact":
-        return ExactSearch(network, recognizer.model.self_loop, weights)
-    if not beam_search.available():
+        tables = tabulate(network, recognizer.tree.num_states)
+        return ScanSearch(tables, recognizer.model.self_loop, weights, beam, math.inf)
+    if not native_search.available():
         pytest.skip("needs a C++ compiler")
     packed = PackedNetwork(network, recognizer.tree.num_states)
     return BeamSearch(packed, recognizer.model.self_loop, weights, beam, max_active=5)

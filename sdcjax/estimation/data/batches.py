@@ -43,12 +43,30 @@ class Sizes(NamedTuple):
         return cls(length, len(np.unique(graph.states)), len(graph.states), len(graph.jump))
 
 
-def make_batch(features: Sequence[ArrayLike], graphs: Sequence[Graph]) -> Batch:
-    """One batch of all the utterances, in order. Each has features `[frames, features]`."""
+def make_batch(
+    features: Sequence[ArrayLike], graphs: Sequence[Graph], like: Batch | None = None
+) -> Batch:
+    """One batch of all the utterances, in order. Each has features `[frames, features]`.
+
+    It is as small as can be, or has the shapes of the batch `like`, so that the two stack.
+    """
     arrays = checked_with_graphs(features, graphs)
     needs = [Sizes.of(len(array), graph) for array, graph in zip(arrays, graphs, strict=True)]
-    sizes = Sizes(*np.maximum(np.max(needs, axis=0), (1, 1, 1, 0)).tolist())
-    return filled(arrays, stacked(graphs, sizes, len(graphs)), sizes.frames)
+    rows, sizes = len(arrays), Sizes(*np.maximum(np.max(needs, axis=0), (1, 1, 1, 0)).tolist())
+    if like is not None:
+        room = [
+            x.shape[1] for x in (like.features, like.states, like.graphs.states, like.graphs.jump)
+        ]
+        names = "utterances", "frames", "states in a graph", "nodes", "jumps"
+        for name, needed, most in zip(
+            names, (rows, *sizes), (len(like.lengths), *room), strict=True
+        ):
+            if needed > most:
+                raise InputError(f"this needs {needed} {name}, and the batch `like` has {most}")
+        if (widths := (arrays[0].shape[1], like.features.shape[2]))[0] != widths[1]:
+            raise InputError("this has {} features, and the batch `like` has {}".format(*widths))
+        rows, sizes = len(like.lengths), Sizes(*room)
+    return filled(arrays, stacked(graphs, sizes, rows), sizes.frames)
 
 
 def stacked(graphs: Sequence[Graph], sizes: Sizes, rows: int) -> tuple[np.ndarray, Graph]:

@@ -132,7 +132,7 @@ class Dataset:
     @functools.cached_property
     def joined(self) -> Chunks:
         """The labelled utterances end to end, in memory, for `labelled.at_random`."""
-        used = self._labelled()
+        used = self.labelled_utterances()
         if (spacing := 1 + self.frames // _MOST_JOINED_FRAMES) > 1:
             logger.warning(
                 "Gradient training holds its frames in memory, at most %d of them. Of these %d, "
@@ -160,7 +160,7 @@ class Dataset:
     @functools.cached_property
     def moments(self) -> tuple[Float[np.ndarray, " features"], Float[np.ndarray, " features"]]:
         """The mean and variance of a sample of the utterances; of those with labels, if any."""
-        used = self._labelled() if self.frames else range(len(self))
+        used = self.labelled_utterances() if self.frames else range(len(self))
         sample = used[:: max(1, len(used) // _SAMPLE_UTTERANCES)]
         frames = np.concatenate([self.arrays[index] for index in sample])
         return frames.mean(axis=0, dtype=float), frames.var(axis=0, dtype=float)
@@ -177,7 +177,8 @@ class Dataset:
     def _windows(self) -> dict[int, list[Chunks]]:
         return {}
 
-    def _labelled(self) -> Sequence[int]:
+    def labelled_utterances(self) -> Sequence[int]:
+        """Those that have labels. It is an `InputError` if none has."""
         if not (used := [index for index, states in enumerate(self.labels) if len(states)]):
             raise InputError("labels holds no frames")
         return used

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from sdcjax.compiling import arrays_only, with_all_leaves
 from sdcjax.emissions.dense import log_sum_exp
 from sdcjax.emissions.model import Emissions
 from sdcjax.names import named
@@ -42,14 +43,14 @@ class Descent(NamedTuple):
 
 def start_descent(start: PyTree, optimiser: optax.GradientTransformation) -> Descent:
     """The state before the first step."""
-    start = jax.tree.map(jnp.asarray, start)
+    start = jax.tree.map(jnp.asarray, arrays_only(start))
     moves = _each(_unmoved, start)
     return Descent(start, moves, optimiser.init(moves))
 
 
 def descended(state: Descent) -> PyTree:
     """What is trained, as it now is."""
-    return _each(_moved, state.start, state.moves)
+    return with_all_leaves(_each(_moved, state.start, state.moves))
 
 
 def descent_step(

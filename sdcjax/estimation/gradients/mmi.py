@@ -21,6 +21,7 @@ from sdcjax.estimation.data.chunks import Chunks as Chunks
 from sdcjax.estimation.data.chunks import Labels
 from sdcjax.estimation.data.dataset import Dataset
 from sdcjax.kernels import mmi as kernel
+from sdcjax.sharding import varying_as
 
 _ARCS_PADDED_TO = 1024
 """So that the denominators of similar alignments share one compilation."""
@@ -133,7 +134,7 @@ def _bigram_forward(scores: Array, bigram: StateBigram) -> Float[Array, " chunks
         expected = jax.ops.segment_sum(flow, targets, len(unigram)) + leak * unigram
         return expected, (peak + jnp.log(total))[0]
 
-    start = jnp.broadcast_to(unigram, (len(unigram), len(scores)))
+    start = varying_as(jnp.broadcast_to(unigram, (len(unigram), len(scores))), scores)
     return jax.lax.scan(step, start, scores.transpose(1, 2, 0))[1].sum(axis=0)
 
 
@@ -219,7 +220,7 @@ def pruned_log_likelihoods(
     if [field.shape for field in mixtures] != [shape[:2], shape, shape]:
         raise InputError(f"written_out has means {mixtures.means.shape}, but emissions {shape}")
     rows = scores.reshape(-1, shape[0]), mixtures, features.reshape(-1, shape[2])
-    return _scored_by(*rows, jnp.float32(prune)).reshape(scores.shape)
+    return _scored_by(*varying_as((*rows, jnp.float32(prune)))).reshape(scores.shape)
 
 
 @jax.custom_vjp

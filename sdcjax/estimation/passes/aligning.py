@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from sdcjax.emissions.model import HMM
+from sdcjax.compiling import device_put_any
+from sdcjax.emissions.model import HMM, keeping_graph
 from sdcjax.estimation import em
 from sdcjax.estimation.data.batches import Batch
 from sdcjax.estimation.data.dataset import Dataset
@@ -19,13 +20,14 @@ from sdcjax.estimation.passes.limits import batches_for
 logger = logging.getLogger(__name__)
 
 
+@keeping_graph
 def best_nodes(
     model: HMM, data: Dataset, beam: float | None = DEFAULT_BEAM
 ) -> tuple[Float[np.ndarray, " utterances"], list[Int[np.ndarray, " frames"]]]:
     """Each utterance's Viterbi score and its graph node at each frame; -inf and none if no path."""
     em.check_beam(beam)
     sharded = parallel.over_devices(_best_paths, data.mesh, add=False)
-    search = functools.partial(sharded, jax.device_put((model, beam)))
+    search = functools.partial(sharded, device_put_any((model, beam)))
     batches = batches_for(model, data, data.mesh, beam)
     ends, scores = np.cumsum(data.lengths), np.zeros(len(data))
     joined = np.zeros(np.sum(data.lengths), np.int32)
@@ -51,6 +53,7 @@ def aligned_nodes(model: HMM, data: Dataset) -> list[Int[np.ndarray, " frames"]]
     return paths
 
 
+@keeping_graph
 def aligned_states(
     model: HMM, data: Dataset, only: Sequence[int] | None = None
 ) -> list[Int[np.ndarray, " frames"]]:

@@ -7,6 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from sdcjax.emissions.model import HMM
+from sdcjax.estimation import banded
 from sdcjax.estimation.data.checks import float_type
 from sdcjax.estimation.data.dataset import Batches, Dataset
 from sdcjax.estimation.em import DEFAULT_BEAM, can_prune
@@ -20,15 +21,22 @@ def most_cells(
 ) -> float:
     """The most frames × graph nodes of one utterance in a pass, with features of this type.
 
-    An unpruned pass stores them all. A pruned one has no limit.
+    Plain JAX must have room for them all. The CPU's kernel has no limit.
     """
-    device = mesh.local_devices[0] if mesh else jax.device_put(0).device
-    pruned = device.platform == "cpu" and can_prune(model, np.zeros(1, float_type(features)), beam)
-    return math.inf if pruned else _UNPRUNED_CELLS
+    native = _on_cpu(mesh) and can_prune(model, np.zeros(1, float_type(features)), beam)
+    return math.inf if native else _UNPRUNED_CELLS
 
 
 def batches_for(
     model: HMM, data: Dataset, mesh: Mesh | None = None, beam: float | None = DEFAULT_BEAM
 ) -> Batches:
     """`data` in the batches that suit such a pass."""
-    return data.batched(len(data) > 0 and most_cells(model, data.arrays[0], mesh, beam) == math.inf)
+    if not len(data.graphs) or beam is None or not _on_cpu(mesh):
+        return data.batches
+    typical = data.graphs[int(np.argsort(data.lengths)[len(data) // 2])]
+    in_bands = beam < math.inf and banded.suits(typical)
+    return data.batched(in_bands or most_cells(model, data.arrays[0], mesh, beam) == math.inf)
+
+
+def _on_cpu(mesh: Mesh | None) -> bool:
+    return (mesh.local_devices[0] if mesh else jax.device_put(0).device).platform == "cpu"

@@ -7,16 +7,16 @@ between processes, once a pass.
 import collections
 import concurrent.futures
 import functools
-import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from sdcjax.native import usable_cores
+from sdcjax.sharding import on_shards
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -72,25 +72,13 @@ def over_devices(
     """`function(model, batch)` with the batch's rows sharded; results are added or joined."""
     if mesh is None or mesh.local_mesh.size == 1:
         return function
-    local = Mesh(np.array(mesh.local_devices), "rows")
-    whole, split = PartitionSpec(), PartitionSpec("rows")
+    rows = NamedSharding(Mesh(np.array(mesh.local_devices), "rows"), PartitionSpec("rows"))
 
-    def shard(model: Any, batch: Any) -> R:
-        if not add:
-            return function(model, batch)
-        # `psum` would add leaf by leaf, where a result such as `Stats` has a `+` of its own.
-        gathered = jax.lax.all_gather(function(model, batch), "rows")
-        parts = (jax.tree.map(operator.itemgetter(i), gathered) for i in range(local.size))
-        return functools.reduce(operator.add, parts)
+    def shard(model: Any, batch: Any) -> tuple:
+        return (function(model, batch), None) if add else (None, function(model, batch))
 
-    sharded = jax.jit(
-        jax.shard_map(
-            shard,
-            mesh=local,
-            in_specs=(whole, split),
-            out_specs=whole if add else split,
-            check_vma=False,
-        )
-    )
+    def run(model: Any, batch: Any) -> R:
+        batch = jax.device_put(batch.padded(rows.mesh.size), rows)
+        return on_shards(shard, jax.device_get(model), batch)[0 if add else 1]
 
-    return lambda model, batch: sharded(jax.device_get(model), batch.padded(local.size))
+    return run

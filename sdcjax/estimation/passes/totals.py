@@ -12,8 +12,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Bool
 
+from sdcjax.compiling import device_put_any
 from sdcjax.emissions import collect
-from sdcjax.emissions.model import HMM, Emissions, check_gaussian
+from sdcjax.emissions.model import HMM, Emissions, check_gaussian, keeping_graph
 from sdcjax.emissions.stats import Moments, Stats, central_moments, from_moments
 from sdcjax.errors import InputError
 from sdcjax.estimation import em
@@ -34,6 +35,7 @@ _RUN_FRAMES_PER_GAUSSIAN = 8
 _add = jax.jit(operator.add, donate_argnums=0)
 
 
+@keeping_graph
 def accumulate(
     model: HMM,
     batches: Dataset | Iterable[Batch],
@@ -56,6 +58,7 @@ def accumulate(
     return fold(_e_step, (model, beam), model.emissions, batches, mesh).stats
 
 
+@keeping_graph
 def accumulate_labelled(
     model: HMM, frames: Dataset, hard: bool = False, mesh: Mesh | None = None
 ) -> Stats:
@@ -72,6 +75,7 @@ def accumulate_labelled(
     return stats._replace(stays=frames.stays)
 
 
+@keeping_graph
 def mean_log_likelihood(model: HMM, data: Dataset) -> float:
     """The log-likelihood of a frame over all paths; -inf if no utterance has a path."""
     stats = accumulate(model, batches_for(model, data))
@@ -90,7 +94,7 @@ def fold(
     A thread adds up a run of batches on the device. Runs do not depend on the number of threads.
     """
     live = ~np.isneginf(check_gaussian(emissions).log_weights)
-    step = functools.partial(parallel.over_devices(step, mesh, add=True), jax.device_put(settings))
+    step = functools.partial(parallel.over_devices(step, mesh, add=True), device_put_any(settings))
 
     def add_up(run: list[Any]) -> Expectations:
         stats, counts = jax.device_get(functools.reduce(_add, map(step, run)))

@@ -1,24 +1,25 @@
-"""One model with one graph, and what it says of a list of arrays `[frames, features]`."""
+"""An HMM with its graph, and a set of classes that share one HMM."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from sdcjax.emissions.model import HMM
-from sdcjax.emissions.scoring import count_states
-from sdcjax.estimation import em
-from sdcjax.estimation.data.batches import Batch
-from sdcjax.estimation.data.checks import checked_features
-from sdcjax.estimation.data.dataset import Dataset
-from sdcjax.estimation.passes.parallel import in_threads
-from sdcjax.hmm import Graph
+from sdcjax.errors import InputError
+from sdcjax.hmm import Graph, ergodic_graph, pad_graph
+from sdcjax.names import named
+
+Label = str | int
+Columns = tuple[str, ...] | None
 
 
+@named("SequenceModel")
 class SequenceModel(NamedTuple):
     """A CDHMM or an SDCHMM, with the graph that every sequence follows."""
 
@@ -37,82 +38,111 @@ class SequenceModel(NamedTuple):
         np.add.at(moves, (graph.jump_from, graph.jump_to), np.exp(graph.jump))
         return np.diag(stay) + (1 - stay)[:, None] * moves
 
+    def with_transitions(self, start: ArrayLike, transitions: ArrayLike) -> Self:
+        """With these initial and transition probabilities of its nodes, the diagonal included.
+
+        `start` and each row must sum to one, and a zero forbids its transition, also in training.
+        A sequence may then end in any state.
+        """
+        graph, stay = ergodic_graph(start, transitions)
+        states = np.asarray(self.graph.states)
+        if len(stay) != len(states) or len(np.unique(states)) < len(states):
+            raise InputError(
+                f"transitions is for {len(stay)} states, but the model's graph has {len(states)} "
+                f"nodes in {len(np.unique(states))} states"
+            )
+        self_loop = np.array(self.hmm.self_loop, jnp.result_type(self.hmm.self_loop, np.float32))
+        self_loop[states] = stay
+        hmm = self.hmm._replace(self_loop=jnp.asarray(self_loop))
+        return self._replace(hmm=hmm, graph=graph._replace(states=states))
+
 
 class _OfTables(SequenceModel):
     """A model that was made from tables, and knows the names of their columns."""
 
-    columns: tuple[str, ...] | None = None
+    columns: Columns = None
+
+    def _replace(self, **changes: Any) -> Any:
+        return with_columns(SequenceModel(*self)._replace(**changes), self.columns)
 
 
-def with_columns(model: SequenceModel, columns: tuple[str, ...] | None) -> SequenceModel:
+@named("Classes")
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Classes:
+    """A model for each of several classes. One `HMM` holds all their states, so they tie as one."""
+
+    hmm: HMM
+    graphs: Graph
+    """Stacked along a first axis, in the order of `labels`."""
+    labels: tuple[Label, ...] = dataclasses.field(metadata={"static": True})
+    columns: Columns = dataclasses.field(default=None, metadata={"static": True})
+
+    def of(self, label: Label) -> SequenceModel:
+        """The model of one class. It shares the whole `HMM`."""
+        (number,) = self.numbers([label])
+        graph = jax.tree.map(lambda field: field[number], self.graphs)
+        return with_columns(SequenceModel(self.hmm, graph), self.columns)
+
+    def numbers(self, labels: Sequence[Label]) -> Int[np.ndarray, " sequences"]:
+        """The place of each of `labels` among the classes."""
+        places, given = {label: n for n, label in enumerate(self.labels)}, as_labels(labels)
+        if unknown := [label for label in given if label not in places]:
+            some = ", ".join(map(repr, self.labels[:8])) + ", ..." * (len(places) > 8)
+            raise InputError(f"no class has the label {unknown[0]!r}: they are {some}")
+        return np.array([places[label] for label in given], np.int32)
+
+    def with_transitions(self, start: ArrayLike, transitions: ArrayLike) -> "Classes":
+        """`SequenceModel.with_transitions` for all classes; with a first axis, for each its own."""
+        count, start, transitions = len(self.labels), np.asarray(start), np.asarray(transitions)
+        starts = start if start.ndim == 2 else [start] * count
+        matrices = transitions if transitions.ndim == 3 else [transitions] * count
+        if not len(starts) == len(matrices) == count:
+            raise InputError(f"give one start and one matrix, or one for each of {count} classes")
+        hmm, graphs = self.hmm, []
+        for label, *probabilities in zip(self.labels, starts, matrices, strict=True):
+            hmm, graph = self.of(label)._replace(hmm=hmm).with_transitions(*probabilities)
+            graphs.append(graph)
+        sizes = len(graphs[0].states), max(len(graph.jump) for graph in graphs)
+        padded = (pad_graph(graph, *sizes) for graph in graphs)
+        return self._replace(hmm=hmm, graphs=Graph(*map(np.stack, zip(*padded, strict=True))))
+
+    def _replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+
+Model = SequenceModel | Classes
+
+
+def with_columns(model: Any, columns: Columns) -> Any:
     """`model`, which will put the columns of later tables in this order."""
     if not columns:
         return model
+    if isinstance(model, Classes):
+        return model._replace(columns=columns)
     named = _OfTables(*model)
     named.columns = columns
     return named
 
 
-def score(model: SequenceModel, sequences: Sequence[ArrayLike]) -> Float[np.ndarray, " sequences"]:
-    """Each sequence's log-likelihood over all paths; -inf if no path fits it."""
-    hmm, _ = model
-    found = _each(model, sequences, lambda batch: em.log_likelihoods(hmm, batch))
-    return np.array([total for total, _ in found])
+def checked_model(model: Any) -> Model:
+    """`model`, if it has a graph. A plain pair of an `HMM` and a `Graph` will do."""
+    if isinstance(model, SequenceModel | Classes):
+        return model
+    if isinstance(model, tuple) and len(model) == 2 and isinstance(model[1], Graph):
+        return SequenceModel(*model)
+    raise InputError(
+        f"this needs a model with its graph, not a bare {type(model).__name__}: give what `fit` "
+        "returns, or SequenceModel(hmm, graph)"
+    )
 
 
-def posteriors(
-    model: SequenceModel, sequences: Sequence[ArrayLike]
-) -> list[Float[np.ndarray, "frames states"]]:
-    """The probability of each state at each frame of each sequence; all zero if no path fits."""
-    hmm, _ = model
-    found = _each(model, sequences, lambda batch: em.state_posteriors(hmm, batch)[0])
-    return [occupancy[:length] for occupancy, length in found]
-
-
-def best_states(
-    model: SequenceModel, sequences: Sequence[ArrayLike]
-) -> list[Int[np.ndarray, " frames"]]:
-    """The states on each sequence's best path; all -1 if no path fits."""
-    hmm, graph = model
-    states = np.append(graph.states, [-1])
-    found = _each(model, sequences, lambda batch: em.best_paths(hmm, batch, np.inf)[1])
-    return [states[nodes[:length]] for nodes, length in found]
-
-
-def shared_batch(
-    model: SequenceModel,
-    features: Float[Array | np.ndarray, "sequences frames features"],
-    lengths: Int[Array | np.ndarray, " sequences"],
-) -> Batch:
-    """The batch in which every padded sequence follows the model's graph. It can be traced."""
-    hmm, graph = model
-
-    def repeat(field: Any) -> Any:
-        xp = jnp if isinstance(field, jax.core.Tracer) else np
-        return xp.broadcast_to(field, (len(lengths), len(field)))
-
-    states = np.arange(len(hmm.self_loop), dtype=np.int32)
-    return Batch(features, lengths, repeat(states), Graph(*map(repeat, graph)))  # type: ignore[arg-type]
-
-
-def checked_data(model: SequenceModel, sequences: Sequence[ArrayLike]) -> Dataset:
-    """The sequences with the model's graph, once both are known to suit the model."""
-    hmm, graph = model
-    arrays = checked_features(sequences, getattr(model, "columns", None))
-    data = Dataset(arrays, np.array(list(map(len, arrays))), [jax.device_get(graph)] * len(arrays))
-    # An error should give the shape of the caller's array, not of a padded batch.
-    count_states(hmm.emissions, arrays[0])
-    em.check_batch(hmm, data.batches[0])
-    return data
-
-
-def _each(
-    model: SequenceModel, sequences: Sequence[ArrayLike], function: Callable[[Batch], Array]
-) -> list[tuple[np.ndarray, int]]:
-    """Each sequence's row of what `function` gives for its batch, and its length."""
-    data = checked_data(model, sequences)
-    found = in_threads(lambda b: np.asarray(function(shared_batch(model, *b[:2]))), data.batches)
-    rows: dict[int, np.ndarray] = {}
-    for members, results in zip(data.batches.members, found, strict=True):
-        rows.update(zip(members, results, strict=False))
-    return [(rows[index], length) for index, length in enumerate(data.lengths)]
+def as_labels(labels: Any) -> list[Label]:
+    """Python's own strings or integers, from a list, an array or a table's column."""
+    if isinstance(labels, str | bytes) or np.ndim(labels) != 1:
+        raise InputError("labels must be a list of strings or integers, one for each sequence")
+    plain = [x.item() if isinstance(x, np.generic | jax.Array) else x for x in list(labels)]
+    plain = [int(x) if isinstance(x, float) and x.is_integer() else x for x in plain]
+    if odd := [x for x in plain if not isinstance(x, str | int)]:
+        raise InputError(f"labels must be strings or integers, not {odd[0]!r}")
+    return plain

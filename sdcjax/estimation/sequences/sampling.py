@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from sdcjax.emissions.model import as_mixtures
 from sdcjax.errors import InputError
 from sdcjax.estimation.data.checks import as_key
-from sdcjax.estimation.sequences.model import SequenceModel
+from sdcjax.estimation.sequences.model import Classes, SequenceModel, checked_model
 from sdcjax.hmm import STOP, Graph
 from sdcjax.hmm._trellis import arc_weights, check_values
 
@@ -17,7 +17,9 @@ def sample(
     key: PRNGKeyArray | int, model: SequenceModel, frames: int
 ) -> tuple[Float[np.ndarray, "frames features"], Int[np.ndarray, " frames"]]:
     """One sequence and its states: `frames` of them, or fewer if it reaches a chain's end."""
-    hmm, graph = model
+    if isinstance(given := checked_model(model), Classes):
+        raise InputError("sample draws from one class: give it classes.of(label)")
+    hmm, graph = model = given
     if frames < 0:
         raise InputError(f"frames must not be negative, but is {frames}")
     check_values(graph.states, hmm.self_loop, None, frames)

@@ -12,9 +12,9 @@ from sdcjax.formats.device.features import feature_fields, on_grid
 from sdcjax.formats.device.writer import ImageWriter, constant, in_fields, layout
 from sdcjax.language.search_network import SearchNetwork
 from sdcjax.recognition import Recognizer, confidence, listening, misfits, packed_network
-from sdcjax.recognition.beam_search import scaled_beam
 from sdcjax.recognition.decoder import DEFAULT_BEAM, Decoder
 from sdcjax.recognition.judges import judges_of, like_silence, pause_floor
+from sdcjax.recognition.native_search import scaled_beam
 from sdcjax.recognition.results import Reader
 from sdcjax.tying import grids
 

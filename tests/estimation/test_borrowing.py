@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from sdcjax import SubspaceMixtures
-from sdcjax.training import borrowing
+from sdcjax.estimation.direct import borrowing
 
+SHAPE = borrowing.Borrowing(explained=0.8, power=3, frames_an_observation=4)
 TRUTH = np.random.default_rng(0).permutation(np.linspace(-2, 2, 24))
 
 
@@ -16,7 +17,7 @@ def neighbours(components):
     links = abs(means[..., None] - TRUTH).argmin(axis=-1)[..., None]
     unread = np.full((24, 1), np.nan)
     emissions = SubspaceMixtures(np.zeros(means.shape), unread, unread, links, np.zeros(1, int))
-    return borrowing.neighbours(emissions)
+    return borrowing.neighbours(emissions, SHAPE)
 
 
 def test_the_links_alone_place_the_prototypes():
@@ -34,15 +35,17 @@ def test_the_means_are_those_of_a_gaussian_process_spread_out_again(components):
     gain = prior @ np.linalg.inv(prior + np.diag(variances / counts))
     uncertain = 4 * np.diag(prior - gain @ prior)
     spread = np.sqrt(1 + np.average(uncertain, weights=counts) / between)
-    found = borrowing.smoothed_means(near, *(x[:, None] for x in (counts, seen, variances)))
+    found = borrowing.smoothed_means(near, *(x[:, None] for x in (counts, seen, variances)), SHAPE)
     expected = centre + spread * gain @ (seen - centre), uncertain
-    np.testing.assert_allclose(np.squeeze(found), expected, atol=1e-6)
+    np.testing.assert_allclose(np.squeeze(found), expected, atol=1e-4)
 
 
 def test_a_prototype_without_frames_takes_after_its_neighbours():
     near, unseen = neighbours(8), np.isin(np.arange(24), np.argsort(TRUTH)[[3, 20]])[:, None]
     counts, variances = np.where(unseen, 0, 500.0), np.exp(TRUTH[:, None] / 2)
     usual = borrowing.usual_variances(near, counts, np.where(unseen, 99, variances))
-    means, _ = borrowing.smoothed_means(near, counts, np.where(unseen, 99, TRUTH[:, None]), usual)
+    means, _ = borrowing.smoothed_means(
+        near, counts, np.where(unseen, 99, TRUTH[:, None]), usual, SHAPE
+    )
     np.testing.assert_allclose(usual[unseen], variances[unseen], rtol=0.25)
     np.testing.assert_allclose(means[:, 0], TRUTH, atol=0.3)

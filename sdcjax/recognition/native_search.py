@@ -15,12 +15,11 @@ from sdcjax import native
 from sdcjax.language._tables import distinct, join
 from sdcjax.language.search_network import SearchNetwork
 from sdcjax.recognition import packed_network
+from sdcjax.recognition.networks import USUAL_PENALTY, USUAL_WEIGHT
 from sdcjax.recognition.paths import Path, Scores, Search, Span
 
 _SOURCE = pathlib.Path(__file__).with_name("look_ahead.c")
 
-_USUAL_WEIGHT, _USUAL_PENALTY = 10.0, 20.0
-"""A beam holds as given up to these."""
 _CHUNK, _HORIZON = 48, 8
 """The look-ahead serves so many frames at once, and sees so many beyond them."""
 _PHONE_COST = 2.5
@@ -38,8 +37,8 @@ def available() -> bool:
 
 def scaled_beam(beam: float, language_weight: float, word_penalty: float) -> float:
     """A path that has just begun a word is behind by what that cost, so the beam must cover it."""
-    excess = max(0.0, abs(word_penalty) - _USUAL_PENALTY)
-    return beam * max(1.0, language_weight / _USUAL_WEIGHT) + excess
+    excess = max(0.0, abs(word_penalty) - USUAL_PENALTY)
+    return beam * max(1.0, language_weight / USUAL_WEIGHT) + excess
 
 
 def _fields(**names: type) -> list[tuple[str, type]]:
@@ -94,7 +93,7 @@ class BeamSearch(Search):
         look_ahead: bool = True,
     ) -> None:
         if (library := native.load(_SOURCE)) is None:
-            raise RuntimeError("the beam search is not available: use ExactSearch")
+            raise RuntimeError("the beam search is not available: use ScanSearch")
         self._library, self._network = _declared(library), network
         self._transitions = packed_network.transitions(np.asarray(self_loop))
         mean_weight = float(np.mean([weight for weight, _ in weights]))
