@@ -36,8 +36,10 @@ from sdcjax.outputs import without_home, write_text
 
 from . import common
 from .benchmarks import (
+    accelerator,
     adaptation,
     backends,
+    classes,
     clustering,
     decoding,
     kaldi,
@@ -52,9 +54,9 @@ from .benchmarks.timing import compiling_afresh
 
 logger = logging.getLogger("sdcjax.experiments")
 
-_WITHOUT_CORPUS = "backends", "scoring", "plain_em", "mldc", "adaptation"
+_WITHOUT_CORPUS = "accelerator", "backends", "scoring", "plain_em", "classes", "mldc", "adaptation"
 _ON_CORPUS = "baum_welch", "decoding", "more_data", "long_utterance", "run"
-_LARGE = "librispeech_baum_welch", "librispeech", "librispeech_commands"
+_LARGE = "librispeech_baum_welch", "librispeech", "librispeech_jax", "librispeech_commands"
 SECTIONS = (*_WITHOUT_CORPUS, *_ON_CORPUS, *_LARGE, "kaldi")
 _BY_DEFAULT = (*_WITHOUT_CORPUS, "baum_welch", "decoding")
 _PACKAGES = "sdcjax", "jax", "pocketsphinx", "hmmlearn", "dynamax", "kaldi-hmm-gmm"
@@ -74,6 +76,7 @@ def _define() -> flags.FlagValues:
     add.text("model", None, "A model file for --corpus, in place of the store's.")
     add.text("librispeech", None, "The corpus of the large task, which is skipped without it.")
     add.text("librispeech_model", None, "A model file for it, in place of the store's.")
+    add.text("fsdd", None, "The Free Spoken Digit Dataset, for the section on classes.")
     add.number("minutes", None, "How much of its test speech to decode. 16, or 0.5 if quick.")
     add.switch("recipe", "Also time SphinxTrain's whole recipe, which takes minutes.")
     add.switch("quick", "Small sizes, to see that it runs. No target is judged.")
@@ -155,6 +158,8 @@ def _sections(values: flags.FlagValues, names: list[str]) -> dict[str, Callable[
         return partial(section, large)
 
     return {
+        "accelerator": lambda _: accelerator.run(quick),
+        "classes": lambda _: classes.run(values.fsdd, quick),
         "scoring": lambda _: scoring.run(quick),
         "plain_em": lambda _: plain_em.run(quick),
         "backends": lambda _: backends.run(quick),
@@ -168,6 +173,11 @@ def _sections(values: flags.FlagValues, names: list[str]) -> dict[str, Callable[
         "run": lambda folder: training.whole_run(small, folder, quick, values.recipe),
         "librispeech_baum_welch": on_large(partial(training.baum_welch, quick=quick)),
         "librispeech": on_large(partial(decoding.large_task, wanted_minutes=test_minutes)),
+        "librispeech_jax": on_large(
+            lambda subject, folder: backends.on_speech(
+                subject, values.kaldi_model, test_minutes, folder
+            )
+        ),
         "librispeech_commands": on_large(training.large_commands),
     }
 

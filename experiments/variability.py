@@ -4,6 +4,7 @@ Experiment III of Mak and Bocchieri (2001), Figure 8. SDCHMMs of each tying stru
 ten disjoint sets of 15 utterances, and on 5 utterances of each. Each seed draws ten new sets.
 """
 
+import functools
 import itertools
 import sys
 
@@ -56,6 +57,22 @@ def training_set(
     return speakers_in_turn[place::sets][:size]
 
 
+@functools.lru_cache(maxsize=1)
+def trained(
+    parent: common.Parent, tying: tuple[int, int, str], sets: int, seeds: int, utterances: int
+) -> list[tuple[sdcjax.HMM, float]]:
+    """The model of every training set, with its minutes of speech."""
+    task, structure = parent.task, parent.convert(*tying).model
+    speech = [
+        training_set(task.material.train, sets, seed, utterances, task.fold)
+        for seed in range(sets * seeds)
+    ]
+    labelled = [data.labelled(parent.labels(data)) for data in map(parent.speech.subset, speech)]
+    held_out = parent.speech.subset(task.held_out)
+    models = structures.train_each([structure] * len(speech), labelled, held_out)
+    return list(zip(models, map(minutes, speech), strict=True))
+
+
 def measure(
     study: common.Study,
     task: common.Task,
@@ -66,10 +83,9 @@ def measure(
     seed: int,
 ) -> common.Outcome:
     parent = task.parent(study.options(mixtures=mixtures))
-    structure = parent.convert(study.flags.streams, prototypes, clustering).model
-    speech = training_set(task.material.train, study.flags.sets, seed, utterances, task.fold)
-    model = parent.train_direct(structure, speech)
-    return task.score(parent.using(model), train_seconds=60 * minutes(speech), draw=task.draw(seed))
+    tying = study.flags.streams, prototypes, clustering
+    model, amount = trained(parent, tying, study.flags.sets, len(study.seeds), utterances)[seed]
+    return task.score(parent.using(model), train_seconds=60 * amount, draw=task.draw(seed))
 
 
 def without_folds(results: common.Results) -> np.ndarray:

@@ -12,10 +12,12 @@ from sdcjax.training.material import training_material
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    """Tests start from an empty cache, unless SDCJAX_CACHE names one."""
+    """Tests start from an empty cache, unless SDCJAX_CACHE names one. Workers share it."""
+    own = tmp_path_factory.getbasetemp()
+    run = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
     with pytest.MonkeyPatch.context() as patch:
         if "SDCJAX_CACHE" not in os.environ:
-            patch.setenv("SDCJAX_CACHE", str(tmp_path_factory.mktemp("cache")))
+            patch.setenv("SDCJAX_CACHE", str(run / "cache"))
         yield
 
 

@@ -63,6 +63,14 @@ def test_the_way_from_a_recording_to_a_device(tmp_path, monkeypatch, capsys):
     )
 
 
+def test_the_page_on_classes(run_page, data, tmp_path):
+    (tmp_path / "fsdd").symlink_to(data("fsdd"))
+    page = run_page("classes.md")
+    assert np.mean(np.array(page.heard) == page.truth) >= 0.97
+    assert sdcjax.acoustic_bytes(sdcjax.load_hmm("digits.npz")) <= 4500
+    assert np.mean(np.array(sdcjax.classify(page.personal, page.test)) == page.truth) >= 0.8
+
+
 def test_the_guide_to_composing(run_page):
     page = run_page("composing.md")
     stream_of = page.model.hmm.emissions.stream_of
@@ -73,8 +81,13 @@ def test_the_guide_to_composing(run_page):
     np.testing.assert_allclose(sdcjax.score(loaded, page.sequences), page.scores, rtol=1e-5)
 
     assert (page.shuffled < page.scores.sum()).all()
-    assert (np.diff(page.floored.emissions.variances.min(axis=(1, 2, 3))) > 0).all()
+    assert (np.diff(page.floored.hmm.emissions.variances.min(axis=(1, 2, 3))) > 0).all()
     np.testing.assert_allclose(page.offset, [-0.3, 0.2, -0.1, 0], atol=0.05)
+    assert page.learnt[0, 2] == page.learnt[1, 0] == 0 and page.learnt[0, 0] > 0.9
+    assert (np.diff(page.by_size) > 0).all()
+    step = page.held_out(8, 21.0) - page.held_out(8, 19.0)
+    assert page.slope == pytest.approx(float(step) / 2, rel=0.05)
+    assert tuple(page.sentences[0]) == page.speech.train[0].words
 
     emissions = page.restored.model.emissions
     assert isinstance(emissions, page.Residual) and page.result.wer < 35
@@ -93,7 +106,7 @@ def test_the_guide_s_emissions_go_through_a_study(tmp_path, study):
     within = "def within(cdhmm, stats, room):\n    return residual(cdhmm, stats, STREAMS, 4)\n"
     head = "import jax, sdcjax\nSTREAMS = sdcjax.tying.conventional_streams(13, 39)\n"
     (mine := tmp_path / f"{study}_mine.py").write_text(
-        head + code[-1].partition("corpus =")[0] + within
+        head + code[-1].partition("streams = tying")[0] + within
     )
     flags = {
         "sweep": {"clustering": f"{mine}:residual", "streams": 13, "prototypes": 4},

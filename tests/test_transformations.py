@@ -34,6 +34,7 @@ def problem(seed=0):
 
 
 LABELS = np.repeat(np.arange(3, dtype="i4"), 3)
+DIRECTION = np.random.default_rng(1).normal(size=(4, 4)).astype("f4")
 BIGRAM = estimation.state_bigram([LABELS], 3)
 
 
@@ -103,6 +104,19 @@ class TestPureFunctions(chex.TestCase, parameterized.TestCase):
         apart = jax.tree.map(lambda *x: np.stack(x), *(compiled(*each) for each in problems))
         together = jax.jit(jax.vmap(function))(*jax.tree.map(lambda *x: np.stack(x), *problems))
         chex.assert_trees_all_close(together, apart, atol=1e-3)
+
+    @parameterized.named_parameters((n, PURE[n]) for n in PURE if n not in ("mmi", "shuffle_links"))
+    def test_the_gradient_matches_a_finite_difference(self, function):
+        model, batch = problem()
+
+        @jax.jit
+        def total(shift):
+            moved = model.emissions._replace(means=model.emissions.means + shift * DIRECTION)
+            leaves = jax.tree.leaves(function(model._replace(emissions=moved), batch))
+            return sum(jnp.sum(x**2) for x in leaves if jnp.issubdtype(x.dtype, jnp.floating))
+
+        step = float(total(0.003) - total(-0.003)) / 0.006
+        assert float(jax.grad(total)(0.0)) == pytest.approx(step, rel=0.03, abs=0.02)
 
     @parameterized.named_parameters(*PURE.items())
     def test_shard_map_with_its_defaults_gives_the_same(self, function):

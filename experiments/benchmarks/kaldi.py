@@ -58,7 +58,7 @@ def run(model: str | None, corpus: str | None, minutes: float, folder: Path) -> 
         work = f"{step} with Kaldi's model, {amount:.0f} min"
         times = take_turns({"sdcjax": own, "Kaldi": theirs}, 3)
         rows += [timed(work, name, timing) for name, timing in times.items()]
-        rows.append(speed_up(work, "Against Kaldi", times["sdcjax"], times["Kaldi"]))
+        rows.append(speed_up(work, "Against Kaldi", times["sdcjax"], times["Kaldi"], "≥ 3"))
     return rows
 
 

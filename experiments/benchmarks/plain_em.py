@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,7 +23,7 @@ STATES, COMPONENTS, FEATURES, FRAMES = 16, 8, 39, 512
 def run(quick: bool) -> list[Row]:
     sequences = 4 if quick else 64
     work = f"One EM pass, {STATES} connected states × {COMPONENTS}, {sequences * FRAMES:,} frames"
-    model, graph, data = _problem(sequences)
+    model, graph, data = problem(sequences)
     batches = list(sdcjax.make_dataset(list(data), [graph] * sequences).batches)
     fits: dict[str, float] = {}
 
@@ -53,7 +54,7 @@ def run(quick: bool) -> list[Row]:
     ]
 
 
-def _problem(sequences: int) -> tuple[sdcjax.HMM, sdcjax.Graph, np.ndarray]:
+def problem(sequences: int) -> tuple[sdcjax.HMM, sdcjax.Graph, np.ndarray]:
     """A fully connected HMM, and frames drawn from states that last eight frames."""
     rng, shape = np.random.default_rng(0), (STATES, COMPONENTS, FEATURES)
     graph, self_loop = sdcjax.ergodic_graph(np.full(STATES, 1 / STATES), _transitions())
@@ -70,7 +71,7 @@ def _transitions() -> np.ndarray:
 
 def _hmmlearn(sequences: int) -> Iterator[list[float]]:
     """The wall time, CPU time and log-likelihood of one pass, again and again."""
-    model, graph, data = _problem(sequences)
+    model, graph, data = problem(sequences)
     frames, lengths = data.reshape(-1, FEATURES), [FRAMES] * sequences
     while True:
         peer = to_hmmlearn(model, graph)
@@ -83,9 +84,17 @@ def _hmmlearn(sequences: int) -> Iterator[list[float]]:
 
 
 def _dynamax(sequences: int) -> Iterator[list[float]]:
+    step, prior = dynamax_step(sequences)
+    while True:
+        (_, totals), timing = measure_once(step)
+        yield [*timing[:2], float(totals[0] - prior)]
+
+
+def dynamax_step(sequences: int) -> tuple[Callable[[], Any], float]:
+    """One pass of dynamax's EM on `problem`, and the log prior that its objective includes."""
     from dynamax.hidden_markov_model import DiagonalGaussianMixtureHMM
 
-    model, _, data = _problem(sequences)
+    model, _, data = problem(sequences)
     arrays, frames = jax.device_put((to_arrays(model), data))
     peer = DiagonalGaussianMixtureHMM(STATES, COMPONENTS, FEATURES)
     parameters, properties = peer.initialize(
@@ -97,7 +106,4 @@ def _dynamax(sequences: int) -> Iterator[list[float]]:
     )
     # Inside `jit`, or every call would compile again.
     step = jax.jit(lambda p, x: peer.fit_em(p, properties, x, num_iters=1, verbose=False))
-    prior = jax.jit(peer.log_prior)(parameters)
-    while True:
-        (_, totals), timing = measure_once(lambda: step(parameters, frames))
-        yield [*timing[:2], float(totals[0] - prior)]
+    return partial(step, parameters, frames), float(jax.jit(peer.log_prior)(parameters))

@@ -15,7 +15,6 @@ import numpy as np
 from jaxtyping import Array
 
 from sdcjax import native
-from sdcjax.emissions import subspace
 from sdcjax.emissions.model import Mixtures, SubspaceMixtures, as_mixtures
 from sdcjax.emissions.scoring import state_log_likelihoods
 from sdcjax.emissions.tiles import map_tiles
@@ -40,13 +39,13 @@ def run(quick: bool) -> list[dict]:
 
 def _compare(gaussians: int, frames: int, repeats: int) -> list[dict]:
     work = f"Scoring {gaussians:,} Gaussians"
-    emissions, features = _problem(gaussians, frames)
+    emissions, features = problem(gaussians, frames)
     rows: list[dict] = []
 
     def report(system: str, value: float, unit: str, **more: Any) -> None:
         rows.append(figure(work, system, value, unit, **more))
 
-    def report_time(system: str, timing: Timing, frames: int = frames) -> Timing:
+    def report_time(system: str, timing: Timing) -> Timing:
         report(
             system,
             timing.seconds / (gaussians * frames) * 1e9,
@@ -71,9 +70,14 @@ def _compare(gaussians: int, frames: int, repeats: int) -> list[dict]:
     if library.available():
         calls["kernel"] = jitted(state_log_likelihoods, emissions, features)
     rivals = {name: report_time(name, t) for name, t in take_turns(calls, repeats).items()}
-    few = min(frames, (1 << 22) // gaussians)
-    vmap_form = jitted(subspace.state_log_likelihoods, emissions, features[:few])
-    report_time("vmap form", measure(vmap_form, repeats), few)
+    for streams in 13, STREAMS:
+        tied = problem(gaussians, frames, streams)[0]
+        kinds = {"plain JAX, dense": as_mixtures(tied), f"plain JAX, {streams} streams": tied}
+        with native.backend("jax"):
+            plain = {n: jitted(state_log_likelihoods, x, features) for n, x in kinds.items()}
+            theirs, own = (report_time(*pair) for pair in take_turns(plain, repeats).items())
+        system = f"plain JAX, {streams} streams against dense"
+        rows.append(speed_up(work, system, own, theirs, "≥ 1.3", for_each_core=True))
     if not (ours := rivals.pop("kernel", None)):
         rows[-1]["note"] += "; the kernel is skipped, as it is turned off or cannot be built"
         return rows
@@ -95,7 +99,7 @@ def _compare(gaussians: int, frames: int, repeats: int) -> list[dict]:
     return rows
 
 
-def _problem(gaussians: int, frames: int, streams: int = STREAMS) -> tuple[SubspaceMixtures, Array]:
+def problem(gaussians: int, frames: int, streams: int = STREAMS) -> tuple[SubspaceMixtures, Array]:
     rng = np.random.default_rng(0)
     states = gaussians // COMPONENTS
     emissions = SubspaceMixtures(
@@ -144,7 +148,7 @@ def _kaldi(mixtures: Mixtures, features: Array) -> Callable[[], object]:
 
 
 def _time_kernel(gaussians: int, frames: int, repeats: int, streams: int = STREAMS) -> Timing:
-    return measure(partial(state_log_likelihoods, *_problem(gaussians, frames, streams)), repeats)
+    return measure(partial(state_log_likelihoods, *problem(gaussians, frames, streams)), repeats)
 
 
 def _time_avx2_kernel(gaussians: int, frames: int, repeats: int) -> Timing | None:

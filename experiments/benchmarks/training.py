@@ -76,6 +76,9 @@ def whole_run(subject: Subject, folder: Path, quick: bool, recipe: bool) -> list
     row = stages.command(work, arguments, cache=folder / "cache")
     wer = json.loads((folder / "out" / "results.json").read_text())["systems"]["cdhmm"]["wer"]
     rows, ours = [row | {"wer": wer}], Timing(row["value"], row["cpu_seconds"])
+    plain = stages.command(work, [*arguments, "--backend=jax"], cache=folder / "plain")
+    ratio = figure(work, "JAX against native", plain["value"] / row["value"], "× the time", "≤ 2.5")
+    rows += [plain | {"system": "--backend=jax"}, ratio]
     if not sphinxtrain.find("bw"):
         return [*rows, skipped(work, "SphinxTrain")]
     if not recipe:

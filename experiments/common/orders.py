@@ -15,8 +15,8 @@ from sdcjax import InputError, load_corpus
 from sdcjax.corpus import noises
 from sdcjax.corpus.audio import read_audio
 
-RATE = 16000
-_BLOCK = 2048
+from .sounds import RATE, crowd, mixed, peaking, synthetic_noise
+
 _NOISE_CLIPS, _NOISE_SECONDS = 100, 4
 
 
@@ -55,19 +55,23 @@ class Orders:
         With `talkers`, the noise is three to eight of them at once.
         """
         rng, clips = np.random.default_rng([seed, decibels]), []
+        voices = [talker.samples for talker in talkers]
         for clip in self.clean:
             count = len(clip.samples)
-            noise = _crowd(rng, count, talkers) if talkers else self._noise(rng, count)
-            gain = np.sqrt(_loudest(clip.samples) / _loudest(noise) / 10 ** (decibels / 10))
-            clips.append(clip._replace(samples=_peaking(clip.samples + gain * noise, 0.5)))
+            noise = (
+                crowd(rng, count, voices, int(rng.integers(3, 9)))
+                if talkers
+                else self._noise(rng, count)
+            )
+            clips.append(clip._replace(samples=mixed(clip.samples, noise, decibels)))
         return clips
 
     def noises(self, seed: int) -> list[Clip]:
         """Noise alone, at many levels: half of it as in `noisy`, and half synthetic."""
         rng, count = np.random.default_rng(seed), _NOISE_SECONDS * RATE
-        sounds = [(self._noise, _synthetic)[n % 2](rng, count) for n in range(_NOISE_CLIPS)]
+        sounds = [(self._noise, synthetic_noise)[n % 2](rng, count) for n in range(_NOISE_CLIPS)]
         levels = noises.log_uniform(rng, 0.01, 0.9, len(sounds))
-        return [Clip(f"noise{n}", _peaking(x, levels[n])) for n, x in enumerate(sounds)]
+        return [Clip(f"noise{n}", peaking(x, levels[n])) for n, x in enumerate(sounds)]
 
     def other_speech(self, corpora: list[str]) -> list[Clip]:
         """The same split of each corpus or, for want of it, its training speech."""
@@ -84,7 +88,7 @@ class Orders:
 
     def _noise(self, rng: np.random.Generator, count: int) -> np.ndarray:
         if self.split != "test":
-            return _synthetic(rng, count)
+            return synthetic_noise(rng, count)
         start = rng.integers(max(len(self._recorded) - count, 1))
         return np.resize(self._recorded[start : start + count], count)
 
@@ -94,24 +98,3 @@ class Orders:
                 f"{self.folder}: a folder of orders has one {pattern}, not {len(found)}"
             )
         return found[0]
-
-
-def _synthetic(rng: np.random.Generator, count: int) -> np.ndarray:
-    kinds = (among[rng.integers(len(among))] for among in (noises.STEADY, noises.SUDDEN))
-    steady, sudden = (_peaking(kind(rng, count, RATE), 1) for kind in kinds)
-    return rng.uniform(0.1, 1) * steady + sudden
-
-
-def _crowd(rng: np.random.Generator, count: int, talkers: Sequence[Clip]) -> np.ndarray:
-    voices = (talkers[n].samples for n in rng.integers(len(talkers), size=rng.integers(3, 9)))
-    starting = (np.roll(_peaking(voice, 1), rng.integers(len(voice))) for voice in voices)
-    return np.sum([np.resize(voice, count) for voice in starting], axis=0)
-
-
-def _loudest(samples: np.ndarray) -> float:
-    whole = np.resize(samples, (max(len(samples) // _BLOCK, 1), _BLOCK))
-    return float(np.square(whole).sum(axis=1).max()) + 1e-12
-
-
-def _peaking(samples: np.ndarray, peak: float) -> np.ndarray:
-    return (samples * (peak / (np.abs(samples).max() + 1e-12))).astype(np.float32)

@@ -1,8 +1,15 @@
 """The tying structures of the 2001 paper's studies: a parent's mixtures with their prototypes."""
 
+import operator
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
-from sdcjax import InputError
+import jax
+import numpy as np
+
+from sdcjax import HMM, Dataset, InputError, UpdateOptions, fit_direct
+from sdcjax.estimation.direct.training import DIRECT, MOST_PASSES, end_to_end, stopped
 
 from ..common.reporting.figures import label
 from ..common.reporting.tables import escaped
@@ -42,6 +49,23 @@ def checked(study: Study) -> list[dict[str, Any]]:
     for structure in (found := chosen(study)):
         study.check_sizes(study.flags.streams, structure["prototypes"], structure["mixtures"])
     return found
+
+
+def train_each(
+    tyings: Sequence[HMM], sets: Sequence[Dataset], held_out: Dataset, priors: bool = True
+) -> list[HMM]:
+    """An SDCHMM for each tying structure and labelled set, all in one `vmap`.
+
+    Each is the model of the pass at which `held_out` stops it. The paper has no `priors`.
+    """
+    train = partial(fit_direct, options=DIRECT if priors else UpdateOptions(), passes=MOST_PASSES)
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *tyings)
+    infos = jax.device_get(jax.vmap(train)(stacked, *end_to_end(sets))[1])
+    each = (jax.tree.map(operator.itemgetter(n), infos) for n in range(len(sets)))
+    return [
+        stopped((info.after(passes, tying) for passes in range(MOST_PASSES + 1)), held_out)
+        for info, tying in zip(each, tyings, strict=True)
+    ]
 
 
 def name(structure: dict[str, Any]) -> str:

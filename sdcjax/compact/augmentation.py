@@ -27,6 +27,8 @@ _FINER = 3
 _CLIPS, _CLIP_SECONDS = 300, 4
 _LOUDEST_FRAMES = 12
 """A signal-to-noise ratio compares the loudest run of so many frames of each."""
+_TALKED_OVER = 0.3
+"""In this share of the chunks one quieter talker is heard too, who counts as a pause."""
 _FULL_SCALE = 2e11
 """About the `loudness` of speech that just does not clip."""
 
@@ -62,11 +64,12 @@ class Augmenter:
         rows = self._timing(rng, starts, shape[1] * stride + 2 * reach)
         speech = self.speech[rows.T].astype(np.float32) * (rows.T >= 0)[..., None]
         voiced = (speech.swapaxes(0, 1) @ self._voices(rng, len(rows))).swapaxes(0, 1)
-        heard = self._microphone(rng, *self._room(rng, np.ascontiguousarray(voiced)))
+        talked = _some(rng, (len(rows), 1), _TALKED_OVER)
+        heard = self._microphone(rng, *self._room(rng, np.ascontiguousarray(voiced), talked))
         # An output serves its own frame and the next ones, so it learns the state of their middle.
         rows = rows[:, reach + stride // 2 : -reach : stride]
         states = np.where(rows >= 0, self.states[rows], self.pause)
-        return Chunks(self._features(rng, *heard, stride), states)
+        return Chunks(self._features(rng, *heard, stride, talked), states)
 
     def fingerprint(self) -> tuple:
         return self.data, self.seed
@@ -86,7 +89,8 @@ class Augmenter:
         rng = np.random.default_rng(self.seed)
         self.white = self._record(rng, [noises.hiss], _CLIPS // 20, unit=False)
         self.flutter = self.white / self.white.mean(axis=0)
-        self.steady = np.concatenate([self._record(rng, noises.STEADY), self._babble(rng)])
+        self.steady = np.concatenate([self._record(rng, noises.STEADY), self._crowds(rng, 5, 15)])
+        self.talkers = self._crowds(rng, 1, 1, 4 * _CLIPS)
         self.sudden = self._record(rng, noises.SUDDEN, 2 * _CLIPS)
 
     def _timing(self, rng: np.random.Generator, starts: np.ndarray, frames: int) -> np.ndarray:
@@ -118,8 +122,10 @@ class Augmenter:
         ]
         return np.maximum(1 - abs(distances), 0).astype(np.float32)
 
-    def _room(self, rng: np.random.Generator, speech: Spectra) -> tuple[Spectra, Spectra]:
-        """The speech and the noise that reach a microphone."""
+    def _room(
+        self, rng: np.random.Generator, speech: Spectra, talked: np.ndarray
+    ) -> tuple[Spectra, Spectra]:
+        """The speech and the noise that reach a microphone. Where `talked`, somebody is behind."""
         frames, count, _ = speech.shape
 
         def noise(bank: np.ndarray, share: float, least: float, most: float) -> Spectra:
@@ -128,6 +134,7 @@ class Augmenter:
             return sound * (level / loudness(sound))[:, None]
 
         steady, sudden = noise(self.steady, 0.7, 8, 40), noise(self.sudden, 0.45, 2, 30)
+        sudden += noise(self.talkers, 1, 12, 28) * talked
         speech = speech * self._colours(rng, count, 2.5, 1.2)
         echoes = self._echoes(rng, speech + sudden) * _stretches(rng, self.flutter, frames, count)
         return speech, steady + sudden + echoes
@@ -161,7 +168,12 @@ class Augmenter:
         return sound * gains + rounding, gains
 
     def _features(
-        self, rng: np.random.Generator, spectra: Spectra, gains: np.ndarray, stride: int
+        self,
+        rng: np.random.Generator,
+        spectra: Spectra,
+        gains: np.ndarray,
+        stride: int,
+        talked: np.ndarray,
     ) -> np.ndarray:
         """The live front end, in the midst of a recording or, for some chunks, at its start."""
         front_end, (frames, count, filters) = self.front_end, spectra.shape
@@ -174,8 +186,9 @@ class Augmenter:
         for each in self.taps:
             near = enumerate(each.astype(np.float32), -(len(each) // 2))
             parts.append(sum(tap * cepstra[chosen + offset] for offset, tap in near))
-        # Earlier speech, or an earlier bang, has left its peak.
-        earlier = _power(rng.normal(-23, 7, (count, 1))) * _some(rng, (count, 1), 0.7)
+        # Earlier speech, or an earlier bang, has left its peak. Only that shows a talker as quiet.
+        deviation = np.where(talked, 3, 7)
+        earlier = _power(rng.normal(-23, deviation)) * (_some(rng, (count, 1), 0.7) | talked)
         before = np.log1p(gains * earlier).sum(axis=1) / np.sqrt(filters)
         fall = front_end.level_decay * np.arange(frames, dtype=np.float32)[:, None]
         peaks = np.maximum(np.maximum.accumulate(cepstra[..., 0] + fall), before) - fall
@@ -207,11 +220,13 @@ class Augmenter:
             found.append(spectra)
         return np.concatenate(found)
 
-    def _babble(self, rng: np.random.Generator) -> np.ndarray:
-        """Crowds of so many talkers that none can be followed."""
+    def _crowds(
+        self, rng: np.random.Generator, least: int, most: int, clips: int = _CLIPS // 5
+    ) -> np.ndarray:
+        """Clips of so many talkers at once."""
         frames, found = round(_CLIP_SECONDS * self.front_end.frames_per_second), []
-        for voice in self._voices(rng, _CLIPS // 5):
-            talkers = _stretches(rng, self.speech, frames, int(rng.integers(5, 16)))
+        for voice in self._voices(rng, clips):
+            talkers = _stretches(rng, self.speech, frames, int(rng.integers(least, most + 1)))
             crowd = talkers.astype(np.float32).sum(axis=1) @ voice
             found.append(crowd / loudness(crowd))
         return np.concatenate(found)

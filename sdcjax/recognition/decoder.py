@@ -105,6 +105,7 @@ class Decoder:
         beam: float = DEFAULT_BEAM,
         max_active: int = DEFAULT_MAX_ACTIVE,
         fits: bool = False,
+        judge: Judge | None = None,
     ) -> None:
         weights = weights or [Balance(recognizer.language_weight, recognizer.word_penalty)]
         _check(recognizer, weights, beam, max_active)
@@ -112,8 +113,9 @@ class Decoder:
         self.network = self.prepared.network
         self.self_loop = np.asarray(recognizer.model.self_loop, np.float32)
         self.weights, self.beam, self.max_active = weights, beam, max_active
-        judged = fits or isinstance(recognizer.language_model, Grammar)
-        self.judge: Judge = judge_of(recognizer) if judged else lambda scores: (scores, None)
+        if judge is None and (fits or isinstance(recognizer.language_model, Grammar)):
+            judge = judge_of(recognizer)
+        self.judge: Judge = judge or (lambda scores: (scores, None))
         self.local = threading.local()
 
     def paths(self, scores: Iterable[Scores]) -> Iterator[list[Path]]:

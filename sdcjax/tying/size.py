@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
@@ -15,7 +16,7 @@ from sdcjax.tying.checks import is_traced
 from sdcjax.tying.moments import gaussian_emissions
 from sdcjax.tying.streams import stream_widths
 
-Counts = int | Sequence[int] | np.ndarray
+Counts = int | Sequence[int] | np.ndarray | jax.Array
 """How many prototypes: one number for all streams, or one for each."""
 
 

@@ -64,3 +64,10 @@ def test_a_process_apart_reports_its_own_memory():
     result, megabytes = call_apart(json.loads, "[1]")
     assert result == [1]
     assert 1 < megabytes < 1000
+
+
+def test_the_accelerator_section_needs_no_data(capsys):
+    assert benchmark.main(["--only=accelerator", "--quick", "--json"]) == 0
+    rows = [row for row in json.loads(capsys.readouterr().out)["rows"] if row["value"]]
+    for name in "SDCHMM", "mldc", "fit_direct", "beam_search", "em_step":
+        assert any(name in row["work"] for row in rows)

@@ -32,14 +32,14 @@ class Borrowing:
     `python -m experiments.priors` learns these, with the strengths in `DIRECT`, on LibriSpeech.
     """
 
-    explained: float = 0.8
+    explained: float = 0.9
     """The share of the variance of a stream's means that their places are expected to explain."""
-    power: float = 3.0
+    power: float = 2.6
     """Each eigenvector is weighted by this power of its eigenvalue."""
-    frames_an_observation: float = 4.0
-    """Successive frames are alike, so a mean is as uncertain as if it had so many times fewer."""
-    narrowing: float = 0.75
-    """A few passes from the broad bootstrap leave variances too wide, so their prior lies lower."""
+    frames_an_observation: float = 1.0
+    """A mean is as uncertain as if it had so many times fewer frames."""
+    narrowing: float = 1.0
+    """After the bootstrap, a variance's prior is its neighbours' variance times this."""
 
 
 class Neighbours(NamedTuple):

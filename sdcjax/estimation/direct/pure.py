@@ -24,7 +24,7 @@ from sdcjax.estimation.direct.borrowing import (
 from sdcjax.hmm._trellis import check_values
 from sdcjax.sharding import varying_as
 
-DIRECT = UpdateOptions(weight_prior=20.0, variance_prior=50.0)
+DIRECT = UpdateOptions(weight_prior=98.0, variance_prior=20.0)
 """The strengths of direct training's priors. `UpdateOptions()` has none, as in the paper."""
 PASSES = 3
 
@@ -137,10 +137,7 @@ def direct_update(
     borrowing: Borrowing,
     first: Any,
 ) -> tuple[HMM, UpdateInfo]:
-    """`update` with priors that suit seconds of speech, where a state's spread is far too wide.
-
-    After the `first` pass, variances are drawn to a narrower value.
-    """
+    """`update` with priors that suit seconds of speech, where a state's spread is far too wide."""
     (emissions, self_loop), info = update(
         model, stats, dataclasses.replace(options, variance_prior=0)
     )

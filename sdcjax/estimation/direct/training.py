@@ -70,7 +70,8 @@ def train_direct(
     if realign or data.mesh or data.frames > _FRAMES_AT_ONCE[1]:
         models = _pass_by_pass(hmm, data, options, borrowing or Borrowing(), realign)
     else:
-        last, info = pure.fit_direct(hmm, *end_to_end([data]), options, borrowing, passes)
+        (features,), (states,) = end_to_end([data])
+        last, info = pure.fit_direct(hmm, features, states, options, borrowing, passes)
         models = map(partial(jax.device_get(info).after, like=last), range(passes + 1))
     model = stopped(itertools.islice(models, passes + 1), held_out)
     return model if tying is hmm else tying._replace(hmm=model)
@@ -90,7 +91,7 @@ def stopped(models: Iterable[HMM], held_out: Dataset | None) -> HMM:
 
 
 def end_to_end(sets: Sequence[Dataset]) -> Chunks:
-    """The labelled frames of one set as `fit_direct` takes them, or of several sets stacked."""
+    """The labelled frames of each set as `fit_direct` takes them, stacked for `vmap`."""
     joined = []
     for data in sets:
         used = data.labelled_utterances()
@@ -100,7 +101,7 @@ def end_to_end(sets: Sequence[Dataset]) -> Chunks:
     padded = [
         (pad_frames(x, size), pad_frames(states.astype("i4"), size, -1)) for x, states in joined
     ]
-    return Chunks(*(padded[0] if len(sets) == 1 else map(np.stack, zip(*padded, strict=True))))
+    return Chunks(*map(np.stack, zip(*padded, strict=True)))
 
 
 def _pass_by_pass(
