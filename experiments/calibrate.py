@@ -1,75 +1,171 @@
 """Fits the weights of `confidence.CLOSED` and `confidence.OPEN` for a model, and prints them.
 
-  python -m experiments.calibrate --model=en --orders=orders --corpus=librispeech --others=an4
+  python -m experiments.calibrate --model=en --orders=orders --commands=commands \\
+      --corpus=librispeech --others=an4
 
-It also prints the least threshold at which at most 0.5% of the other sounds are taken for an order.
-It hears only development speech, in synthetic noise and among other development talkers.
+It hears only development speech, under short and long grammars, and in synthetic conditions. Wrong
+answers come from words that a grammar lacks, words that were left out, and other speech and noise.
 """
 
+import collections
 import sys
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import scipy
 from absl import flags
 
 import sdcjax
 from sdcjax.cli import common, process
 from sdcjax.language.grammar import parse_grammar
 from sdcjax.recognition import confidence, decoder
-from sdcjax.recognition.paths import Path
-from sdcjax.recognition.results import Reader
+from sdcjax.recognition.confidence import Calibration
+from sdcjax.recognition.judges import judge_of
+from sdcjax.recognition.results import COMMAND_MIN_CONFIDENCE, Reader
 
-from .commands import WORDS, is_right, marked, one_of
+from .commands import WORDS, is_right, marked
+from .common import sounds, trials
 from .common.orders import Clip, Orders
+from .common.trials import Trial
 from .systems.listeners import Guess
 
+_PHRASES_A_GRAMMAR, _PRIOR_WEIGHT, _STRAY_SHARE = 25, 0.002, 0.001
+WEIGHTS = {
+    "orders": 3,
+    "orders anywhere": 3,
+    "phrases": 0.5,
+    "misquoted": 0.5,
+    "other sounds": 2,
+    "two orders": 3,
+}
+"""What an answer counts in a kind of trial that has few or many. In the others it counts one."""
 
-def judged(recognizer: sdcjax.Recognizer, clips: Sequence[Clip]) -> Iterator[tuple[Path, bool]]:
-    """The path of each clip that has words, and whether it is right."""
-    search = decoder.Decoder(recognizer, fits=True)
-    reader = Reader(recognizer, search.network, 0)
-    features = [sdcjax.compute_features(clip.samples, recognizer.front_end) for clip in clips]
-    paths = search.paths(decoder.state_scores(recognizer, features))
-    for clip, (path,) in zip(clips, paths, strict=True):
-        if path.words:
-            result = reader.read(path, range(path.words[-1].end))
-            yield path, is_right(Guess(result.text, result.slots), clip)
+
+class Answer(NamedTuple):
+    """What was heard in a clip."""
+
+    kind: str
+    wanted: bool
+    right: bool
+    words: list[tuple[float, ...]]
+    """The terms of each word. There are none if nothing was heard."""
+    sentence: tuple[float, ...]
 
 
-def run(values: flags.FlagValues) -> None:
-    model, orders = sdcjax.load_model(values.model), Orders(values.orders, "dev")
-    speech = orders.other_speech([values.corpus, values.others])
-    others = speech + [clip for seed in (0, 2, 3) for clip in orders.noises(seed)]
-    ordering = sdcjax.with_grammar(model, orders.grammar, sdcjax.read_lexicon(orders.lexicon))
-    single = sdcjax.with_grammar(model, parse_grammar(one_of(WORDS)))
-    noisy = [clip for decibels in (6, 12, 18, 24) for clip in orders.noisy(decibels, 0)]
-    strays = list(judged(ordering, others))
-    rows = [
-        *judged(ordering, orders.clean + noisy + orders.noisy(18, 0, speech)),
-        *strays,
-        *judged(single, marked(others, WORDS)),
-    ]
-    spans = [(confidence.word_terms(span), right) for path, right in rows for span in path.words]
-    sentences = [(confidence.sentence_terms(path), right) for path, right in rows]
-    closed = confidence.Calibration._make(
-        confidence.regression([terms for terms, _ in part], [right for _, right in part], prior)
-        for part, prior in zip((spans, sentences), confidence.CLOSED, strict=True)
-    )
-    dev = sdcjax.load_examples(sdcjax.load_corpus(values.corpus).split("dev"), model.front_end)
-    surest = np.sort([closed.of_sentence(path) for path, _ in strays])[::-1]
-    print(f"Threshold: {surest[min(len(others) // 200, len(surest) - 1)]:.3f}")
-    print(f"CLOSED = {closed}\nOPEN = {sdcjax.tune(model, dev).calibration}")
+def kinds_of_trial(values: flags.FlagValues) -> dict[str, list[Trial]]:
+    rng, orders = np.random.default_rng(0), Orders(values.orders, "dev")
+    speech, others = (orders.other_speech([name]) for name in (values.corpus, values.others))
+    talkers = [clip.samples for clip in speech]
+
+    def anywhere(clips: Sequence[Clip]) -> list[Clip]:
+        return [c._replace(samples=sounds.anywhere(rng, c.samples, talkers)) for c in clips]
+
+    def ordering(clips: Sequence[Clip]) -> Trial:
+        return Trial(orders.grammar.read_text("utf-8"), clips)
+
+    words = trials.read_words(values.commands, "dev")
+    hard_words, hard_orders = anywhere(3 * words), ordering(anywhere(2 * orders.clean))
+    short, long = trials.spoken(words), ordering(orders.clean)
+    pieces = trials.phrases(sdcjax.load_model("en"), sdcjax.load_corpus(values.corpus), 0)
+    count = len(pieces) // _PHRASES_A_GRAMMAR
+    groups = [each[n::count] for each in (pieces, anywhere(pieces)) for n in range(count)]
+    single, one_word = marked(others, WORDS), trials.one_of(WORDS.split(","))
+    pairs = map(trials.joined, orders.clean[::2], orders.clean[1::2])
+    return {
+        "words": [short, Trial(one_word, [clip for clip in single if clip.slots is not None])],
+        "words anywhere": [trials.spoken(hard_words)],
+        "orders": [long],
+        "orders anywhere": [hard_orders],
+        "woken": [*trials.woken(long, words), *trials.woken(trials.spoken(words[::3]), words)],
+        "phrases": [trials.spoken(group) for group in groups],
+        "lacking": [*trials.lacking(words), *trials.lacking(hard_words)],
+        "unwoken orders": [*trials.unwoken(long), *trials.unwoken(hard_orders)],
+        "unwoken words": [*trials.unwoken(short), *trials.unwoken(trials.spoken(hard_words[::3]))],
+        "misquoted": [trials.misquoted(group, rng) for group in groups],
+        "two orders": [ordering(trials.unwanted(list(pairs)))],
+        "other sounds": [
+            ordering(speech + others[::3] + orders.noises(0)),
+            Trial(short.grammar, speech + orders.noises(1)),
+            Trial(one_word, [clip for clip in single if clip.slots is None][::2]),
+        ],
+    }
+
+
+def answers(model: sdcjax.Recognizer, kinds: dict[str, list[Trial]]) -> Iterator[Answer]:
+    """Each recording is scored once, however many grammars hear it."""
+    clips = {id(c.samples): c.samples for each in kinds.values() for t in each for c in t.clips}
+    features = (sdcjax.compute_features(samples, model.front_end) for samples in clips.values())
+    scores, judge = dict(zip(clips, decoder.state_scores(model, features), strict=True)), None
+    for kind, trial in ((kind, trial) for kind, each in kinds.items() for trial in each):
+        recognizer = sdcjax.with_grammar(model, parse_grammar(trial.grammar))
+        search = decoder.Decoder(recognizer, judge=(judge := judge or judge_of(recognizer)))
+        reader = Reader(recognizer, search.network, 0)
+        paths = search.paths(scores[id(clip.samples)] for clip in trial.clips)
+        for clip, (path,) in zip(trial.clips, paths, strict=True):
+            result = reader.read(path, range(len(scores[id(clip.samples)])))
+            words = [confidence.word_terms(span, reader.phones(span.word)) for span in path.words]
+            right = is_right(Guess(result.text, result.slots), clip)
+            rest = confidence.sentence_terms(path) if words else ()
+            yield Answer(kind, clip.slots is not None, right, words, rest)
+
+
+def log_confidences(calibration: Calibration, heard: Sequence[Answer]) -> jax.Array:
+    """The logarithm of `Calibration.of_sentence`, for JAX."""
+    owners = np.repeat(np.arange(len(heard)), [len(answer.words) for answer in heard])
+    words = np.concatenate([answer.words for answer in heard]) @ jnp.asarray(calibration.word)
+    rest = np.array([answer.sentence for answer in heard]) @ jnp.asarray(calibration.sentence)
+    together = jax.ops.segment_sum(jax.nn.log_sigmoid(words), owners, len(heard))
+    return together + jax.nn.log_sigmoid(rest)
+
+
+def fitted(heard: Sequence[Answer]) -> Calibration:
+    """The likeliest weights. Only whole answers are labelled, and so teach their words too."""
+    right, counts = np.array([(x.right, WEIGHTS.get(x.kind, 1)) for x in heard]).T
+    size = len(heard[0].words[0])
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(weights: jax.Array) -> jax.Array:
+        sure = jnp.exp(log_confidences(Calibration._make(jnp.split(weights, [size])), heard))
+        sure = _STRAY_SHARE + (1 - 2 * _STRAY_SHARE) * sure
+        return _PRIOR_WEIGHT * weights @ weights - counts @ jnp.log(
+            jnp.where(right, sure, 1 - sure)
+        )
+
+    start = np.zeros(size + len(heard[0].sentence))
+    start[[0, size]] = 2
+    with jax.enable_x64():
+        found = scipy.optimize.minimize(loss, start, jac=True, method="BFGS").x.round(2).tolist()
+    return Calibration(tuple(found[:size]), tuple(found[size:]))
+
+
+def show(calibration: Calibration, found: Sequence[Answer]) -> None:
+    """For each kind, the share of commands that are right, or of other sounds that are accepted."""
+    heard, totals = [x for x in found if x.words], collections.Counter(x.kind for x in found)
+    taken = np.exp(log_confidences(calibration, heard)) >= COMMAND_MIN_CONFIDENCE
+    for kind, total in totals.items():
+        own = np.array([x.kind == kind and (x.right or not x.wanted) for x in heard])
+        kept, unrejected = (own & taken).sum() / total, own.sum() / total
+        print(f"{kind}: {kept:.1%}, and without rejection {unrejected:.1%}")
 
 
 def main(arguments: Sequence[str]) -> None:
     add = common.Flags(values := flags.FlagValues())
     add.model()
     add.text("orders", None, "A folder of orders, as for the commands study.", required=True)
+    add.text("commands", None, "A folder of single words, as for that study.", required=True)
     add.text("corpus", None, "A corpus in the model's vocabulary, with a dev split.", required=True)
     add.text("others", None, "A corpus with one-word commands among its speech.", required=True)
-    values(arguments)
-    run(values)
+    add.parse(arguments)
+    model = sdcjax.load_model(values.model)
+    found = list(answers(model, kinds_of_trial(values)))
+    show(closed := fitted([answer for answer in found if answer.words]), found)
+    dev = sdcjax.load_examples(sdcjax.load_corpus(values.corpus).split("dev"), model.front_end)
+    print(f"CLOSED = {closed}\nOPEN = {sdcjax.tune(model, dev).calibration}")
 
 
 if __name__ == "__main__":
-    sys.exit(process.guard("calibrate", lambda: main(sys.argv)))
+    sys.exit(process.guard("calibrate", lambda: main(sys.argv[1:])))

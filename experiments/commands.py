@@ -3,10 +3,12 @@
 Models hear orders under a grammar, clean and in noise, and then other speech and noise alone.
 They hear each recording on its own, as one stream, and as the C program of a device. The other
 speech is also heard under a grammar of single words. PocketSphinx stands beside them.
+With --commands they also hear short words, words that a grammar lacks, and a wake word.
 """
 
 import functools
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +16,24 @@ import numpy as np
 
 import sdcjax
 from sdcjax import InputError
+from sdcjax.corpus.audio import read_audio
 from sdcjax.formats.device.project import missing_tools
 from sdcjax.language.grammar import parse_grammar
-from sdcjax.recognition.results import GRAMMAR_MIN_CONFIDENCE
+from sdcjax.recognition.results import COMMAND_MIN_CONFIDENCE
 
 from . import common
+from .common import sounds as acoustics
+from .common import trials
 from .common.orders import RATE, Clip, Orders
+from .common.trials import Trial
 from .systems import devices, listeners
 
 QUICK = {"snr": "12", "ways": "decode", "test_minutes": 1}
 WAYS = "decode", "listen", "device", "pocketsphinx"
 WORDS = "yes,no,go,stop,start,help,repeat,enter"
-_TALKERS_DECIBELS = 18
+SHORT = {"short": "Clean", "room": "In a room", "talk": "Among talk", "digits": "Spoken digits"}
+REFUSED = {"lacking": "A word that the grammar lacks", "unwoken": "A command without its wake word"}
+_WAKE_WORD, _TALKERS_DECIBELS = "computer", trials.TALK_DECIBELS
 _THRESHOLDS = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
 _EMULATED_CLIPS, _MOST_COMMANDS_MISSED = 8, 0.1
 
@@ -47,6 +55,12 @@ class Study(common.Study):
         return self.orders.other_speech(self.flags.others.split(",") if self.flags.others else [])
 
     @functools.cached_property
+    def short(self) -> list[Clip]:
+        return (
+            trials.read_words(self.flags.commands, self.flags.split) if self.flags.commands else []
+        )
+
+    @functools.cached_property
     def tasks(self) -> list[Any]:
         return self.orders.clean
 
@@ -58,22 +72,20 @@ class Study(common.Study):
         tested += f"; {self.flags.seeds} seed{'s' * (self.flags.seeds > 1)} for the noise."
         return {"name": self.orders.folder.name, "synthetic": False, "tested_on": tested}
 
-    def grammar(self, sounds: str) -> str:
-        words = one_of(self.flags.words)
-        return words if sounds == "words" else self.orders.grammar.read_text("utf-8")
-
-    def recognizer(self, model: str, sounds: str) -> sdcjax.Recognizer:
+    def recognizer(self, model: str, grammar: str) -> sdcjax.Recognizer:
         recognizer, lexicon = sdcjax.load_model(model), sdcjax.read_lexicon(self.orders.lexicon)
         if recognizer.front_end.sample_rate != RATE:
             raise InputError(f"{model}: this study needs a model for {RATE} samples a second")
-        grammar = parse_grammar(self.grammar(sounds), str(self.orders.grammar))
-        return sdcjax.with_grammar(recognizer, grammar, lexicon)
+        rules = parse_grammar(grammar, str(self.orders.grammar))
+        return sdcjax.with_grammar(recognizer, rules, lexicon)
 
 
 def define(add: common.Flags) -> None:
     add.text("models", "en", "Model files, parted by commas.")
     add.choice("split", "test", ("dev", "test"), "Which orders. dev is heard in synthetic noise.")
     add.text("others", None, "Corpora whose speech is no order, parted by commas.")
+    add.text("commands", None, "A folder of single words, with manifest.csv and room.flac.")
+    add.text("digits", None, "The folder of the Free Spoken Digit Dataset.")
     add.text("words", WORDS, "The one-word commands.")
     add.grid("snr", "6,9,12,15,18,21,24", "Decibels of the orders over the noise.")
     add.grid("ways", ",".join(WAYS), "How the sounds are heard.", WAYS)
@@ -81,12 +93,18 @@ def define(add: common.Flags) -> None:
 
 def cells(study: Study) -> list[common.Cell]:
     flags, models, grid = study.flags, study.flags.models.split(","), []
-    recognizers = [study.recognizer(model, "orders") for model in models]
-    study.depends_on(recognizers, study.orders.clean, study.others)
+    recognizers = [
+        study.recognizer(model, study.orders.grammar.read_text("utf-8")) for model in models
+    ]
+    study.depends_on(recognizers, study.orders.clean, study.others, study.short)
     conditions = [("clean", 0, 0), *[("others", 0, 0), ("words", 0, 0)] * bool(study.others)]
     conditions += [("noisy", snr, seed) for snr in flags.snr for seed in study.seeds]
     conditions += [("talkers", _TALKERS_DECIBELS, seed) for seed in study.seeds if study.others]
     conditions += [("noises", 0, seed) for seed in study.seeds]
+    conditions += [(name, 0, 0) for name in ("short", "room", *REFUSED) if study.short]
+    conditions += [("digits", 0, 0)] * bool(flags.digits)
+    if study.short and study.others:
+        conditions += [("wake", 0, 0), *(("talk", _TALKERS_DECIBELS, n) for n in study.seeds)]
     for way in flags.ways:
         for model in models[:1] if way == "pocketsphinx" else models:
             system = "PocketSphinx" if way == "pocketsphinx" else f"{Path(model).stem}, {way}"
@@ -97,25 +115,43 @@ def cells(study: Study) -> list[common.Cell]:
     return grid
 
 
-def one_of(words: str) -> str:
-    """The grammar of `words`, which are parted by commas."""
-    return f"#JSGF V1.0; grammar words; public <word> = {words.replace(',', '|')};"
-
-
 def marked(clips: list[Clip], words: str) -> list[Clip]:
     """Those that are one of `words` become commands."""
     return [c._replace(slots={}) if c.text in words.lower().split(",") else c for c in clips]
 
 
-def clips_of(study: Study, sounds: str, snr: int, seed: int) -> list[Clip]:
-    """Each with the slots that it should fill, or None if it should be rejected."""
-    if sounds == "words":
-        return marked(study.others, study.flags.words)
-    if sounds == "talkers":
-        return study.orders.noisy(snr, seed, study.others)
-    if sounds in ("clean", "others"):
-        return study.orders.clean if sounds == "clean" else study.others
-    return study.orders.noisy(snr, seed) if sounds == "noisy" else study.orders.noises(seed)
+def trials_of(study: Study, sounds: str, snr: int, seed: int) -> list[Trial]:
+    """Each clip has the slots that it should fill, or None if it should be rejected."""
+    orders, short, rng = study.orders, study.short, np.random.default_rng(seed)
+    ordering = functools.partial(Trial, orders.grammar.read_text("utf-8"))
+
+    def changed(change: Callable[[np.ndarray], np.ndarray]) -> list[Trial]:
+        return [trials.spoken([clip._replace(samples=change(clip.samples)) for clip in short])]
+
+    match sounds:
+        case "clean" | "others":
+            return [ordering(orders.clean if sounds == "clean" else study.others)]
+        case "noisy" | "talkers":
+            return [ordering(orders.noisy(snr, seed, study.others if sounds == "talkers" else ()))]
+        case "noises":
+            return [ordering(orders.noises(seed))]
+        case "words":
+            words = study.flags.words
+            return [Trial(trials.one_of(words.split(",")), marked(study.others, words))]
+        case "room":
+            room = read_audio(Path(study.flags.commands, "room.flac"), RATE)
+            return changed(lambda speech: acoustics.in_room(speech, room))
+        case "talk":
+            talkers = [c.samples for c in orders.other_speech(study.flags.others.split(",")[:1])]
+            return changed(lambda speech: acoustics.among_talk(rng, speech, talkers, snr))
+        case "lacking":
+            return list(trials.lacking(short))
+        case "unwoken":
+            return [*trials.unwoken(ordering(orders.clean)), *trials.unwoken(trials.spoken(short))]
+        case "wake":
+            calls = [clip for clip in short if clip.text == _WAKE_WORD]
+            return [Trial(trials.one_of([_WAKE_WORD]), calls + study.others)]
+    return [trials.spoken(trials.read_digits(study.flags.digits) if sounds == "digits" else short)]
 
 
 def is_right(guess: listeners.Guess, clip: Clip) -> bool:
@@ -126,13 +162,15 @@ def is_right(guess: listeners.Guess, clip: Clip) -> bool:
 
 def measure(study: Study, model: str, way: str, sounds: str, snr: int, seed: int) -> common.Outcome:
     """An error is a command that is rejected or wrong, or anything else that is accepted."""
-    recognizer, clips = study.recognizer(model, sounds), clips_of(study, sounds, snr, seed)
-    extra = [study.grammar(sounds)] if way == "pocketsphinx" else []
-    guesses = getattr(listeners, way)(recognizer, clips, *extra)
+    clips: list[Clip] = []
+    guesses: list[listeners.Guess] = []
+    for grammar, some in trials_of(study, sounds, snr, seed):
+        recognizer, clips = study.recognizer(model, grammar), [*clips, *some]
+        guesses += getattr(listeners, way)(recognizer, some, *[grammar] * (way == "pocketsphinx"))
     sure = np.array([guess.confidence * bool(guess.text) for guess in guesses])
     right = np.array(list(map(is_right, guesses, clips)))
     wanted = np.array([clip.slots is not None for clip in clips])
-    accepted = sure >= GRAMMAR_MIN_CONFIDENCE
+    accepted = sure >= COMMAND_MIN_CONFIDENCE
     taken = (sure >= _THRESHOLDS[:, None]) & (right | ~wanted)
     measures: dict[str, Any] = {"sure": sure, "taken": taken.sum(axis=1), "clips": len(clips)}
     if sounds == "words" and wanted.any() and not wanted.all():
@@ -140,6 +178,13 @@ def measure(study: Study, model: str, way: str, sounds: str, snr: int, seed: int
         measures["others_taken"] = 100 * np.mean(accepted[~wanted])
         needed = np.quantile((sure * right)[wanted], _MOST_COMMANDS_MISSED, method="lower")
         measures["others_at_90"] = 100 * np.mean(sure[~wanted] >= needed) if needed else np.nan
+    if sounds in SHORT:
+        measures["unrejected"] = 100 * right.mean()
+    if sounds == "wake":
+        hours = sum(len(clip.samples) for clip in clips if clip.slots is None) / RATE / 3600
+        above = sure >= _THRESHOLDS[:, None]
+        measures["missed"] = 100 - 100 * above[:, wanted].mean(axis=1)
+        measures["alarms_an_hour"] = above[:, ~wanted].sum(axis=1) / hours
     if (way, sounds) == ("device", "clean") and not missing_tools():
         samples = np.concatenate(listeners.stream(clips[:_EMULATED_CLIPS]))
         measures |= sdcjax.emulate(recognizer, samples)[1]._asdict()
@@ -159,12 +204,12 @@ def report(study: Study, results: common.Results, page: common.Report) -> None:
     )
 
     def right(part: common.Results, **settings: Any) -> common.Estimate:
-        return part.wer(**settings) * -1 + 100
+        return part.wer(**settings).complement()
 
     curves = {n: [right(p, sounds="noisy", snr=r) for r in ratios] for n, p in systems.items()}
     rows = [
         [
-            *(name, right(part, sounds="clean"), common.Estimate.mean(curves[name])),
+            *(name, right(part, sounds="clean"), right(part, sounds="noisy")),
             *[right(part, sounds="talkers") for _ in talkers],
             *(part.wer(sounds=sounds).value for sounds in rejected),
         ]
@@ -178,6 +223,7 @@ def report(study: Study, results: common.Results, page: common.Report) -> None:
         "ratios. Intervals are over recordings, since the speakers are not known."
     )
     page.table("Orders", list(map(str, header)), rows, about)
+    report_short(systems, page)
     traded = bool(results.values("taken"))
     with page.figure("commands", "Orders", 1 + traded, size=(5 + 3 * traded, 4)) as panels:
         noise, *trades = np.ravel(panels)
@@ -202,6 +248,35 @@ def report(study: Study, results: common.Results, page: common.Report) -> None:
             for name, part in having.items()
         ]
         page.table(title, ["System", *columns.values()], rows)
+
+
+def report_short(systems: dict[str, common.Results], page: common.Report) -> None:
+    """The tables of single words, and misses against false alarms for a wake word."""
+    first = next(iter(systems.values()))
+
+    def right(part: common.Results, sounds: str) -> str:
+        unrejected = part.mean("unrejected", sounds=sounds)
+        return f"{part.wer(sounds=sounds).complement()}; {unrejected:.1f}"
+
+    tables: list[tuple[str, dict[str, str], Callable, str]] = [
+        ("Single words right", SHORT, right, "The last figure of each is without rejection."),
+        ("Wrongly accepted", REFUSED, lambda part, sounds: part.wer(sounds=sounds), ""),
+    ]
+    for title, columns, cell, about in tables:
+        if kinds := [sounds for sounds in columns if first.where(sounds=sounds)]:
+            rows = [[name, *(cell(part, each) for each in kinds)] for name, part in systems.items()]
+            about = f"These are percentages at the default threshold. {about}".strip()
+            page.table(title, ["System", *(columns[each] for each in kinds)], rows, about)
+    if first.values("missed"):
+        with page.figure(
+            "wake_word", f"The wake word {_WAKE_WORD!r}, as the threshold moves"
+        ) as axes:
+            for name, part in systems.items():
+                alarms, missed = (part.values(key)[0] for key in ("alarms_an_hour", "missed"))
+                axes.plot(alarms, missed, marker=".", label=name)
+                usual = _THRESHOLDS == COMMAND_MIN_CONFIDENCE
+                axes.scatter(alarms[usual], missed[usual], 60, color=axes.lines[-1].get_color())
+            axes.set(xlabel="False alarms an hour of speech", ylabel="Missed (%)", ylim=(-1, None))
 
 
 def trade_off(results: common.Results) -> tuple[np.ndarray, np.ndarray]:

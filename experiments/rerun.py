@@ -3,8 +3,9 @@
   python -m experiments.rerun --data=DIR              # or: make studies DATA=DIR
   python -m experiments.rerun --data=DIR --only=sweep-an4,clustering-an4
 
-DIR holds an4, librispeech, orders and kaldi-models/librispeech. It all takes about ten hours of
-one core. A killed run goes on where it was, and several can share the work through --only.
+DIR holds an4, librispeech, orders, commands, fsdd and kaldi-models/librispeech. It all takes
+about ten hours of one core. A killed run goes on where it was, and several can share the work
+through --only.
 """
 
 import subprocess
@@ -63,7 +64,8 @@ RUNS = {
     "frontier-librispeech-steps": f"{_LIBRISPEECH} --choose_size --curves=none --budget=100000 "
     "--systems=parent,parent_mmi,converted,converted_mmi,allocated,packed,half,other_half",
     "frontier-an4": f"{_AN4} --budgets=20000,64000 --curves=tied,learnt --systems=parent --device",
-    "commands-orders": f"{_ORDERS} --ways=decode,listen,device",
+    "commands-orders": f"{_ORDERS} --commands={{data}}/commands --digits={{data}}/fsdd "
+    "--ways=decode,device",
     "commands-sizes": "--corpus={data}/orders --models={out}/live60.npz,en "
     "--ways=device,pocketsphinx --snr=6,15,24",
 }

@@ -109,6 +109,7 @@ from .recognition import tune as tune
 from .recognition import with_grammar as with_grammar
 from .recognition import with_language as with_language
 from .recognition import with_phrases as with_phrases
+from .recognition import with_rules as with_rules
 from .recognition import word_errors as word_errors
 from .recognition.size import acoustic_bytes as acoustic_bytes
 from .recognition.size import count_bytes as count_bytes

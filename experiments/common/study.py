@@ -13,7 +13,7 @@ from sdcjax import Corpus, FrontEnd, InputError, Lexicon, TrainingOptions, load_
 from sdcjax.cli.common import open_corpus
 from sdcjax.corpus import minutes, take_minutes
 from sdcjax.formats.model_file import load_model
-from sdcjax.recognition.vocabulary import ZERO
+from sdcjax.language.english import english_lexicon
 
 from . import store
 from .running.cells import Cell, Outcome, Setting
@@ -86,7 +86,10 @@ class Study:
 
     def pronounced_as(self, other: Corpus) -> Corpus:
         """--corpus with the pronunciations of `other`, for a task that brings no lexicon."""
-        known = Lexicon(dict(ZERO.pronunciations) | dict(other.lexicon.pronunciations))
+        zero = {
+            "ZERO": english_lexicon(["zero"]).pronounce("zero")
+        }  # Books rarely have this digit.
+        known = Lexicon(zero | other.lexicon.pronunciations)
         words = sorted({known.spell(w) for each in self.corpus.split("train") for w in each.words})
         if missing := [word for word in words if word not in known]:
             raise InputError(f"the lexicon of {other.name} lacks {missing[0]!r}; give --lexicon")

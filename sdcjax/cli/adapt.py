@@ -96,7 +96,7 @@ def run(values: flags.FlagValues) -> None:
     examples = load_examples(_utterances(values, corpus), original.front_end)
     recognizer = for_task(original, corpus)
     if not values.unsupervised:
-        examples = well_transcribed(recognizer, examples)
+        examples = well_transcribed(recognizer, examples, unfamiliar=True)
     if values.new_task:
         recognizer = _with_bigram(recognizer, examples)
     if values.words:

@@ -19,6 +19,7 @@ from sdcjax.native import BACKENDS
 from sdcjax.outputs import claim
 from sdcjax.recognition import Recognizer
 from sdcjax.recognition.decoder import DEFAULT_BEAM, DEFAULT_MAX_ACTIVE
+from sdcjax.recognition.listening import END_PAUSE
 from sdcjax.recognition.vocabulary import with_language_files
 
 logger = logging.getLogger(__name__)
@@ -100,7 +101,7 @@ class Flags:
         )
         self.text("lm", None, "An ARPA language model in place of the corpus's or model's.")
 
-    def search(self, max_active: int = DEFAULT_MAX_ACTIVE) -> None:
+    def search(self, max_active: int | None = DEFAULT_MAX_ACTIVE) -> None:
         self.text("phrases", None, "A file with a phrase on each line. Only these are recognised.")
         self.text("grammar", None, "A JSGF grammar. Only its sentences are recognised.")
         self.number("language_weight", None, "In place of the model's own.", positive=False)
@@ -109,9 +110,13 @@ class Flags:
         self.integer("max_active", max_active, "The most hypotheses kept at a frame.")
 
     def rejection(self) -> None:
-        about = "Reject an utterance that is less sure. Default: 0.33 with a grammar, otherwise 0."
+        about = "Reject an utterance that is less sure. Default: 0.5 for commands, otherwise 0."
         self.number("min_confidence", None, about, positive=False)
         self._check("min_confidence", lambda value: 0 <= value <= 1, "it must be from 0 to 1")
+        flags.DEFINE_list("rules", None, "Only these public rules of the grammar.", self.values)
+
+    def pause(self) -> None:
+        self.number("pause", END_PAUSE, "The seconds of pause that end an utterance.")
 
     def parse(self, arguments: Sequence[str]) -> None:
         """For a script with flags of its own. A mistake in them is an `InputError`."""

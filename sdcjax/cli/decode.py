@@ -22,7 +22,7 @@ from sdcjax.corpus._listing import SPEECH_SUFFIXES, walk
 from sdcjax.errors import InputError
 from sdcjax.formats.transcripts import as_cell
 from sdcjax.progress import progress
-from sdcjax.recognition import recognize
+from sdcjax.recognition import recognize, with_rules
 
 TAKES_FILES = True
 
@@ -40,7 +40,7 @@ def run(values: flags.FlagValues, files: list[str]) -> None:
     if not files:
         raise InputError("name at least one file: sdcjax decode --model=M FILE...")
     files = [file for given in files for file in _recordings(given)]
-    recognizer = common.open_model(values)
+    recognizer = with_rules(common.open_model(values), values.rules)
     readable: list[str] = []
     failures: list[str] = []
 

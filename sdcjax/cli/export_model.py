@@ -15,7 +15,6 @@ from absl import flags
 from sdcjax.cli import common
 from sdcjax.errors import InputError
 from sdcjax.formats.arrays import write_arrays
-from sdcjax.formats.device.image import DEVICE_MAX_ACTIVE
 from sdcjax.formats.device.project import write_c
 from sdcjax.formats.sphinx import write_sphinx
 
@@ -29,6 +28,8 @@ _C_ONLY = (
     "beam",
     "max_active",
     "min_confidence",
+    "pause",
+    "rules",
 )
 
 
@@ -39,8 +40,9 @@ def define(values: flags.FlagValues) -> None:
     add.text("out", None, "The folder to write, or for arrays the .npz.", required=True)
     add.switch("ready_made", "PocketSphinx will be given sdcjax's features, and not audio.")
     add.language()
-    add.search(DEVICE_MAX_ACTIVE)
+    add.search(max_active=None)
     add.rejection()
+    add.pause()
 
 
 def run(values: flags.FlagValues) -> None:
@@ -51,7 +53,8 @@ def run(values: flags.FlagValues) -> None:
     out = (common.writable if values.format == "arrays" else common.writable_folder)(values.out)
     recognizer = common.open_model(values)
     if values.format == "c":
-        write_c(out, recognizer, values.min_confidence, values.beam, values.max_active)
+        limits = values.min_confidence, values.beam, values.max_active
+        write_c(out, recognizer, *limits, values.pause, values.rules)
     elif values.format == "sphinx":
         write_sphinx(out, recognizer, values.ready_made)
     else:

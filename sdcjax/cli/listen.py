@@ -26,6 +26,7 @@ def define(values: flags.FlagValues) -> None:
     add.language()
     add.search()
     add.rejection()
+    add.pause()
 
 
 def run(values: flags.FlagValues) -> None:
@@ -34,7 +35,8 @@ def run(values: flags.FlagValues) -> None:
     raw = f"`sox FILE -t raw -r {rate} -c 1 -b 16 -e signed - | sdcjax listen ...`"
     if sys.stdin is None or sys.stdin.isatty():
         raise InputError(f"listen reads samples from standard input, as in {raw}")
-    listener = Listener(recognizer, values.min_confidence, values.beam, values.max_active)
+    limits = values.min_confidence, values.beam, values.max_active
+    listener = Listener(recognizer, *limits, values.pause, values.rules)
     waiting = sys.stdin.buffer.read(4)
     if waiting in HEADERS:
         raise InputError(f"standard input has a file's header; give raw samples, as in {raw}")

@@ -17,9 +17,10 @@ from sdcjax.formats.archive import Arrays, read_archive, require, write_archive
 from sdcjax.language.context import ContextTree
 from sdcjax.language.grammar import Grammar
 from sdcjax.language.lexicon import Lexicon
+from sdcjax.language.meanings import AMOUNTS, Role
 from sdcjax.language.ngram import LanguageModel
 from sdcjax.recognition import Recognizer
-from sdcjax.recognition.confidence import OPEN, Calibration
+from sdcjax.recognition.confidence import CLOSED, OPEN, Calibration
 
 VERSION = 4
 
@@ -83,7 +84,7 @@ def encode(recognizer: Recognizer) -> tuple[dict[str, Any], Arrays]:
     if recognizer.calibration:
         header["calibration"] = recognizer.calibration
     if isinstance(ngram, Grammar):
-        header["slots"] = ngram.slots
+        header["slots"], header["roles"] = ngram.slots, ngram.roles
         groups["ngram"]["histories"] = ngram.histories
     if recognizer.network is not None:
         groups["network"] = network.encode(recognizer.network)
@@ -128,7 +129,10 @@ def decode(
 
 
 def _calibration(weights: list[list[float]]) -> Calibration:
-    require(list(map(len, weights)) == list(map(len, OPEN)), "the calibration has the wrong size")
+    require(
+        [*map(len, weights)] in ([*map(len, x)] for x in (OPEN, CLOSED)),
+        "the calibration has the wrong size",
+    )
     require(np.isfinite(np.concatenate(weights)).all(), "the calibration is not finite")
     return Calibration(*(tuple(map(float, each)) for each in weights))
 
@@ -149,12 +153,19 @@ def _language_model(header: dict[str, Any], arrays: Arrays) -> LanguageModel:
     if "slots" not in header and "histories" not in arrays:
         return LanguageModel(words, unigram, backoff, pairs, bigram)
     histories, slots = arrays["histories"], tuple(tuple(map(str, s)) for s in header["slots"])
+    roles = tuple(
+        Role(str(rule), tuple(map(str, reopened)), bool(in_number), bool(new_number))
+        for rule, reopened, in_number, new_number in header.get("roles", [Role()] * len(words))
+    )
+    numbers = (word for word, role in zip(words, roles, strict=False) if role.in_number)
+    require(all(word in AMOUNTS for word in numbers), "a word of a range is no number")
     require(
-        histories.shape == (len(words),) == (len(slots),) and histories.dtype.kind in "iu",
+        histories.shape == (len(words),) == (len(slots),) == (len(roles),)
+        and histories.dtype.kind in "iu",
         "the grammar's tables differ in size",
     )
     require(np.isin(histories[2:], pairs[:, 0]).all(), "a word of the grammar leads nowhere")
-    return Grammar(words, unigram, backoff, pairs, bigram, histories, slots)
+    return Grammar(words, unigram, backoff, pairs, bigram, histories, slots, roles)
 
 
 def _check_parts_agree(recognizer: Recognizer) -> None:

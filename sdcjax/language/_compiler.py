@@ -34,25 +34,30 @@ _STEPS_A_NUMBER = 20
 class Label(NamedTuple):
     word: str
     slots: tuple[str, ...]
+    opened: tuple[str, ...]
+    """The slots that it is the first word of. If it begins a sentence, `RULE` and the rule too."""
     cost: float
     """The negative logarithm of its weight."""
     copy: int = 0
     """Weighted alternatives stay apart even where they begin alike."""
 
 
-END = Label("</s>", (), 0.0)
+NUMBER, RULE = "}number", "}rule "
+"""A slot for the words of a range, and the start of one for a rule. No tag looks like these."""
+END = Label("</s>", (), (), 0.0)
 State = dict[Label, int]
 """Where each label leads. One whose word is `END.word` ends the sentence, and leads to -1."""
 
 
-_Ways = dict[tuple[str, tuple[str, ...], frozenset[int]], float]
-"""The weight of each word that may come next, with its slots and the nodes that it leads to."""
+_Ways = dict[tuple[str, tuple[str, ...], tuple[str, ...], frozenset[int]], float]
+"""The weight of each word that may come next, by its slots, those it opens, and its next nodes."""
 
 
 def compile_rules(rules: Rules) -> tuple[list[State], dict[str, str]]:
     """The states, with the start first, and a file and line in which each word stands."""
     compiler = _Compiler(rules)
-    compiler.lay_out(Choice(rules.public), _FIRST, _LAST, (), 0, 0)
+    for rule in rules.public:
+        compiler.lay_out(rule, compiler.opening(_FIRST, RULE + rule.rule), _LAST, (), 0, 0)
     return compiler.merged(compiler.states()), compiler.places
 
 
@@ -84,6 +89,8 @@ class _Compiler:
         self.forks: dict[int, list[tuple[float, int]]] = {}
         """The nodes at which weighted alternatives part, with each one's weight and first node."""
         self.forked: dict[int, _Ways] = {}
+        self.opens: dict[int, str] = {}
+        """The slot that the next word opens, for a path through such a node."""
         self.spelled: dict[Numbers, Expansion] = {}
 
     def spend(self, steps: int) -> None:
@@ -99,6 +106,12 @@ class _Compiler:
         self.spoken.append([])
         return len(self.empty) - 1
 
+    def opening(self, first: int, slot: str) -> int:
+        """A node after `first`, at which a filling of `slot` begins."""
+        self.empty[first].append(node := self.node())
+        self.opens[node] = slot
+        return node
+
     def lay_out(
         self, part: Expansion, first: int, last: int, slots: tuple[str, ...], left: int, right: int
     ) -> None:
@@ -113,12 +126,15 @@ class _Compiler:
                 if part not in self.spelled:
                     self.spend(_STEPS_A_NUMBER * len(values) * (values.step > 1))
                     self.spelled[part] = numbers(values, place)
-                self.lay_out(self.spelled[part], first, last, slots, left, right)
+                spelled = Tagged(self.spelled[part], NUMBER) if slots else self.spelled[part]
+                self.lay_out(spelled, first, last, slots, left, right)
             case Word(text, place):
                 self.spoken[first].append((text, slots, last))
                 self.places.setdefault(text, place)
             case Tagged(inner, slot):
-                self.lay_out(inner, first, last, tuple(dict.fromkeys([*slots, slot])), left, right)
+                if slot not in slots:
+                    first, slots = self.opening(first, slot), (*slots, slot)
+                self.lay_out(inner, first, last, slots, left, right)
             case Chain([]):
                 self.empty[first].append(last)
             case Chain(parts):
@@ -181,11 +197,11 @@ class _Compiler:
         for nodes in sets:
             state: State = {}
             copies = collections.Counter[Label]()
-            for (word, slots, reached), weight in self.ways(nodes).items():
+            for (word, slots, opened, reached), weight in self.ways(nodes).items():
                 if reached not in numbers:
                     numbers[reached] = len(sets)
                     sets.append(reached)
-                label = Label(word, slots, round(-math.log(max(weight, 1e-300)), 6))
+                label = Label(word, slots, opened, round(-math.log(max(weight, 1e-300)), 6))
                 state[label._replace(copy=copies[label])] = numbers[reached]
                 copies[label] += 1
             states.append(state)
@@ -193,15 +209,18 @@ class _Compiler:
 
     def ways(self, nodes: Iterable[int]) -> _Ways:
         """Each distinct word weighs one, and so does each set of weighted alternatives."""
-        targets: dict[tuple[str, tuple[str, ...]], set[int]] = collections.defaultdict(set)
+        targets: dict[tuple[str, tuple, tuple], set[int]] = collections.defaultdict(set)
         reached = self.closure(nodes)
-        for node in reached:
+        for node, opened in reached:
             for word, slots, target in self.spoken[node]:
-                targets[word, slots].add(self.onward(target))
-        ways: _Ways = {(END.word, END.slots, frozenset()): 1.0} if _LAST in reached else {}
+                targets[word, slots, _kept(opened, slots)].add(self.onward(target))
+        ends = any(node == _LAST for node, _ in reached)
+        ways: _Ways = {(END.word, (), (), frozenset()): 1.0} if ends else {}
         ways |= {(*label, frozenset(found)): 1.0 for label, found in targets.items()}
-        for fork in filter(self.forks.__contains__, reached):
-            self.add(ways, self.fork(fork), 1)
+        for fork, opened in (each for each in reached if each[0] in self.forks):
+            for (word, slots, more, onward), weight in self.fork(fork).items():
+                both = _kept({*opened, *more}, slots) if onward else ()
+                self.add(ways, {(word, slots, both, onward): weight}, 1)
         return ways
 
     def fork(self, node: int) -> _Ways:
@@ -224,20 +243,26 @@ class _Compiler:
     def onward(self, node: int) -> int:
         """Skips nodes that only lead on, so that the ends of many alternatives are one state."""
         passed = set()
-        while not self.spoken[node] and len(self.empty[node]) == 1 and node not in passed:
+        while len(self.empty[node]) == 1 and not (
+            self.spoken[node] or node in passed or node in self.opens
+        ):
             passed.add(node)
             (node,) = self.empty[node]
         self.spend(len(passed))
         return node
 
-    def closure(self, nodes: Iterable[int]) -> list[int]:
-        """The nodes that empty arcs reach, in order."""
-        reached, waiting = set(), list(nodes)
+    def closure(self, nodes: Iterable[int]) -> list[tuple[int, tuple[str, ...]]]:
+        """The nodes that empty arcs reach, in order, each with the slots opened on the way."""
+        reached: set[tuple[int, tuple[str, ...]]] = set()
+        waiting: list[tuple[int, tuple[str, ...]]] = [(node, ()) for node in nodes]
         while waiting:
-            if (node := waiting.pop()) not in reached:
-                reached.add(node)
+            node, opened = waiting.pop()
+            if node in self.opens:
+                opened = tuple(sorted({*opened, self.opens[node]}))
+            if (node, opened) not in reached:
+                reached.add((node, opened))
                 self.spend(1 + len(self.empty[node]) + len(self.spoken[node]))
-                waiting += self.empty[node]
+                waiting += [(each, opened) for each in self.empty[node]]
         return sorted(reached)
 
     def merged(self, states: list[State]) -> list[State]:
@@ -268,3 +293,8 @@ class _Compiler:
             }
         merged = {kinds[n]: {a: kinds[t] for a, t in arcs} for n, arcs in alive.items()}
         return list(merged.values())
+
+
+def _kept(opened: Iterable[str], slots: tuple[str, ...]) -> tuple[str, ...]:
+    """Without the slots that were opened, and closed again without a word."""
+    return tuple(sorted(each for each in opened if each in slots or each.startswith(RULE)))

@@ -70,6 +70,11 @@ _SMALL = (
 )
 _TENS = ["twenty", "thirty", "forty", "fifty", "sixty", "seventy", "eighty", "ninety"]
 _SCALES = {1_000_000: "million", 1000: "thousand", 100: "hundred"}
+AMOUNTS = {word: n for n, word in [*enumerate(_SMALL), *_SCALES.items()]} | {
+    **{word: 20 + 10 * n for n, word in enumerate(_TENS)},
+    **{"a": 1, "and": 0, "minus": -1},
+}
+"""What each word of a number stands for."""
 
 
 def optional(part: Expansion) -> Expansion:
@@ -77,7 +82,7 @@ def optional(part: Expansion) -> Expansion:
 
 
 def numbers(values: range, place: str) -> Expansion:
-    """The rising `values` as they are spoken: "minus two", "one hundred [and] twenty one"."""
+    """The rising `values` as they are spoken: "minus two", "(a | one) hundred [and] two"."""
     split = bisect.bisect_left(values, 0)
     negative, rest = values[:split][::-1], values[split:]
     parts = [_natural(rest, place)] if rest else []
@@ -87,14 +92,14 @@ def numbers(values: range, place: str) -> Expansion:
     return Choice(parts)
 
 
-def _natural(values: Sequence[int], place: str) -> Expansion:
+def _natural(values: Sequence[int], place: str, first: bool = True) -> Expansion:
     """Counts of a scale that the same remainders follow share them, so a million takes no time."""
     scale = next((scale for scale in _SCALES if values[-1] >= scale), None)
     if scale is None:
         return Choice([Chain([Word(word, place) for word in _below_hundred(n)]) for n in values])
     counts: dict[Sequence[int], list[int]] = collections.defaultdict(list)
     start = bisect.bisect_left(values, scale)
-    parts = [_natural(values[:start], place)] if start else []
+    parts = [_natural(values[:start], place, first)] if start else []
     while start < len(values):
         count = values[start] // scale
         stop = bisect.bisect_left(values, (count + 1) * scale)
@@ -104,8 +109,9 @@ def _natural(values: Sequence[int], place: str) -> Expansion:
         exact = remainders[0] == 0
         endings: list[Expansion] = [Chain([])] * exact
         if rest := remainders[exact:]:
-            endings.append(Chain([optional(Word("and", place)), _natural(rest, place)]))
-        parts.append(Chain([_natural(alike, place), Word(_SCALES[scale], place), Choice(endings)]))
+            endings.append(Chain([optional(Word("and", place)), _natural(rest, place, False)]))
+        many = Choice([_natural(alike, place, first), *[Word("a", place)] * (first and 1 in alike)])
+        parts.append(Chain([many, Word(_SCALES[scale], place), Choice(endings)]))
     return Choice(parts)
 
 

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from sdcjax.language._tables import Edges
 from sdcjax.language.grammar import Grammar
+from sdcjax.language.meanings import Role
 from sdcjax.language.ngram import LanguageModel, possible
 
 START, END = 0, 1
@@ -23,6 +24,7 @@ class WordAutomaton(NamedTuple):
     words: tuple[str, ...]
     slots: tuple[tuple[str, ...], ...]
     """The tags around each word."""
+    roles: tuple[Role, ...]
     targets: Int[np.ndarray, " words"]
     arcs: Edges
     backoff: Float[np.ndarray, " states"]
@@ -38,9 +40,10 @@ def word_automaton(model: LanguageModel) -> WordAutomaton:
     return WordAutomaton(
         words=model.words,
         slots=grammar.slots if grammar else ((),) * size,
+        roles=grammar.roles if grammar else (Role(),) * size,
         targets=grammar.histories.astype(int) if grammar else np.arange(size),
         arcs=Edges(histories, words, possible(model.bigram)),
         backoff=possible(model.backoff),
         unigram=possible(model.unigram),
-        long_pauses=grammar is not None,
+        long_pauses=model.is_closed,
     )

@@ -1,16 +1,17 @@
 """JSGF grammars as language models that allow their sentences and nothing else."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from jaxtyping import Int
 
 from sdcjax.errors import InputError
 from sdcjax.files import PathLike
-from sdcjax.language._compiler import END, State, compile_rules
+from sdcjax.language._compiler import END, NUMBER, RULE, Label, State, compile_rules
 from sdcjax.language._imports import link, read_text
 from sdcjax.language.lexicon import Lexicon
+from sdcjax.language.meanings import Role
 from sdcjax.language.ngram import NEVER, LanguageModel, some
 from sdcjax.names import named
 
@@ -26,12 +27,33 @@ class Grammar(LanguageModel):
     Attributes:
         histories: For each word, the word under which the state after it lists its bigrams.
         slots: The tags around each word.
+        roles: What else each word stands for.
         places: A file and line for each spelling, for messages. A model file does not keep them.
     """
 
     histories: Int[np.ndarray, " words"]
     slots: tuple[tuple[str, ...], ...]
+    roles: tuple[Role, ...]
     places: Mapping[str, str] = dataclasses.field(default_factory=dict, repr=False)
+
+    @property
+    def rules(self) -> tuple[str, ...]:
+        """The names of its public rules."""
+        return tuple(dict.fromkeys(role.rule for role in self.roles if role.rule))
+
+    def only(self, rules: Iterable[str]) -> "Grammar":
+        """The sentences of these public rules, with the scores that they have now."""
+        wanted = {rules} if isinstance(rules, str) else set(rules)
+        if unknown := sorted(wanted - set(self.rules)):
+            raise InputError(
+                f"the grammar has no public rule <{unknown[0]}>: "
+                f"it has {', '.join(self.rules) or 'none with a name'}"
+            )
+        allowed = np.array([role.rule in (*wanted, "") for role in self.roles])
+        kept = allowed[self.bigram_pairs[:, 1]]
+        return dataclasses.replace(
+            self, bigram_pairs=self.bigram_pairs[kept], bigram=self.bigram[kept]
+        )
 
     def spelled_by(self, lexicon: Lexicon) -> "Grammar":
         """The grammar as it is, since dropping a word would drop its sentences."""
@@ -72,19 +94,31 @@ def _compiled(text: str, source: str, path: PathLike | None) -> Grammar:
 
 
 def _grammar(states: list[State], places: dict[str, str]) -> Grammar:
+    before: list[set[str]] = [set() for _ in states]
+    for label, target in (arc for state in states for arc in state.items() if arc[1] >= 0):
+        before[target].update(label.slots)
+
+    def word_of(label: Label, source: int, target: int) -> tuple:
+        """Only a slot that an earlier word can have needs a mark where it is opened."""
+        rule = "".join(x.removeprefix(RULE) for x in label.opened if x.startswith(RULE))
+        again = [slot for slot in label.opened if slot in before[source]]
+        tags, reopened = (tuple(x for x in xs if x != NUMBER) for xs in (label.slots, again))
+        role = Role(rule, reopened, NUMBER in label.slots, NUMBER in again)
+        return label.word, tags, role, target
+
     # The start has a state of its own, or a loop back to it could end there as silence can.
-    words = {("<s>", (), len(states)): 0, (END.word, END.slots, -1): 1}
-    for state in states:
-        for (word, slots, *_), target in state.items():
-            words.setdefault((word, slots, target), len(words))
-    names, tags, targets = zip(*words, strict=True)
+    words = {("<s>", (), Role(), len(states)): 0, word_of(END, 0, -1): 1}
+    for source, state in enumerate(states):
+        for label, target in state.items():
+            words.setdefault(word_of(label, source, target), len(words))
+    names, tags, roles, targets = zip(*words, strict=True)
     standing = {target: number for number, target in reversed(list(enumerate(targets)))}
     bigrams = {}
     for number, state in enumerate([*states, states[0]]):
         if number in standing and state:
             scores: dict[int, float] = {}
-            for (text, slots, cost, _), target in state.items():
-                at = words[text, slots, target]
+            for label, target in state.items():
+                at, cost = words[word_of(label, number % len(states), target)], label.cost
                 scores[at] = np.logaddexp(scores[at], -cost) if at in scores else -cost
             total = np.logaddexp.reduce(list(scores.values()))
             bigrams.update({(standing[number], word): x - total for word, x in scores.items()})
@@ -93,5 +127,5 @@ def _grammar(states: list[State], places: dict[str, str]) -> Grammar:
     return Grammar(
         *(names, never, never, np.array(pairs, np.int32)),
         np.maximum([bigrams[pair] for pair in pairs], NEVER / 2).astype(np.float32),
-        *(np.array([standing[target] for target in targets], np.int32), tags, places),
+        *(np.array([standing[target] for target in targets], np.int32), tags, roles, places),
     )

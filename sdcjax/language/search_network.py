@@ -32,8 +32,6 @@ class SearchNetwork(NamedTuple):
     """
 
     words: tuple[str, ...]
-    slots: tuple[tuple[str, ...], ...]
-    """A grammar's tags around each of `words`."""
     states: Int[np.ndarray, "units longest"]
     """A shorter phone has -1 after its last state."""
     exits: Int[np.ndarray, " units"]
@@ -103,7 +101,10 @@ class _Builder:
         keys[self.firsts] = distinct(*self.heads.reshape(len(rows), -1).T)[1][self.head_of]
         keys[self.lasts] = len(keys) + np.arange(len(spoken))
         heard: dict[Pronunciation, dict[object, int]] = collections.defaultdict(dict)
-        meanings = [(automaton.words[word], automaton.slots[word]) for word in self.words.tolist()]
+        meanings = [
+            (automaton.words[n], automaton.slots[n], automaton.roles[n])
+            for n in self.words.tolist()
+        ]
         ranks = [
             heard[phones].setdefault(meaning, len(heard[phones]))
             for phones, meaning in zip(spoken, meanings, strict=True)
@@ -154,9 +155,8 @@ class _Builder:
         states, (exits, begins, ends) = units[:, :-3], units[:, -3:].T
         arcs, jumps = _joined(*self.arcs), _joined(*self.jumps)
         start, closed = int(between[len(rows)]), bool(np.isinf(endings[after]).any())
-        labels = automaton.words, automaton.slots
         return SearchNetwork(
-            *labels, states, exits, begins > 0, ends, arcs, jumps, final, start, closed
+            automaton.words, states, exits, begins > 0, ends, arcs, jumps, final, start, closed
         )
 
     def add_junctions(self, count: int) -> Column:

@@ -8,7 +8,7 @@ from sdcjax.recognition.recognizer import Recognizer
 from sdcjax.recognition.results import Result
 from sdcjax.recognition.scan_search import SearchTables, beam_search, make_search
 from sdcjax.recognition.tuning import tune
-from sdcjax.recognition.vocabulary import with_grammar, with_language, with_phrases
+from sdcjax.recognition.vocabulary import with_grammar, with_language, with_phrases, with_rules
 
 __all__ = [
     "DEFAULT_BEAM",
@@ -30,5 +30,6 @@ __all__ = [
     "with_grammar",
     "with_language",
     "with_phrases",
+    "with_rules",
     "word_errors",
 ]

@@ -1,9 +1,12 @@
 """How likely a recognised word or utterance is to be right.
 
-At each frame, a phone's fit is how far its best state is behind the best of all, in units of the
-model's usual spread. Two logistic regressions turn the fits along a path into probabilities.
+At each frame, a state's fit is how far it is behind the best phone, in units of the model's usual
+spread. So a word's fits compare it with a free loop of phones, and a logistic regression turns them
+into the word's probability. A command is right if all its words are, and if a second regression
+finds that the path leaves no speech out.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -23,34 +26,52 @@ _PRIOR_WEIGHT = 0.05
 
 @named("Calibration")
 class Calibration(NamedTuple):
-    """The weights of `word_terms` and of `sentence_terms`."""
+    """The weights of `word_terms` and of `sentence_terms`, or of the first few of each."""
 
     word: tuple[float, ...]
     sentence: tuple[float, ...]
 
-    def of_word(self, span: Span) -> float:
-        return float(_logistic(np.dot(self.word, word_terms(span))))
+    def of_word(self, span: Span, phones: int) -> float:
+        return float(_logistic(np.dot(self.word, word_terms(span, phones)[: len(self.word)])))
 
-    def of_sentence(self, path: Path) -> float:
-        return float(_logistic(np.dot(self.sentence, sentence_terms(path))))
+    def of_sentence(self, path: Path, words: Sequence[float], closed: bool) -> float:
+        """`words` are its words' confidences.
+
+        In a `closed` language the regression only says whether speech is left out. Under a bigram
+        it stands for the whole sentence, which is still no likelier than its weakest word.
+        """
+        terms = sentence_terms(path)[: len(self.sentence)]
+        rest = float(_logistic(np.dot(self.sentence, terms)))
+        return rest * math.prod(words) if closed else min(rest, *words)
 
 
 OPEN = Calibration((0.836, 8.478, 0.272), (12.097, 26.579, -1.977, -2.244))
 """For a bigram. `experiments.calibrate` fits both for the bundled model, on development speech."""
-CLOSED = Calibration((2.549, 11.985, -0.298), (-0.335, 43.315, -1.732, 1.437))
+CLOSED = Calibration(
+    (15.88, -12.38, -1.44, 6.07, -3.53, -29.18), (0.22, 24.57, -3.37, 1.82, 4.6, -0.63, 3.22, -4.2)
+)
 """For phrases and grammars."""
 
 
-def word_terms(span: Span) -> tuple[float, ...]:
-    """A constant, the word's mean fit, and the logarithm of its frames."""
-    frames = span.end - span.start
-    return 1.0, span.fit / frames, np.log(frames)
+def word_terms(span: Span, phones: int = 0) -> tuple[float, ...]:
+    """A constant, the word's fit and length, and its pace: a word that nobody said is squeezed."""
+    frames, fit = span.end - span.start, span.fit
+    return 1.0, fit / frames, np.log(frames), fit / np.sqrt(frames), fit / 10, phones / frames
 
 
 def sentence_terms(path: Path) -> tuple[float, ...]:
-    """Like `word_terms`, with the pauses' misfit for the words' length: mostly speech left out."""
+    """The words' fit and length, and the misfit of the pauses before, between and after them."""
     frames, fit = sum(span.end - span.start for span in path.words), sum(s.fit for s in path.words)
-    return 1.0, fit / frames, np.log1p(10 * max(fit - path.fit, 0) / frames), np.log(frames)
+    left_out, outside = max(fit - path.fit, 0), -(path.lead + path.trail)
+    pauses = np.log1p(np.array([-path.lead, max(left_out - outside, 0), -path.trail]) / 10)
+    return (
+        1.0,
+        fit / frames,
+        np.log1p(10 * left_out / frames),
+        np.log(frames),
+        *pauses,
+        outside / 100,
+    )
 
 
 def phones_of(tree: ContextTree) -> Int[np.ndarray, " states"]:
@@ -87,7 +108,10 @@ def regression(
 ) -> tuple[float, ...]:
     """Logistic regression, with a prior at `start` for want of examples."""
     prior = np.array(start)
-    x, y = np.reshape(terms, (-1, len(start))), np.array(right, float)
+    x, y = (
+        np.reshape([row[: len(start)] for row in terms], (-1, len(start))),
+        np.array(right, float),
+    )
     precision = _PRIOR_WEIGHT * np.where(np.arange(len(start)), 1 / (1 + prior**2 / 100), 1)
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:

@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 
 from sdcjax.errors import InputError
 from sdcjax.estimation.passes.parallel import in_threads
-from sdcjax.language.grammar import Grammar
 from sdcjax.recognition import native_search
 from sdcjax.recognition.blocks import BLOCK_FRAMES, on_device, score_blocks
 from sdcjax.recognition.judges import Judge, judge_of
@@ -113,7 +112,7 @@ class Decoder:
         self.network = self.prepared.network
         self.self_loop = np.asarray(recognizer.model.self_loop, np.float32)
         self.weights, self.beam, self.max_active = weights, beam, max_active
-        if judge is None and (fits or isinstance(recognizer.language_model, Grammar)):
+        if judge is None and (fits or recognizer.language_model.is_closed):
             judge = judge_of(recognizer)
         self.judge: Judge = judge or (lambda scores: (scores, None))
         self.local = threading.local()

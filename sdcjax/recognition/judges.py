@@ -6,11 +6,11 @@ both accept the same.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
-from sdcjax.language.grammar import Grammar
 from sdcjax.recognition import confidence, misfits
 from sdcjax.recognition.blocks import score_blocks
 from sdcjax.recognition.paths import Scores
@@ -18,7 +18,20 @@ from sdcjax.recognition.recognizer import Recognizer
 
 _MOST_STATES, _FRAMES = 256, 4096
 _PAUSE_FLOOR = 0.55
-_LIKE_SILENCE = 0.15
+
+
+class Blend(NamedTuple):
+    """What the fit of a word's state is made of, beside the fit of its phone's best judge."""
+
+    own_share: float = 0.0
+    """The share of the state's own fit, which also tells whether its neighbours are right."""
+    steepness: float = 0.0
+    """So many times the square of that is taken off, so that one wrong phone counts in a word."""
+    like_silence: float = 0.0
+    """What a frame loses if silence explains it best. In noise, any words would seem to fit."""
+
+
+_COMMANDS = Blend(0.53, 0.89, 0.26)
 
 Judge = Callable[[Scores], tuple[Scores, Scores | None]]
 """From log-likelihoods to the scores that a search maximises, and the fits that it sums."""
@@ -38,18 +51,14 @@ def judge_of(recognizer: Recognizer) -> Judge:
 def pause_floor(recognizer: Recognizer) -> float:
     """How many spreads silence can fall behind the best judge.
 
-    Under a grammar a pause takes in other talk and noise at this price. Otherwise the grammar's
-    optional words would have to explain them.
+    Around a command, a pause takes in other talk and noise at this price. Otherwise the command's
+    words would have to explain them.
     """
-    return _PAUSE_FLOOR if isinstance(recognizer.language_model, Grammar) else math.inf
+    return _PAUSE_FLOOR if recognizer.language_model.is_closed else math.inf
 
 
-def like_silence(recognizer: Recognizer) -> float:
-    """What a frame of a command loses of its fit if silence explains it best.
-
-    In noise alone all phones score about alike, so that any words would seem to fit.
-    """
-    return _LIKE_SILENCE * recognizer.language_model.is_closed
+def blend_of(recognizer: Recognizer) -> Blend:
+    return _COMMANDS if recognizer.language_model.is_closed else Blend()
 
 
 def judges_of(
@@ -88,14 +97,17 @@ def _against_judges(recognizer: Recognizer, spread: float) -> Judge:
     """Like `phone_fits`, but a state stands only against the judges, as in runtime/scorer.c."""
     phones, bests = confidence.phone_bests(recognizer.tree, judges_of(recognizer))
     floors = np.where(phones, np.inf, spread * pause_floor(recognizer)).astype(np.float32)
-    losses = np.where(phones, like_silence(recognizer), 0).astype(np.float32)
+    own_share, steepness, like_silence = np.outer(blend_of(recognizer), phones > 0).astype("f4")
 
     def judge(scores: Scores) -> tuple[Scores, Scores]:
         leader = (best := bests(scores)).max(axis=1, keepdims=True)
         with np.errstate(invalid="ignore"):
-            behind = (np.maximum(scores, best[:, phones]) - leader) / np.float32(spread)
-        fit = np.fmax(np.minimum(behind, 0), confidence.WORST_FIT)
-        silence = fit[:, phones.argmin(), None] - confidence.WORST_FIT
-        return np.maximum(scores, leader - floors), fit - losses * silence
+            own, phone = (
+                np.fmax(np.minimum((x - leader) / np.float32(spread), 0), confidence.WORST_FIT)
+                for x in (scores, best)
+            )
+        fit, silence = np.maximum(own, phone[:, phones]), phone[:, :1] - confidence.WORST_FIT
+        fit += own_share * (own - fit) - steepness * own**2 - like_silence * silence
+        return np.maximum(scores, leader - floors), fit
 
     return judge

@@ -4,26 +4,34 @@ import functools
 import logging
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Real
 from numpy.typing import ArrayLike
 
 from sdcjax.emissions.scoring import state_log_likelihoods
+from sdcjax.errors import InputError
 from sdcjax.features.network import SPACING, LiveNetwork
 from sdcjax.features.streaming import FeatureStream
 from sdcjax.recognition import decoder
 from sdcjax.recognition.blocks import on_device, score_blocks
 from sdcjax.recognition.confidence import phones_of
 from sdcjax.recognition.decoder import DEFAULT_BEAM, DEFAULT_MAX_ACTIVE, Decoder
+from sdcjax.recognition.paths import Path
 from sdcjax.recognition.recognizer import Recognizer
 from sdcjax.recognition.results import Reader, Result
+from sdcjax.recognition.vocabulary import with_rules
 
 logger = logging.getLogger(__name__)
 
 _LEAST_STEP, _DENSE_FRAME_RATE = 3, 90
-END_PAUSE, UNFINISHED_PAUSE = 0.55, 1.5
-"""Seconds of pause that end an utterance: after a whole sentence, and after a part of one."""
+END_PAUSE = 0.55
+"""Seconds of pause that end an utterance after a whole sentence."""
+UNFINISHED_PAUSE = 0.95
+"""After a part of one, it takes so many more."""
+SHORT_PAUSE, NEW_SENTENCE = 0.2, 20.0
+"""After a whole command and so many seconds of pause, another may begin, for so many nats."""
 QUIET = 0.3
 """Before any word, so many seconds of plain silence make the search forget what it has heard."""
 LONGEST = 30.0
@@ -39,10 +47,10 @@ def recognize(
     beam: float = DEFAULT_BEAM,
     max_active: int = DEFAULT_MAX_ACTIVE,
 ) -> list[Result]:
-    """Like `decode`, with times, confidences and slots.
+    """Like `decode`, with times, confidences and what a grammar's tags matched.
 
-    An utterance below `min_confidence` is rejected. By default that is 0.33 under a grammar, and
-    otherwise nothing is rejected.
+    An utterance below `min_confidence` is rejected. By default that is 0.5 under a grammar or
+    phrases, and otherwise nothing is rejected.
     """
     search = Decoder(recognizer, None, beam, max_active, fits=True)
     reader, numbers = Reader(recognizer, search.network, min_confidence), []
@@ -69,6 +77,21 @@ def step_of(recognizer: Recognizer) -> int:
     return hold_of(recognizer) * math.ceil(_LEAST_STEP / hold_of(recognizer))
 
 
+def checked_pause(pause: float) -> float:
+    if not 0 < pause <= LONGEST:
+        raise InputError(f"pause must be above 0 and at most {LONGEST:g} seconds, not {pause}")
+    return pause
+
+
+class _Held(NamedTuple):
+    """A command that was whole at a short pause. It may go on, or another may follow."""
+
+    result: Result
+    frame: int
+    score: float
+    """What the search for the next command starts with."""
+
+
 class Listener:
     """Finds and recognises the utterances in samples that arrive in pieces, in constant memory.
 
@@ -78,7 +101,8 @@ class Listener:
                 print(result.text, result.slots)
 
     The results do not depend on how the samples were cut. Their times count from the first sample.
-    The arguments are those of `recognize`.
+    `pause` is the seconds that end an utterance, and `rules` are as in `set_rules`. The other
+    arguments are those of `recognize`.
     """
 
     def __init__(
@@ -87,8 +111,12 @@ class Listener:
         min_confidence: float | None = None,
         beam: float = DEFAULT_BEAM,
         max_active: int = DEFAULT_MAX_ACTIVE,
+        pause: float = END_PAUSE,
+        rules: Iterable[str] | None = None,
     ) -> None:
         front_end, ready = recognizer.front_end, Decoder(recognizer, None, beam, max_active, True)
+        self._recognizer, self._limits = recognizer, (beam, max_active)
+        self._pause = checked_pause(pause)
         parts = recognizer.network, recognizer.transform, recognizer.splice
         self._stream, self._rate = FeatureStream(front_end, *parts), front_end.frame_rate
         if front_end.subtract_mean:
@@ -96,13 +124,25 @@ class Listener:
                 "This model subtracts each utterance's mean, which a stream can only estimate. "
                 "Expect more errors than from one that was trained with --live."
             )
-        self._search = ready.search(look_ahead=False)
         self._reader = Reader(recognizer, ready.network, min_confidence)
         self._emissions = on_device(recognizer.model.emissions)
         self._judge, self._silence = ready.judge, np.argmin(phones_of(recognizer.tree))
         self._hold, self._step = hold_of(recognizer), step_of(recognizer)
         self._waiting: list[np.ndarray] = []
+        self._heard: list[np.ndarray] = []
         self._start = self._now = self._quiet = 0
+        self.set_rules(rules)
+
+    def set_rules(self, rules: Iterable[str] | None) -> None:
+        """From now on, listens only for these public rules of the grammar. None stands for all.
+
+        An utterance that has begun is heard under the new rules.
+        """
+        chosen = with_rules(self._recognizer, rules)
+        ready = Decoder(chosen, None, *self._limits, judge=self._judge)
+        self._search, self._next = (ready.search(look_ahead=False) for _ in range(2))
+        self._waiting, self._heard, self._now = self._heard + self._waiting, [], self._start
+        self._held: _Held | None = None
 
     def feed(self, samples: Real[np.ndarray, " samples"]) -> list[Result]:
         """The utterances that these samples end. They are floats in [-1, 1], or signed integers."""
@@ -110,7 +150,8 @@ class Listener:
 
     def partial(self) -> Result:
         """The words that the present utterance has so far. They may still change."""
-        return self._reader.read(self._search.best(), range(self._start, self._now), final=False)
+        path, follows = self._best()
+        return self._read(path, follows, final=False)
 
     def finish(self) -> list[Result]:
         """What is left when the recording ends."""
@@ -124,25 +165,66 @@ class Listener:
             block = np.resize(taken, (step, len(taken[0])))[:: self._hold]
             judged = self._judge(np.asarray(state_log_likelihoods(self._emissions, block)))
             scores, fit = (np.asarray(x).repeat(self._hold, axis=0)[: len(taken)] for x in judged)
-            self._search.advance(scores, fit)
-            self._now += len(taken)
+            for search in (self._search, self._next) if self._held else (self._search,):
+                search.advance(scores, fit)
+            self._now, self._heard = self._now + len(taken), self._heard + taken
             self._quiet = (self._quiet + step) * (fit[0, self._silence] == 0)
-            results += self._end() if self._has_ended() else []
+            results += self._decide()
         return results
 
-    def _has_ended(self) -> bool:
-        path = self._search.best()
+    def _best(self, complete: bool = False) -> tuple[Path, bool]:
+        """The best path, and whether it is a new sentence that follows the held one."""
+        path = self._search.best(complete=complete)
+        if self._held:
+            new = self._next.best(complete=complete)
+            if (score := new.score + self._held.score) > path.score:
+                return new._replace(score=score), True
+        return path, False
+
+    def _read(self, path: Path, follows: bool, final: bool = True) -> Result:
+        start = self._held.frame if follows and self._held else self._start
+        return self._reader.read(path, range(start, self._now), final)
+
+    def _decide(self) -> list[Result]:
+        path, _ = self._best()
         pause = path.pause / self._rate
         if self._now - self._start >= LONGEST * self._rate or path.score == -math.inf:
-            return True
+            return self._end()
         if not path.words:
-            return min(pause, self._quiet / self._rate) >= QUIET
-        if pause < END_PAUSE or pause >= UNFINISHED_PAUSE:
-            return pause >= END_PAUSE
-        whole = self._search.best(complete=True)
-        return bool(whole.words) and whole.score > path.score - FINISHED
+            return self._end() if min(pause, self._quiet / self._rate) >= QUIET else []
+        if pause >= self._pause + UNFINISHED_PAUSE - 1e-6:
+            return self._end()
+        fresh = not self._held or self._held.frame <= self._now - path.pause
+        fresh &= self._reader.closed and pause >= SHORT_PAUSE
+        if pause < self._pause and not fresh:
+            return []
+        whole, follows = self._best(complete=True)
+        if not whole.words or whole.score <= path.score - FINISHED:
+            return []
+        return self._end() if pause >= self._pause else self._hold_back(whole, follows)
+
+    def _hold_back(self, whole: Path, follows: bool) -> list[Result]:
+        """Holds the `whole` sentence back, and gives the one before it, if any."""
+        result, score, before = self._read(whole, follows), whole.score, []
+        if follows and self._held:
+            before, score = [self._held.result], score - self._held.score
+            self._search, self._next = self._next, self._search
+            self._begin(self._held.frame)
+        self._next.reset()
+        self._held = _Held(result, self._now, score - NEW_SENTENCE)
+        return before
 
     def _end(self) -> list[Result]:
-        (path,), frames = self._search.paths(), range(self._start, self._now)
-        self._start = self._now
-        return [self._reader.read(path, frames)] if path.words else []
+        path, follows = self._best(complete=True)
+        if path.score == -math.inf:
+            path, follows = self._best()
+            path = path._replace(score=-math.inf)
+        results = [self._held.result] if self._held and (follows or not path.words) else []
+        results += [self._read(path, follows)] if path.words else []
+        self._search.reset()
+        self._held = None
+        self._begin(self._now)
+        return results
+
+    def _begin(self, frame: int) -> None:
+        self._heard, self._start = self._heard[frame - self._start :], frame

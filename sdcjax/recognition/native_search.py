@@ -50,7 +50,7 @@ class _Settings(ctypes.Structure):
 
 
 class _Path(ctypes.Structure):
-    _fields_ = _fields(score=c_float, fit=c_float, num_words=c_int32, pause=c_int32)
+    _fields_ = _fields(score=c_float, fits=c_float * 3, num_words=c_int32, pause=c_int32)
 
 
 class _LookAhead(ctypes.Structure):
@@ -134,7 +134,7 @@ class BeamSearch(Search):
         spans = np.empty(find(None, 0).num_words, _SPAN)
         path = find(spans.ctypes.data, len(spans))
         score = path.score + float(self._offsets[index])
-        return Path(list(map(Span._make, spans.tolist())), score, path.pause, path.fit)
+        return Path(list(map(Span._make, spans.tolist())), score, path.pause, *path.fits)
 
     def reset(self) -> None:
         for search in self._searches.tolist():

@@ -48,7 +48,13 @@ def prepare(recognizer: Recognizer) -> Prepared:
     """Cached by content, since the models of one study each load their own copy of the language."""
     lexicon, model, tree = recognizer.lexicon, recognizer.language_model, recognizer.tree
     automaton = word_automaton(model)
-    texts = lexicon.pronunciations, automaton.words, automaton.slots, automaton.long_pauses
+    texts = (
+        lexicon.pronunciations,
+        automaton.words,
+        automaton.slots,
+        automaton.roles,
+        automaton.long_pauses,
+    )
     digest = hashlib.blake2b(repr(texts).encode())
     arrays = automaton.targets, *automaton.arcs, automaton.backoff, automaton.unigram
     for array in (*arrays, *tree.to_arrays().values()):

@@ -30,6 +30,10 @@ class Path(NamedTuple):
     """The frames since its last word or the start, or 0 if it is inside a word."""
     fit: float
     """The sum of the search's `fits` over all frames, pauses too."""
+    lead: float = 0.0
+    """The part of that before its first word."""
+    trail: float = 0.0
+    """And after its last."""
 
 
 class Search(abc.ABC):

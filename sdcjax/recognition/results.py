@@ -6,14 +6,17 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from sdcjax.errors import InputError
-from sdcjax.language.grammar import Grammar
+from sdcjax.language.automaton import word_automaton
+from sdcjax.language.meanings import Match, matches
 from sdcjax.language.search_network import SearchNetwork
 from sdcjax.recognition import confidence
 from sdcjax.recognition.paths import Path
 from sdcjax.recognition.recognizer import Recognizer
 
-GRAMMAR_MIN_CONFIDENCE = 0.33
-"""From `experiments.calibrate`: at this, one in 200 other sounds is taken for a command."""
+COMMAND_MIN_CONFIDENCE = 0.5
+"""Under a grammar or phrases, an utterance must be more likely right than wrong."""
+EDGE = 0.04
+"""Beside a pause, a word's first or last state takes about so many seconds of it."""
 
 
 class Word(NamedTuple):
@@ -36,6 +39,10 @@ class Result:
     end: float = 0.0
     slots: dict[str, str] = dataclasses.field(default_factory=dict)
     """For each tag of the grammar, the words that it matched."""
+    rule: str = ""
+    """The public rule that it matched."""
+    matches: tuple[Match, ...] = ()
+    """Each filling of a tag, in order."""
 
     @property
     def text(self) -> str:
@@ -43,8 +50,8 @@ class Result:
 
     def to_json(self) -> dict[str, Any]:
         """What `decode --json` and `listen` print."""
-        words = [each._asdict() for each in self.words]
-        return {"text": self.text, **dataclasses.asdict(self), "words": words}
+        lists = {name: [x._asdict() for x in getattr(self, name)] for name in ("words", "matches")}
+        return {"text": self.text, **dataclasses.asdict(self), **lists}
 
 
 class Reader:
@@ -53,37 +60,55 @@ class Reader:
     def __init__(
         self, recognizer: Recognizer, network: SearchNetwork, min_confidence: float | None = None
     ) -> None:
-        grammar = isinstance(recognizer.language_model, Grammar)
+        closed, automaton = (
+            recognizer.language_model.is_closed,
+            word_automaton(recognizer.language_model),
+        )
         if min_confidence is None:
-            min_confidence = GRAMMAR_MIN_CONFIDENCE * grammar
+            min_confidence = COMMAND_MIN_CONFIDENCE * closed
         if not 0 <= min_confidence <= 1:
             raise InputError(f"min_confidence must be from 0 to 1, not {min_confidence}")
         self.network, self.min_confidence = network, min_confidence
         self.rate, self.lag = recognizer.front_end.frame_rate, recognizer.front_end.lag
-        closed = recognizer.language_model.is_closed
+        self.slots, self.roles, self.lexicon = automaton.slots, automaton.roles, recognizer.lexicon
+        self.closed, self.edge = closed, round(EDGE * self.rate)
         self.calibration = recognizer.calibration or (confidence.OPEN, confidence.CLOSED)[closed]
+
+    def phones(self, word: int) -> int:
+        """Of the shortest pronunciation of the network's `word`."""
+        return min(map(len, self.lexicon.pronounce(self.network.words[word])), default=0)
 
     def read(self, path: Path, frames: Sequence[int], final: bool = True) -> Result:
         """`frames` numbers its frames in the recording. Only a `final` result is rejected."""
         if not path.words:
             return Result()
-        words, slots = [], dict[str, list[str]]()
-        for span in path.words:
-            start, end = (
-                int(x) / self.rate + self.lag
-                for x in (frames[span.start], frames[span.end - 1] + 1)
-            )
-            times = (
-                math.floor(1000 * x + 0.500001) / 1000 for x in (start, end)
-            )  # As a device rounds.
-            numbers = *times, round(self.calibration.of_word(span), 3)
-            words.append(Word(self.network.words[span.word], *numbers))
-            for slot in self.network.slots[span.word]:
-                slots.setdefault(slot, []).append(words[-1].word)
-        unfinished = final and self.network.closed and path.score == float("-inf")
-        sure = 0.0 if unfinished else round(self.calibration.of_sentence(path), 3)
-        result = Result((), sure, words[0].start, words[-1].end)
+        odds = [self.calibration.of_word(span, self.phones(span.word)) for span in path.words]
+        times = [self._times(path, at, frames) for at in range(len(odds))]
+        unfinished = final and self.network.closed and path.score == -math.inf
+        sure = 0.0 if unfinished else self.calibration.of_sentence(path, odds, self.closed)
+        result = Result((), round(sure, 3), times[0][0], times[-1][1])
         if unfinished or (final and sure < self.min_confidence):
             return result
-        filled = {slot: " ".join(said) for slot, said in slots.items()}
-        return dataclasses.replace(result, words=tuple(words), slots=filled)
+        said, tags, roles = (
+            [table[span.word] for span in path.words]
+            for table in (self.network.words, self.slots, self.roles)
+        )
+        filled: Any = matches(said, tags, roles)  # type: ignore[arg-type]
+        return dataclasses.replace(
+            result,
+            words=tuple(
+                Word(str(w), *t, round(p, 3)) for w, t, p in zip(said, times, odds, strict=True)
+            ),
+            slots={x.name: " ".join(y.text for y in filled if y.name == x.name) for x in filled},
+            rule=self.roles[path.words[0].word].rule,
+            matches=filled,
+        )
+
+    def _times(self, path: Path, at: int, frames: Sequence[int]) -> tuple[float, float]:
+        _, start, end, _ = path.words[at]
+        edge, later = min(self.edge, (end - start) // 3), path.words[at + 1 : at + 2]
+        start += edge * (start > (path.words[at - 1].end if at else 0))
+        end -= edge * (later[0].start > end if later else path.pause > 0)
+        first, last = (int(x) / self.rate + self.lag for x in (frames[start], frames[end - 1] + 1))
+        # They are rounded as on a device.
+        return math.floor(1000 * first + 0.500001) / 1000, math.floor(1000 * last + 0.500001) / 1000

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from sdcjax.errors import InputError
 from sdcjax.files import PathLike
+from sdcjax.language.english import ARPABET, english_lexicon
 from sdcjax.language.grammar import Grammar, read_grammar
 from sdcjax.language.graphs import pronounce
 from sdcjax.language.lexicon import Lexicon, read_lexicon
@@ -20,8 +21,6 @@ _FEW_WORDS = 100
 """A lexicon may add this many words, or as many as the language model has. One with more is a
 general dictionary, whose words would swamp the task's."""
 _MOST_LISTED = 200
-ZERO = Lexicon({"ZERO": [("Z", "IH", "R", "OW"), ("Z", "IY", "R", "OW")]})
-"""From CMUdict. The lexicon of a few hours of books, like the bundled one, lacks this digit."""
 
 
 def with_phrases(
@@ -30,7 +29,8 @@ def with_phrases(
     """A recogniser that hears one of `phrases` in an utterance, or nothing.
 
     A phrase is a string or a sequence of words. `lexicon` adds pronunciations to the recogniser's,
-    and wins where both have a word. Raises an `InputError` that lists the words without any.
+    and wins where both have a word. A model with CMUdict's phones takes other words from that.
+    Raises an `InputError` that lists the words without a pronunciation.
     """
     if isinstance(phrases, str):
         raise InputError("phrases must be a list, not one string; read_phrases reads a file")
@@ -42,7 +42,12 @@ def with_phrases(
         own = recognizer.lexicon.pronunciations
         rest = {word: said for word, said in own.items() if lexicon.spell(word) not in lexicon}
         recognizer = dataclasses.replace(recognizer, lexicon=Lexicon(lexicon.pronunciations | rest))
-    lexicon = recognizer.lexicon
+    unknown = [w for words in split for w in words if not recognizer.lexicon.pronounce(w)]
+    lexicon = (
+        Lexicon(_everyday(recognizer, unknown).pronunciations | recognizer.lexicon.pronunciations)
+        if unknown
+        else recognizer.lexicon
+    )
     model = phrase_model(map(lexicon.spell_all, split))
     words = dict.fromkeys(model.words[2:])
     if missing := [word for word in words if word not in lexicon]:
@@ -52,7 +57,7 @@ def with_phrases(
         )
     for word in words:
         pronounce(word, lexicon, recognizer.tree)
-    return dataclasses.replace(recognizer, language_model=model, calibration=None)
+    return dataclasses.replace(recognizer, lexicon=lexicon, language_model=model, calibration=None)
 
 
 def with_grammar(
@@ -61,12 +66,13 @@ def with_grammar(
     """A recogniser that hears one sentence of `grammar`, or of that JSGF file, or nothing.
 
     Its lexicon has only the grammar's words, spelled as the grammar spells them. `lexicon` adds
-    pronunciations to the recogniser's, and wins where both have a word.
+    pronunciations as in `with_phrases`.
     """
     grammar = grammar if isinstance(grammar, Grammar) else read_grammar(grammar)
-    english = recognizer.tree.spell(ZERO.phones) is not None
     lexicon = lexicon and lexicon.for_phones(recognizer.tree.plain_phones)
-    sources = [*filter(None, [lexicon]), recognizer.lexicon, *[ZERO] * english]
+    sources = [*filter(None, [lexicon]), recognizer.lexicon]
+    unknown = [w for w in set(grammar.words[2:]) if not any(x.pronounce(w) for x in sources)]
+    sources += [_everyday(recognizer, unknown)] if unknown else []
     said = {
         word: next(filter(None, (each.pronounce(word) for each in sources)), ())
         for word in dict.fromkeys(grammar.words[2:])
@@ -83,6 +89,15 @@ def with_grammar(
         except InputError as error:
             raise InputError(f"{grammar.places.get(word, 'grammar')}: {error}") from error
     return dataclasses.replace(recognizer, lexicon=needed, language_model=grammar, calibration=None)
+
+
+def with_rules(recognizer: Recognizer, rules: Iterable[str] | None) -> Recognizer:
+    """A recogniser that hears only these public rules of its grammar. None keeps them all."""
+    if rules is None:
+        return recognizer
+    if not isinstance(grammar := recognizer.language_model, Grammar):
+        raise InputError("only a grammar has rules to choose from")
+    return dataclasses.replace(recognizer, language_model=grammar.only(rules))
 
 
 def with_language(
@@ -144,6 +159,12 @@ def with_language_files(
         return with_phrases(recognizer, listed, words)
     except InputError as error:
         raise InputError(f"{phrases}: {error}") from error
+
+
+def _everyday(recognizer: Recognizer, words: Iterable[str]) -> Lexicon:
+    """CMUdict's entries for `words`, if the model has its phones."""
+    found = english_lexicon(words if recognizer.tree.spell(ARPABET) else ()).pronunciations
+    return Lexicon({word: [*filter(recognizer.tree.spell, said)] for word, said in found.items()})
 
 
 def _remedy(recognizer: Recognizer) -> str:

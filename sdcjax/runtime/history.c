@@ -39,11 +39,13 @@ static const sdc_record* before(const sdc_record* records, const sdc_record* rec
 }
 
 sdc_path sdc_trace_back(const sdc_record* records, sdc_record last, sdc_span* words, int32_t room) {
-  sdc_path path = {0, 0, 0, 0};
+  sdc_path path = {0, 0, 0, 0, 0, 0};
   int32_t spoken = 0;
   for (const sdc_record* each = &last; each; each = before(records, each)) {
     path.fit += each->fit;
     if (each->word >= 0 && path.num_words++ == 0) spoken = each->end;
+    path.lead = each->word < 0 ? path.lead + each->fit : 0;
+    if (!path.num_words) path.trail += each->fit;
   }
   path.pause = last.word == SDC_PAUSE ? last.end - spoken : 0;
   int32_t place = path.num_words;

@@ -1,11 +1,11 @@
 // The constant image of a model. It is little-endian, and all its parts are aligned to 4 bytes.
-// formats/device_image.py reads the structures in this file to learn their layout.
+// formats/device/writer.py reads the structures in this file to learn their layout.
 #ifndef SDC_IMAGE_H
 #define SDC_IMAGE_H
 
 #include "sdcjax.h"
 
-enum { SDC_MAGIC = 0x4A434453, SDC_VERSION = 1 };
+enum { SDC_MAGIC = 0x4A434453, SDC_VERSION = 2 };
 
 // Where an array starts, in bytes from the start of the image.
 typedef uint32_t sdc_part;
@@ -42,6 +42,13 @@ typedef struct {
   float factor, cost;
 } sdc_deviation;
 
+// A word of the language.
+typedef struct {
+  sdc_part text, tags, meaning;
+  int32_t phones;  // Of its shortest pronunciation.
+  int32_t rule;    // The number of the rule that it begins, or 0.
+} sdc_entry;
+
 typedef struct {
   uint32_t magic, checksum;  // The CRC-32 of all that follows it.
   uint32_t version, bytes, index_bytes;
@@ -63,7 +70,8 @@ typedef struct {
   // The SDCHMM. The first `num_judges` states stand for all speech, to measure confidence by.
   int32_t num_states, num_judges, num_phones, num_streams, link_bits;
   float inverse_usual_spread, worst_fit;
-  float pause_floor, like_silence;  // As in recognition/judges.py. The first is in nats.
+  float pause_floor;                       // In nats.
+  float like_silence, own_share, steepness;  // These four are as in recognition/judges.py.
   sdc_part streams;    // For each, its features and its prototypes (uint16).
   sdc_part columns;    // An sdc_column for each feature, stream by stream.
   sdc_part codebooks;  // For each column and prototype, the codes of mean and deviation (uint8).
@@ -81,10 +89,15 @@ typedef struct {
   sdc_part units, finals, arcs, fans;
 
   // Utterances, as in recognition/listening.py. Times are frames.
-  int32_t step, end_pause, unfinished_pause, quiet, longest, max_words, closed;
-  float finished, min_confidence;
+  int32_t step, end_pause, unfinished_pause, short_pause, quiet, longest, edge, max_words;
+  int32_t commands;  // Whether the language is a grammar or phrases.
+  int32_t closed;    // Whether a part of a path may be no sentence.
+  int32_t num_entries, num_rules;
+  float finished, new_sentence, min_confidence;
   sdc_part word_weights, sentence_weights;  // Floats.
-  sdc_part words;                           // For each, the parts that are its text and its tags.
+  sdc_part words;                           // An sdc_entry for each.
+  sdc_part rules;        // The part that is each one's name. The first name is empty.
+  sdc_part first_rules;  // Those that are listened for at first, as `sdc_set_rules` takes them.
 } sdc_image;
 
 enum { SDC_COSTS_PER_NAT = 32, SDC_LOG_ADD_SIZE = 134 };

@@ -13,71 +13,71 @@ struct sdc_listener {
   sdc_scorer scorer;
   sdc_search* search;
   sdc_span* spans;
-  sdc_word* words;
-  sdc_result result;
-  uint64_t start;  // The frame at which the utterance began.
-  int32_t frames;  // Since then.
-  int32_t quiet;   // The frames for which silence has been the best phone.
+  uint8_t* barred;  // For each word, whether it begins a rule that is not listened for.
+  // A sentence that was whole at a short pause is held back, until it is clear whether it goes on.
+  sdc_word *words, *held_words;
+  sdc_result result, held;
+  bool holding, ended;  // If `ended`, the next result is ready.
+  uint64_t start;       // The frame at which the search began.
+  int32_t frames;       // Since then.
+  int32_t begun;        // Of those, the frames of sentences that have been given out.
+  int32_t forked;       // And the frames up to the latest short pause.
+  int32_t quiet;        // The frames for which silence has been the best phone.
+  int32_t end_pause;
   bool finished;
 };
 
-static float logistic(const float* weights, const float* terms, int count) {
-  float sum = 0;
-  for (int i = 0; i < count; ++i) sum += weights[i] * terms[i];
-  return 1 / (1 + expf(sum > -80 ? -sum : 80));
+static sdc_path best_path(sdc_listener* l, bool complete) {
+  return sdc_search_best(l->search, complete, l->spans, l->image->max_words);
 }
 
-// A frame stands for the samples in the middle of its window.
-static uint32_t milliseconds(const sdc_listener* l, int32_t frame) {
-  const int32_t overlap = l->image->window_length - l->image->shift;
-  const uint64_t lag = overlap > 0 ? (uint64_t)overlap / 2 : 0;
-  const uint64_t samples = (l->start + (uint64_t)frame) * (uint64_t)l->image->shift + lag;
-  const uint64_t rate = (uint64_t)l->image->sample_rate;
-  return (uint32_t)((samples * 1000 + rate / 2) / rate);
-}
-
-static void read_result(sdc_listener* l, sdc_path path, bool whole) {
-  const sdc_image* image = l->image;
-  const int32_t count = path.num_words < image->max_words ? path.num_words : image->max_words;
-  float spoken = 0, fit = 0;
-  for (int32_t i = 0; i < count; ++i) {
-    const sdc_span span = l->spans[i];
-    const sdc_part* parts = (const sdc_part*)sdc_at(image, image->words) + (ptrdiff_t)2 * span.word;
-    const float frames = (float)(span.end - span.start);
-    const float terms[] = {1, span.fit / frames, logf(frames)};
-    l->words[i] = (sdc_word){sdc_at(image, parts[0]), sdc_at(image, parts[1]),
-                             milliseconds(l, span.start), milliseconds(l, span.end),
-                             logistic(sdc_at(image, image->word_weights), terms, 3)};
-    spoken += frames, fit += span.fit;
-  }
-  const float left_out = fit > path.fit ? fit - path.fit : 0;
-  const float terms[] = {1, fit / spoken, logf(1 + 10 * left_out / spoken), logf(spoken)};
-  const bool sentence = whole || !image->closed;
-  const float sure = sentence ? logistic(sdc_at(image, image->sentence_weights), terms, 4) : 0;
-  const int32_t kept = sentence && sure >= image->min_confidence ? count : 0;
-  l->result = (sdc_result){l->words, kept, l->words[0].start, l->words[count - 1].end, sure};
+// Whether the path that was last asked for is a new sentence, which began after the held one.
+static bool follows_held(const sdc_listener* l, sdc_path path) {
+  return l->holding && (!path.num_words || l->spans[0].start >= l->forked);
 }
 
 static const sdc_result* end_utterance(sdc_listener* l) {
-  sdc_path path = sdc_search_best(l->search, true, l->spans, l->image->max_words);
+  sdc_path path = best_path(l, true);
   const bool whole = path.score > -INFINITY;
-  if (!whole) path = sdc_search_best(l->search, false, l->spans, l->image->max_words);
-  if (path.num_words) read_result(l, path, whole);
+  if (!whole) path = best_path(l, false);
+  const bool held = follows_held(l, path);
+  if (path.num_words) l->result = sdc_read(l->image, path, l->spans, l->start, whole, l->words);
   sdc_search_reset(l->search);
-  l->start += (uint64_t)l->frames, l->frames = 0;
+  l->start += (uint64_t)l->frames, l->frames = l->begun = l->forked = 0;
+  l->holding = false, l->ended = held && path.num_words;
+  if (held) return &l->held;
   return path.num_words ? &l->result : NULL;
 }
 
-static bool has_ended(const sdc_listener* l) {
+// At a short pause after the `whole` sentence, another may begin. Gives the one before, if any.
+static const sdc_result* hold(sdc_listener* l, sdc_path whole) {
+  const bool held = follows_held(l, whole);
+  sdc_word* spare = l->words;
+  l->result = l->held, l->words = l->held_words, l->held_words = spare;
+  l->held = sdc_read(l->image, whole, l->spans, l->start, true, l->held_words);
+  if (held) l->begun = l->forked;
+  l->holding = true, l->forked = l->frames;
+  sdc_search_fork(l->search, whole.score - l->image->new_sentence);
+  return held ? &l->result : NULL;
+}
+
+static const sdc_result* decide(sdc_listener* l) {
   const sdc_image* image = l->image;
   const sdc_path path = sdc_search_best(l->search, false, NULL, 0);
-  const bool full = l->frames >= image->longest || path.num_words + image->step > image->max_words;
-  if (full || path.score == -INFINITY) return true;
-  if (!path.num_words) return path.pause >= image->quiet && l->quiet >= image->quiet;
-  if (path.pause < image->end_pause) return false;
-  if (path.pause >= image->unfinished_pause) return true;
-  const sdc_path whole = sdc_search_best(l->search, true, NULL, 0);
-  return whole.num_words && whole.score > path.score - image->finished;
+  const bool full = path.num_words + image->step > image->max_words;
+  if (full || l->frames - l->begun >= image->longest || path.score == -INFINITY) {
+    return end_utterance(l);
+  }
+  if (!path.num_words) {
+    return path.pause >= image->quiet && l->quiet >= image->quiet ? end_utterance(l) : NULL;
+  }
+  if (path.pause >= l->end_pause + image->unfinished_pause) return end_utterance(l);
+  const bool fresh =
+      image->commands && path.pause >= image->short_pause && l->forked <= l->frames - path.pause;
+  if (path.pause < l->end_pause && !fresh) return NULL;
+  const sdc_path whole = best_path(l, true);
+  if (!whole.num_words || whole.score <= path.score - image->finished) return NULL;
+  return path.pause >= l->end_pause ? end_utterance(l) : hold(l, whole);
 }
 
 static const sdc_result* hear(sdc_listener* l, sdc_observed observed) {
@@ -90,11 +90,54 @@ static const sdc_result* hear(sdc_listener* l, sdc_observed observed) {
   l->frames += observed.frames;
   if (l->frames % step) return NULL;
   l->quiet = scorer->behind[0] < 0 ? 0 : l->quiet + step * (l->quiet < l->image->quiet);
-  return has_ended(l) ? end_utterance(l) : NULL;
+  return decide(l);
+}
+
+static const sdc_result* ready(sdc_listener* l) {
+  const bool ended = l->ended;
+  l->ended = false;
+  return ended ? &l->result : NULL;
+}
+
+// Whether `name` is among the `names`, which are parted by commas.
+static bool is_listed(const char* name, const char* names) {
+  const size_t length = strlen(name);
+  for (;; ++names) {
+    if (strcspn(names, ",") == length && !strncmp(names, name, length)) return true;
+    if (!(names = strchr(names, ','))) return false;
+  }
+}
+
+sdc_status sdc_set_rules(sdc_listener* l, const char* rules) {
+  const sdc_image* image = l->image;
+  const sdc_part* names = sdc_at(image, image->rules);
+  for (const char* each = rules; each && *each; each += *each == ',') {
+    const size_t length = strcspn(each, ",");
+    bool known = false;
+    for (int32_t rule = 1; rule < image->num_rules; ++rule) {
+      const char* name = sdc_at(image, names[rule]);
+      known = known || (strlen(name) == length && !strncmp(name, each, length));
+    }
+    if (!known) return SDC_UNKNOWN_RULE;
+    each += length;
+  }
+  const sdc_entry* entries = sdc_at(image, image->words);
+  for (int32_t word = 0; l->barred && word < image->num_entries; ++word) {
+    const int32_t rule = entries[word].rule;
+    l->barred[word] = rules && rule && !is_listed(sdc_at(image, names[rule]), rules);
+  }
+  return SDC_OK;
+}
+
+void sdc_set_pause(sdc_listener* l, uint32_t milliseconds) {
+  const uint64_t samples = (uint64_t)milliseconds * (uint64_t)l->image->sample_rate;
+  const uint64_t frame = 1000 * (uint64_t)l->image->shift, frames = (samples + frame - 1) / frame;
+  const int32_t longest = l->image->longest;
+  l->end_pause = frames < 1 ? 1 : (int32_t)(frames < (uint64_t)longest ? frames : (uint64_t)longest);
 }
 
 const sdc_result* sdc_feed(sdc_listener* l, const int16_t** samples, size_t* count) {
-  const sdc_result* result = NULL;
+  const sdc_result* result = ready(l);
   if (l->finished && *count) *samples += *count, *count = 0;
   while (*count && !result) {
     const float* cepstra = sdc_cepstra_feed(&l->cepstra, samples, count);
@@ -105,6 +148,7 @@ const sdc_result* sdc_feed(sdc_listener* l, const int16_t** samples, size_t* cou
 
 const sdc_result* sdc_finish(sdc_listener* l) {
   l->finished = true;
+  if (l->ended) return ready(l);
   for (;;) {
     const sdc_observed observed = sdc_observer_flush(&l->observer);
     if (!observed.frames) return end_utterance(l);
@@ -119,16 +163,20 @@ static sdc_listener* lay_out(const sdc_image* m, sdc_arena* arena) {
                                m->first_start,      m->last_start};
   const sdc_search_settings settings = {m->language_weight, m->word_penalty, m->beam,
                                         m->max_active,      m->max_tokens,   m->max_records};
-  sdc_listener *placed = sdc_take(arena, 1, sizeof *placed), l = {.image = m};
+  sdc_listener *placed = sdc_take(arena, 1, sizeof *placed), l = {.image = m, .end_pause = m->end_pause};
   l.cepstra = sdc_cepstra_lay_out(m, arena);
   l.observer = sdc_observer_lay_out(m, arena);
   l.scorer = sdc_scorer_lay_out(m, arena);
   l.spans = sdc_take(arena, (size_t)m->max_words, sizeof *l.spans);
   l.words = sdc_take(arena, (size_t)m->max_words, sizeof *l.words);
+  l.held_words = sdc_take(arena, m->commands ? (size_t)m->max_words : 0, sizeof *l.words);
+  if (m->num_rules > 1) l.barred = sdc_take(arena, (size_t)m->num_entries, 1);
   void* search = sdc_take(arena, 1, sdc_search_size(&network, &settings));
   if (placed) {
     l.search = sdc_search_init(search, &network, sdc_at(m, m->transitions), &settings);
+    sdc_search_bar(l.search, l.barred);
     *placed = l;
+    sdc_set_rules(placed, sdc_at(m, m->first_rules));
   }
   return placed;
 }

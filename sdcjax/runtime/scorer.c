@@ -98,14 +98,16 @@ static float clipped_fit(const sdc_image* image, float behind) {
   return fit > 0 ? 0 : fit > image->worst_fit ? fit : image->worst_fit;
 }
 
-// A state fits as well as the best of its phone does, as in recognition/judges.py.
+// A state's fit is partly that of its phone's best judge, as in recognition/judges.py.
 static void set_fit(sdc_scorer* s, int32_t state) {
   const sdc_image* image = s->image;
   const uint16_t phone = ((const uint16_t*)sdc_at(image, image->phones))[state];
   const float own = s->emitted[state] - s->best;
   s->fits[state] = clipped_fit(image, own > s->behind[phone] ? own : s->behind[phone]);
   if (phone) {
-    s->fits[state] -= s->silence_loss;
+    const float fit = clipped_fit(image, own);
+    s->fits[state] += image->own_share * (fit - s->fits[state]);
+    s->fits[state] -= image->steepness * fit * fit + s->silence_loss;
   } else if (own < -image->pause_floor) {
     s->emitted[state] = s->best - image->pause_floor;
   }

@@ -50,6 +50,7 @@ struct sdc_search {
   arrival *arrivals, *jumps;
   sdc_index* scratch;
   sdc_record* records;
+  const uint8_t* barred;
 
   int32_t frames, num_tokens, num_departures, num_arrivals, num_jumps, num_records, collect_at;
   float best, cutoff;
@@ -301,12 +302,16 @@ static void follow(sdc_search* s, const sdc_frame* frame, departure path) {
   }
 }
 
+static bool is_barred(const sdc_search* s, int32_t word) {
+  return s->barred && word >= 0 && s->barred[word];
+}
+
 // Records the word or pause that each departure has finished, and follows it.
 static void expand(sdc_search* s, const sdc_frame* frame) {
   for (int32_t i = 0; i < s->num_departures; ++i) {
     departure path = s->departures[i];
     if (path.word != SDC_NO_WORD) {
-      if (s->num_records == s->settings.max_records) continue;
+      if (s->num_records == s->settings.max_records || is_barred(s, path.word)) continue;
       const sdc_index previous = (sdc_index)path.trace.record;
       s->records[s->num_records] = (sdc_record){path.word, previous, s->frames, path.trace.fit, 0};
       path.trace = (sdc_trace){s->num_records++, 0};
@@ -358,7 +363,7 @@ float sdc_search_advance(sdc_search* s, const sdc_frame* frame) {
 static float total(const sdc_search* s, const sdc_token* token, int lane, bool complete) {
   if (!complete) return token->scores[lane];
   const sdc_score final = s->network.finals[token->index];
-  if (final == SDC_NEVER) return SDC_IMPOSSIBLE;
+  if (final == SDC_NEVER || is_barred(s, token->unit.word)) return SDC_IMPOSSIBLE;
   const float leave = s->transitions[token->unit.states[lane]].leave;
   return token->scores[lane] + leave + s->weight * (float)final;
 }
@@ -381,11 +386,20 @@ sdc_path sdc_search_best(const sdc_search* s, bool complete, sdc_span* words, in
   return path;
 }
 
+static void start(sdc_search* s, float score, sdc_index word) {
+  const sdc_index first = (sdc_index)s->network.first_start, last = (sdc_index)s->network.last_start;
+  s->departures[0] = (departure){score, INFINITY, {-1, 0}, word, first, last};
+  s->num_departures = 1;
+}
+
+// All that went before is recorded as one pause.
+void sdc_search_fork(sdc_search* s, float score) { start(s, score, SDC_PAUSE); }
+
+void sdc_search_bar(sdc_search* s, const uint8_t* barred) { s->barred = barred; }
+
 void sdc_search_reset(sdc_search* s) {
   while (s->num_tokens) s->slots[s->tokens[--s->num_tokens].index] = -1;
-  const sdc_index first = (sdc_index)s->network.first_start, last = (sdc_index)s->network.last_start;
-  s->departures[0] = (departure){0, INFINITY, {-1, 0}, SDC_NO_WORD, first, last};
-  s->num_departures = 1;
+  start(s, 0, SDC_NO_WORD);
   s->frames = s->num_records = s->collect_at = 0;
   s->best = s->cutoff = SDC_IMPOSSIBLE;
 }
@@ -400,7 +414,7 @@ static sdc_search lay_out(sdc_arena* arena, const sdc_network* network,
   s.tokens = sdc_take(arena, tokens, sizeof *s.tokens);
   s.peaks = sdc_take(arena, tokens, sizeof *s.peaks);
   s.scratch = sdc_take(arena, tokens, sizeof *s.scratch);
-  s.departures = sdc_take(arena, (size_t)settings->max_tokens, sizeof *s.departures);
+  s.departures = sdc_take(arena, (size_t)settings->max_tokens + 1, sizeof *s.departures);
   s.junctions = sdc_take(arena, batch, sizeof *s.junctions);
   s.arrivals = sdc_take(arena, batch, sizeof *s.arrivals);
   s.jumps = sdc_take(arena, batch, sizeof *s.jumps);

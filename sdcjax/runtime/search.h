@@ -84,6 +84,7 @@ typedef struct {
 typedef struct {
   float score;  // Less all that `sdc_search_advance` has returned. -inf if there is no path.
   float fit;    // Over all frames.
+  float lead, trail;  // The parts of that before the first word and after the last.
   int32_t num_words;
   int32_t pause;  // Frames since the last word, or 0 if the path is not in a pause.
 } sdc_path;
@@ -99,6 +100,12 @@ sdc_search* sdc_search_init(void* memory, const sdc_network* network,
 
 // Starts a new utterance.
 void sdc_search_reset(sdc_search* search);
+
+// Lets a new sentence begin at the next frame with this `score`, beside the paths so far.
+void sdc_search_fork(sdc_search* search, float score);
+
+// No path gets past a word whose byte in `barred` is set. That is borrowed, and may be null.
+void sdc_search_bar(sdc_search* search, const uint8_t* barred);
 
 // Consumes a frame. Returns what it took off all scores, to keep them where float32 is finest.
 float sdc_search_advance(sdc_search* search, const sdc_frame* frame);

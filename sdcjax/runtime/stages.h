@@ -7,6 +7,7 @@
 
 #include "arena.h"
 #include "image.h"
+#include "search.h"
 
 // cepstra.c: from samples to static cepstra.
 typedef struct {
@@ -74,5 +75,9 @@ sdc_scorer sdc_scorer_lay_out(const sdc_image* image, sdc_arena* arena);
 // Starts on a new row. If `judge`, it scores the judges, which the fits are measured against.
 void sdc_scorer_begin(sdc_scorer* scorer, const float* row, bool judge);
 void sdc_score_state(void* scorer, int32_t state);
+
+// result.c: the path has words, and its frames count from `start`. The result's go into `words`.
+sdc_result sdc_read(const sdc_image* image, sdc_path path, const sdc_span* spans, uint64_t start,
+                    bool whole, sdc_word* words);
 
 #endif

@@ -20,6 +20,8 @@ logger = logging.getLogger(__name__)
 _MARGIN = 0.1
 """Seconds that stay on either side of what a transcript covers."""
 _FAR_WORSE = 0.2
+_STEADY_FRAMES, _LEAST_MEDIAN = 150, 0.68
+"""The fit of fewer frames is noisier. A speaker's wrong transcripts have a lower median fit."""
 _MOST_NAMED = 20
 _AT_ONCE = 32
 _GLANCE, _CLEARLY = 4, 0.05
@@ -27,16 +29,17 @@ _GLANCE, _CLEARLY = 4, 0.05
 
 
 def doubtful(
-    recognizer: Recognizer, data: TrainingSet, rough: bool = False
+    recognizer: Recognizer, data: TrainingSet, rough: bool = False, unfamiliar: bool = False
 ) -> dict[str, Alignment]:
     """By id, the alignments whose transcripts do not fit, or cover only a part of their speech.
 
     A `rough` model, early in its training, fits some right transcripts badly too. It doubts only
-    those that fit far worse than most.
+    those that fit far worse than most. The same goes for an `unfamiliar` speaker, such as one with
+    an accent, unless most of the transcripts fit as badly as wrong ones do.
     """
     fits_of, paths = Yardstick(recognizer), best_nodes(recognizer.model, data)[1]
 
-    def measure(first: int) -> list[tuple[float, tuple[int, int] | None]]:
+    def measure(first: int) -> list[tuple[float, tuple[int, int] | None, int]]:
         some = range(first, min(first + _AT_ONCE, len(data)))
         states = [data.graphs[index].states[paths[index]] for index in some]
         frames = [data.features(index)[: len(own)] for index, own in zip(some, states, strict=True)]
@@ -46,22 +49,23 @@ def doubtful(
             glance, rest = np.split(rest, [len(own[::_GLANCE])])
             if misfit((fits := np.repeat(glance, _GLANCE)) - _CLEARLY):
                 fits = fits_of(heard, own)
-            found.append((mean_fit(fits), misfit(fits)))
+            found.append((mean_fit(fits), misfit(fits), int(np.sum(~np.isnan(fits)))))
         return found
 
     measured = itertools.chain.from_iterable(in_threads(measure, range(0, len(data), _AT_ONCE)))
-    means, stretches = zip(*measured, strict=True)
+    means, stretches, counted = zip(*measured, strict=True)
     if rough and np.median(means) < LEAST_FIT:
         logger.warning(
             "Most transcripts fit their speech badly (fit %.2f). Are they shifted by a row?",
             np.median(means),
         )
-    limit = np.median(means) - _FAR_WORSE if rough else np.inf
-    chosen = (
-        e
-        for e, mean, at in zip(data.examples, means, stretches, strict=True)
-        if at and mean < limit
-    )
+    limits = np.full(len(means), np.median(means) - _FAR_WORSE if rough else np.inf)
+    if unfamiliar and np.median(means) >= _LEAST_MEDIAN:
+        noise = np.sqrt(_STEADY_FRAMES / np.clip(counted, 1, _STEADY_FRAMES))
+        whole = np.array(means) < LEAST_FIT  # A bad stretch in a good utterance stays suspect.
+        limits = np.where(whole, np.median(means) - _FAR_WORSE * noise, np.inf)
+    each = zip(data.examples, np.array(means) < limits, stretches, strict=True)
+    chosen = (example for example, low, stretch in each if stretch and low)
     found = (align(recognizer, example.whole(), warn=False) for example in chosen)
     return {alignment.id: alignment for alignment in found if alignment.remark}
 
@@ -89,7 +93,10 @@ def without_doubtful(
 
 
 def well_transcribed(
-    recognizer: Recognizer, examples: Sequence[Example], quietly: bool = False
+    recognizer: Recognizer,
+    examples: Sequence[Example],
+    quietly: bool = False,
+    unfamiliar: bool = False,
 ) -> list[Example]:
     """`examples` without those whose transcripts do not fit, which warnings name.
 
@@ -100,7 +107,7 @@ def well_transcribed(
         data = TrainingSet(recognizer, examples, quietly=True)
     except InputError:
         return list(examples)
-    kept = without_doubtful(examples, doubtful(recognizer, data), quietly)
+    kept = without_doubtful(examples, doubtful(recognizer, data, unfamiliar=unfamiliar), quietly)
     if 2 * len(kept) < len(examples):
         raise InputError(
             f"the transcripts of {len(examples) - len(kept)} of {len(examples)} utterances do not "

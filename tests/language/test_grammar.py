@@ -10,6 +10,7 @@ import pytest
 from sdcjax import InputError
 from sdcjax.language import _compiler
 from sdcjax.language.grammar import parse_grammar, read_grammar
+from sdcjax.language.meanings import matches, number
 
 LONGEST = 5
 
@@ -93,7 +94,8 @@ def test_a_grammar_allows_what_its_rules_derive_or_is_refused():
         ("#JSGF V1.0 UTF-8 en;\ngrammar a.b; /** <c>\n*/ public <a> = <b.c>; <c> = x;// y", {"x"}),
         ("public <a> = room 21 | (-1..1);", {"room twenty one", "minus one", "zero", "one"}),
         ("public <a> = (10..30,10);", {"ten", "twenty", "thirty"}),
-        ("public <a> = 105;", {"one hundred five", "one hundred and five"}),
+        ("public <a> = 100;", {"one hundred", "a hundred"}),
+        ("public <a> = 205;", {"two hundred five", "two hundred and five"}),
     ],
 )
 def test_the_notation(rules, expected):
@@ -104,7 +106,7 @@ def value_of(words):
     small = "zero one two three four five six seven eight nine ten eleven twelve thirteen "
     small = f"{small} fourteen fifteen sixteen seventeen eighteen nineteen".split()
     tens = ["twenty", "thirty", "forty", "fifty", "sixty", "seventy", "eighty", "ninety"]
-    values = dict(zip(small + tens, [*range(20), *range(20, 100, 10)], strict=True))
+    values = dict(zip(small + tens, [*range(20), *range(20, 100, 10)], strict=True)) | {"a": 1}
     total = group = 0
     for word in words:
         if scale := {"thousand": 10**3, "million": 10**6}.get(word):
@@ -120,7 +122,8 @@ def value_of(words):
 def test_a_range_has_each_of_its_numbers_once(low, high, step):
     spoken = sentences(parse_grammar(f"public <n> = ({low}..{high},{step});"), 20)
     assert {value_of(said) for said in spoken} == set(range(low, high + 1, step))
-    assert sum("and" not in said for said in spoken) == len(range(low, high + 1, step))
+    assert sum(not {"a", "and"} & {*said} for said in spoken) == len(range(low, high + 1, step))
+    assert all(number(said) == value_of(said) for said in spoken)
 
 
 def test_the_automaton_is_the_smallest():
@@ -274,3 +277,59 @@ def test_ranges_in_steps_are_counted_before_they_are_spelled_out(monkeypatch):
     with pytest.raises(InputError, match="too large"):
         parse_grammar(f"public <a> = {ranges};")
     assert len(spelled) < 6
+
+
+def readings(rules, text):
+    """The rule and the matches of each way in which a grammar allows `text`."""
+    grammar, paths = parse_grammar(rules), [(0,)]
+    for word in [*text.split(), "</s>"]:
+        pairs = grammar.bigram_pairs
+        paths = [
+            (*path, new)
+            for path in paths
+            for new in pairs[pairs[:, 0] == grammar.histories[path[-1]], 1]
+            if grammar.words[new] == word
+        ]
+    tables = grammar.words, grammar.slots, grammar.roles
+    return {
+        (
+            grammar.roles[path[1]].rule,
+            *(
+                f"{m.name}={m.value!r}"
+                for m in matches(*([x[n] for n in path[1:-1]] for x in tables))
+            ),
+        )
+        for path in paths
+    }
+
+
+@pytest.mark.parametrize(
+    ("rules", "text", "expected"),
+    [
+        ("public <a> = ((x | y) {t})+;", "x y x", [("a", "t='x'", "t='y'", "t='x'")]),
+        ("public <a> = ((x | y)+) {t};", "x y x", [("a", "t='x y x'")]),
+        ("public <a> = ([x] y) {t} ([x] y) {t};", "y x y", [("a", "t='y'", "t='x y'")]),
+        ("public <a> = ((/2/ x | /1/ y) {t})+;", "y y", [("a", "t='y'", "t='y'")]),
+        ("public <a> = (x {in} y {in}) {out};", "x y", [("a", "out='x y'", "in='x'", "in='y'")]),
+        ("public <a> = [x] {t} y;", "y", [("a",)]),
+        ("public <a> = x {t} [<a>];", "x x", [("a", "t='x'", "t='x'")]),
+        ("public <a> = go <b>; public <b> = x {t};", "go x", [("a", "t='x'")]),
+        ("public <a> = go on; public <b> = go off;", "go off", [("b",)]),
+        ("public <a> = (-9..2000) {n};", "a thousand and one", [("a", "n=1001")]),
+        ("public <a> = (-9..9) {n};", "minus two", [("a", "n=-2")]),
+        ("public <a> = ((0..9) | max) {n};", "max", [("a", "n='max'")]),
+        ("public <a> = (one | two) {n};", "two", [("a", "n='two'")]),
+        ("public <a> = ((0..9) (0..9)) {n};", "one two", [("a", "n='one two'")]),
+        ("public <a> = ((1..30) {n})+;", "twenty one", [("a", "n=21"), ("a", "n=20", "n=1")]),
+    ],
+)
+def test_a_sentence_has_its_rule_and_each_filling_of_its_tags(rules, text, expected):
+    assert readings(rules, text) == set(expected)
+
+
+def test_some_rules_keep_their_sentences_and_scores():
+    grammar = parse_grammar("public <a> = go on; public <b> = go off | stop; public <c> = x;")
+    whole, part = sentences(grammar), sentences(grammar.only(["b", "c"]))
+    assert part == {said: score for said, score in whole.items() if said != ("go", "on")}
+    with pytest.raises(InputError, match="no public rule <d>: it has a, b, c"):
+        grammar.only(["d"])

@@ -132,6 +132,7 @@ def test_listen_prints_what_python_hears(commands, tmp_path, compiler):
     assert len(found) == len(expected) == 4
     for ours, theirs in zip(found, expected, strict=True):
         assert (ours["text"], ours["slots"]) == (theirs.text, theirs.slots)
+        assert (ours["rule"], ours["matches"]) == ("s", theirs.to_json()["matches"])
         assert ours["slots"]["all"] == ours["text"] and ours.keys() == theirs.to_json().keys()
         assert (ours["start"], ours["end"]) == pytest.approx((theirs.start, theirs.end), abs=0.03)
         assert ours["confidence"] == pytest.approx(theirs.confidence, abs=0.15)

@@ -55,6 +55,8 @@ class Estimate:
     """Tells apart the systems that were measured, even if their errors are equal."""
     vacuous: bool = False
     """Whether it compares a system with itself. Every verdict is then "not run"."""
+    opposite: "Estimate | None" = None
+    """The error rate of which this is the `complement`."""
 
     @staticmethod
     def of(function: Callable[..., Any], *arguments: "Estimate | float") -> "Estimate":
@@ -100,6 +102,8 @@ class Estimate:
     @functools.cached_property
     def interval(self) -> tuple[float, float]:
         """The ends of the 95% interval."""
+        if self.opposite:
+            return 100 - min(self.opposite.high, 100), 100 - self.opposite.low
         low = float(np.quantile(self.draws, 0.025, method="lower"))
         high = float(np.quantile(self.draws, 0.975, method="higher"))
         return skewed(self.value, (high - low) / 2, self.words) if self.words else (low, high)
@@ -111,6 +115,10 @@ class Estimate:
     @property
     def high(self) -> float:
         return self.interval[1]
+
+    def complement(self) -> "Estimate":
+        """The share that is right, for an error rate. Its interval is the mirror of the rate's."""
+        return dataclasses.replace(Estimate.of(operator.sub, 100, self), opposite=self)
 
     def at_most(self, bound: float) -> Verdict:
         """Holds if the whole interval does, and fails if none of it does."""

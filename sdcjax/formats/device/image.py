@@ -1,6 +1,8 @@
 """A recogniser as the constant image that runtime/image.h describes."""
 
+import functools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -10,19 +12,21 @@ from sdcjax.emissions.model import SubspaceMixtures, select_states
 from sdcjax.errors import InputError
 from sdcjax.formats.device.features import feature_fields, on_grid
 from sdcjax.formats.device.writer import ImageWriter, constant, in_fields, layout
+from sdcjax.language.meanings import AMOUNTS
 from sdcjax.language.search_network import SearchNetwork
 from sdcjax.recognition import Recognizer, confidence, listening, misfits, packed_network
-from sdcjax.recognition.decoder import DEFAULT_BEAM, Decoder
-from sdcjax.recognition.judges import judges_of, like_silence, pause_floor
+from sdcjax.recognition.decoder import DEFAULT_BEAM, DEFAULT_MAX_ACTIVE, Decoder
+from sdcjax.recognition.judges import blend_of, judges_of, pause_floor
 from sdcjax.recognition.native_search import scaled_beam
 from sdcjax.recognition.results import Reader
+from sdcjax.recognition.vocabulary import with_rules
 from sdcjax.tying import grids
 
-DEVICE_MAX_ACTIVE = 128
+_LEAST_ACTIVE = 128
 MAX_WORDS = 48
 """An utterance is cut off when it has more."""
 _JUDGING_GAUSSIANS = 256
-_DEVIATIONS = 256
+_DEVIATIONS, _MOST_TAGS = 256, 32
 _LEAST_LINK_BITS = 4
 """The scorer is unrolled for links of 4 to 6 bits."""
 
@@ -31,11 +35,19 @@ def device_image(
     recognizer: Recognizer,
     min_confidence: float | None = None,
     beam: float = DEFAULT_BEAM,
-    max_active: int = DEVICE_MAX_ACTIVE,
+    max_active: int | None = None,
+    pause: float = listening.END_PAUSE,
+    rules: Iterable[str] | None = None,
 ) -> bytes:
-    """The arguments are those of `Listener`. Each `max_active` takes 130 bytes of RAM."""
+    """The arguments are those of `Listener`. Each `max_active` takes 130 bytes of RAM.
+
+    By default that is 128, or more for a large language, up to what a `Listener` has.
+    """
     _check(recognizer)
-    network, image = Decoder(recognizer, None, beam, max_active).network, ImageWriter()
+    active = DEFAULT_MAX_ACTIVE if max_active is None else max_active
+    network, image = Decoder(recognizer, None, beam, active).network, ImageWriter()
+    if max_active is None:
+        active = min(max(3 * math.isqrt(len(network.exits)), _LEAST_ACTIVE), active)
     reader, judges = (
         Reader(recognizer, network, min_confidence),
         judges_of(recognizer, _JUDGING_GAUSSIANS),
@@ -50,8 +62,9 @@ def device_image(
         max_words=MAX_WORDS + step,  # Each frame of a step may end another word.
         **feature_fields(image, recognizer),
         **_state_fields(image, recognizer, states),
-        **_search_fields(image, recognizer, renumbered, beam, max_active),
-        **_utterance_fields(image, reader),
+        **_search_fields(image, recognizer, renumbered, beam, active),
+        **_utterance_fields(image, reader, pause),
+        **_word_fields(image, reader, with_rules(recognizer, rules)),
     )
 
 
@@ -88,7 +101,7 @@ def _state_fields(image: ImageWriter, recognizer: Recognizer, states: np.ndarray
         "link_bits": bits,
         "inverse_usual_spread": 1 / (spread := misfits.usual_spread(whole)),
         "pause_floor": spread * pause_floor(recognizer),
-        "like_silence": like_silence(recognizer),
+        **blend_of(recognizer)._asdict(),
         "worst_fit": confidence.WORST_FIT,
         "gaussians": image.part(np.append([0], live.sum(axis=1).cumsum()), "<u4"),
         "links": image.part(in_fields(links, bits, 32 // bits), "<u4"),
@@ -152,21 +165,51 @@ def _search_fields(
     )
 
 
-def _utterance_fields(image: ImageWriter, reader: Reader) -> dict[str, Any]:
-    network = reader.network
-    texts = [
-        (word, "".join(f"{tag}\0" for tag in tags if tag))
-        for word, tags in zip(network.words, network.slots, strict=True)
-    ]
-    distinct = dict.fromkeys(text for pair in texts for text in pair)
-    parts = {text: image.part([*text.encode(), 0], "u1") for text in distinct}
-    times = "end_pause", "unfinished_pause", "quiet", "longest"
-    frames = {name: getattr(listening, name.upper()) * reader.rate for name in times}
-    return {name: math.ceil(round(value, 6)) for name, value in frames.items()} | {
-        "closed": network.closed,
+def _utterance_fields(image: ImageWriter, reader: Reader, pause: float) -> dict[str, Any]:
+    seconds = {
+        name: getattr(listening, name.upper()) for name in ("unfinished_pause", "quiet", "longest")
+    }
+    seconds |= {
+        "end_pause": listening.checked_pause(pause),
+        "short_pause": listening.SHORT_PAUSE,
+    }
+    word, sentence = (
+        image.part(np.pad(own, (0, len(most) - len(own))), "<f4")
+        for own, most in zip(reader.calibration, confidence.CLOSED, strict=True)
+    )
+    return {name: math.ceil(round(x * reader.rate, 6)) for name, x in seconds.items()} | {
+        "edge": reader.edge,
+        "commands": reader.closed,
+        "closed": reader.network.closed,
         "finished": listening.FINISHED,
+        "new_sentence": listening.NEW_SENTENCE,
         "min_confidence": reader.min_confidence,
-        "word_weights": image.part(reader.calibration.word, "<f4"),
-        "sentence_weights": image.part(reader.calibration.sentence, "<f4"),
-        "words": image.part([[parts[text] for text in pair] for pair in texts], "<u4"),
+        "word_weights": word,
+        "sentence_weights": sentence,
+    }
+
+
+def _word_fields(image: ImageWriter, reader: Reader, at_first: Recognizer) -> dict[str, Any]:
+    """`at_first` has only the rules that the device starts with."""
+    text = functools.cache(lambda text: image.part([*text.encode(), 0], "u1"))
+    meaning = functools.cache(lambda *fields: image.part(fields, "<u4"))
+    rules = list(dict.fromkeys(["", *(role.rule for role in reader.roles)]))
+    if odd := [rule for rule in rules if "," in rule]:
+        raise InputError(f"a device cannot have a comma in the name of the rule <{odd[0]}>")
+    entries, words = [], zip(reader.network.words, reader.slots, reader.roles, strict=True)
+    for number, (word, tags, role) in enumerate(words):
+        if len(tags) > _MOST_TAGS:
+            raise InputError(f"a device takes at most {_MOST_TAGS} tags around {word!r}")
+        reopened = sum(1 << at for at, tag in enumerate(tags) if tag in role.reopened)
+        amount = AMOUNTS[word.lower()] % 2**32 if role.in_number else 0
+        parts = text(word), text("".join(f"{tag}\0" for tag in tags if tag))
+        own = meaning(reopened, role.in_number, role.new_number, amount)
+        entries.append((*parts, own, reader.phones(number), rules.index(role.rule)))
+    begun = {reader.roles[n].rule for n in at_first.language_model.bigram_pairs[:, 1]} - {""}
+    return {
+        "num_entries": len(entries),
+        "num_rules": len(rules),
+        "words": image.part(entries, layout("sdc_entry")),
+        "rules": image.part([*map(text, rules)], "<u4"),
+        "first_rules": text(",".join(sorted(begun))),
     }

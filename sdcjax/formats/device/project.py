@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +15,11 @@ from sdcjax import runtime
 from sdcjax.errors import InputError
 from sdcjax.features._cepstra import scaled
 from sdcjax.files import PathLike, expanded
-from sdcjax.formats.device.image import DEVICE_MAX_ACTIVE, device_image, has_small_network
+from sdcjax.formats.device.image import device_image, has_small_network
 from sdcjax.outputs import write_files
 from sdcjax.recognition import Recognizer
 from sdcjax.recognition.decoder import DEFAULT_BEAM
+from sdcjax.recognition.listening import END_PAUSE
 
 _TOOLS = "make", "arm-none-eabi-gcc", "qemu-system-arm"
 _MARK = "// Written by `sdcjax export_model --format=c`.\n"
@@ -39,13 +41,19 @@ def write_c(
     recognizer: Recognizer,
     min_confidence: float | None = None,
     beam: float = DEFAULT_BEAM,
-    max_active: int = DEVICE_MAX_ACTIVE,
+    max_active: int | None = None,
+    pause: float = END_PAUSE,
+    rules: Iterable[str] | None = None,
 ) -> None:
-    """Writes the runtime, the image of an SDCHMM and its language, and a Makefile.
+    """Writes the runtime, the image of an SDCHMM and its language, and their build files.
 
-    The settings are those of `Listener`. Other files in the folder stay as they are.
+    The settings are those of `Listener`, but by default `max_active` suits the language's size.
+    The image has all rules, and starts with `rules`. Other files in the folder stay as they are.
     """
-    folder, image = expanded(folder), device_image(recognizer, min_confidence, beam, max_active)
+    folder, image = (
+        expanded(folder),
+        device_image(recognizer, min_confidence, beam, max_active, pause, rules),
+    )
     sources = [*runtime.FOLDER.glob("*.[ch]"), *(runtime.FOLDER / "project").iterdir()]
     files = {path.name: path.read_bytes() for path in sources}
     files["Makefile"] = files.pop("project.mk")

@@ -57,14 +57,16 @@ class ScanSearch(Search):
             return Path([], -math.inf, 0, 0.0)
         words: list[Span] = []
         frames, pausing, total = int(record.ends), record.words == PAUSE, 0.0
+        lead = trail = 0.0
         while record:
             before = _record(history, int(record.previous))
             fit = float(record.fits or 0)
             span = Span(int(record.words), int(before.ends) if before else 0, int(record.ends), fit)
             words += [span] * (span.word >= 0)
+            lead, trail = (lead + fit) * (span.word < 0), trail + fit * (not words)
             record, total = before, total + fit
         pause = frames - (words[0].end if words else 0) if pausing else 0
-        return Path(words[::-1], float(score) + self._offsets[index], pause, total)
+        return Path(words[::-1], float(score) + self._offsets[index], pause, total, lead, trail)
 
 
 _start = jax.jit(blocks.start, static_argnums=(1, 2))

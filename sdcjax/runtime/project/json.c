@@ -66,6 +66,22 @@ static void put_slots(const sdc_result* result) {
   }
 }
 
+static void put_matches(const sdc_result* result) {
+  sdc_match match;
+  for (int32_t i = 0; sdc_find_match(result, i, &match); ++i) {
+    const sdc_result part = {.words = match.words, .num_words = match.num_words};
+    put_text(i ? ", {\"name\": \"" : "{\"name\": \""), put_escaped(match.name);
+    put_text("\", \"text\": "), put_words(&part, NULL), put_text(", \"value\": ");
+    if (match.is_number) {
+      put_text(match.value < 0 ? "-" : "");
+      put_number((uint32_t)(match.value < 0 ? -match.value : match.value));
+    } else {
+      put_words(&part, NULL);
+    }
+    put_character('}');
+  }
+}
+
 void put_result(const sdc_result* result) {
   put_text("{\"text\": "), put_words(result, NULL);
   put_measures(result->start, result->end, result->confidence);
@@ -75,5 +91,7 @@ void put_result(const sdc_result* result) {
     put_text(i ? ", {\"word\": \"" : "{\"word\": \""), put_escaped(word->text), put_character('"');
     put_measures(word->start, word->end, word->confidence), put_character('}');
   }
-  put_text("], \"slots\": {"), put_slots(result), put_text("}}\n");
+  put_text("], \"slots\": {"), put_slots(result);
+  put_text("}, \"rule\": \""), put_escaped(result->rule);
+  put_text("\", \"matches\": ["), put_matches(result), put_text("]}\n");
 }

@@ -1,5 +1,5 @@
 // For a host: reads 16-bit little-endian mono samples from standard input, and prints a line of
-// JSON as each utterance ends.
+// JSON as each utterance ends. It takes --rules=a,b and --pause=SECONDS.
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -45,7 +45,23 @@ static int listen_to(sdc_listener* listener, FILE* input) {
   return ferror(input) || ferror(stdout) ? fail("cannot read or write") : EXIT_SUCCESS;
 }
 
-int main(void) {
+static int run(sdc_listener* listener, char** flags) {
+  for (; *flags; ++flags) {
+    if (!strncmp(*flags, "--rules=", 8)) {
+      if (sdc_set_rules(listener, *flags + 8)) return fail("--rules names no public rule");
+    } else if (!strncmp(*flags, "--pause=", 8)) {
+      char* end;
+      const double seconds = strtod(*flags + 8, &end);
+      if (*end || !(seconds > 0 && seconds <= 30)) return fail("--pause must be up to 30 seconds");
+      sdc_set_pause(listener, (uint32_t)(1000 * seconds + 0.5));
+    } else {
+      return fail("it takes only --rules=a,b and --pause=SECONDS");
+    }
+  }
+  return listen_to(listener, stdin);
+}
+
+int main(int count, char** words) {
   size_t bytes;
   if (sdc_memory(sdc_model, sdc_model_bytes, &bytes) != SDC_OK) {
     return fail("the image in model.c is damaged, or was exported for other code");
@@ -53,7 +69,7 @@ int main(void) {
   sdc_listener* listener;
   void* memory = malloc(bytes);
   const sdc_status status = sdc_init(sdc_model, sdc_model_bytes, memory, bytes, &listener);
-  const int outcome = status == SDC_OK ? listen_to(listener, stdin) : fail("out of memory");
+  const int outcome = status ? fail("out of memory") : run(listener, words + (count > 0));
   free(memory);
   return outcome;
 }

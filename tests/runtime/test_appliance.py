@@ -1,0 +1,138 @@
+"""What an appliance relies on, of the bundled model, in Python and in the exported program."""
+
+import json
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+import sdcjax
+from sdcjax.cli.main import main
+from sdcjax.corpus.audio import read_audio
+from sdcjax.formats.device.project import as_pcm
+
+pytestmark = pytest.mark.slow
+
+RULES = """public <call> = computer | alexa | jarvis;
+public <count> = ((0..9) {digit})+;
+public <pet> = [happy] (cat | bed) {thing};"""
+
+
+@pytest.fixture(scope="module")
+def words(data):
+    """The first development recordings of each word."""
+    found = {}
+    for each in sdcjax.load_corpus(data("commands") / "manifest.csv").split("dev"):
+        found.setdefault(each.words[0].lower(), []).append(each.path)
+    return lambda word, take=1: read_audio(found[word][take], 16000)
+
+
+def hearing(rules):
+    return sdcjax.with_grammar(sdcjax.load_model("en"), sdcjax.parse_grammar(rules))
+
+
+def recognized(recognizer, clips, least=None):
+    features = [sdcjax.compute_features(clip, recognizer.front_end) for clip in clips]
+    return sdcjax.recognize(recognizer, features, least)
+
+
+def in_a_row(recognizer, clips, pauses):
+    """The words of `clips` at one level, with so many seconds of faint noise after each."""
+    pieces = [np.zeros(4000)]
+    for clip, result, pause in zip(clips, recognized(recognizer, clips, 0), pauses, strict=True):
+        sound = clip[int(16000 * max(result.start - 0.03, 0)) : int(16000 * (result.end + 0.03))]
+        pieces += [0.5 * sound / abs(sound).max(), np.zeros(int(16000 * pause))]
+    samples = np.concatenate(pieces)
+    return as_pcm(samples + np.random.default_rng(0).normal(0, 3e-4, len(samples)))
+
+
+def live(listener, samples):
+    return [result.to_json() for result in listener.feed(samples) + listener.finish()]
+
+
+def gist(results):
+    return [(r["rule"], [m["value"] for m in r["matches"]]) for r in results if r["text"]]
+
+
+@pytest.fixture(scope="module")
+def exported(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("export")
+    (folder / "g.jsgf").write_text(RULES)
+    flags = "--model=en", f"--grammar={folder / 'g.jsgf'}", "--min_confidence=0.1", "--rules=call"
+    assert main(["export_model", "--format=c", *flags, f"--out={folder / 'c'}"]) == 0
+    by_cmake = ["cmake", "-B", "build"], ["cmake", "--build", "build"]
+    for command in by_cmake if shutil.which("cmake") else [["make"]]:
+        subprocess.run(command, cwd=folder / "c", check=True, capture_output=True)
+    (program,) = (folder / "c").rglob("listen")
+
+    def listen(samples, *flags):
+        heard = subprocess.check_output([program, *flags], input=samples.tobytes())
+        return list(map(json.loads, heard.splitlines()))
+
+    return listen
+
+
+def test_commands_after_short_pauses_are_all_heard_with_their_rules(words, exported):
+    recognizer, said = hearing(RULES), ["computer", "cat", "seven", "nine", "alexa"]
+    samples = in_a_row(recognizer, [*map(words, said)], [0.3, 0.3, 0.3, 0.3, 1])
+    expected = [("call", []), ("pet", ["cat"]), ("count", [7, 9]), ("call", [])]
+    assert gist(live(sdcjax.Listener(recognizer, 0.1), samples)) == expected
+    assert gist(exported(samples, "--rules=call,count,pet")) == expected
+
+    apart = [*expected[:2], ("count", [7]), ("count", [9]), expected[3]]
+    assert gist(live(sdcjax.Listener(recognizer, 0.1, pause=0.15), samples)) == apart
+    assert gist(exported(samples, "--rules=call,count,pet", "--pause=0.15")) == apart
+
+
+def test_rules_are_switched_between_utterances(words, exported):
+    recognizer = hearing(RULES)
+    samples = in_a_row(recognizer, [words("computer"), words("seven")], [1, 1])
+    listener = sdcjax.Listener(recognizer, rules=["call"])
+    first = listener.feed(samples)
+    listener.set_rules(["count"])
+    assert gist([r.to_json() for r in first] + live(listener, samples)) == [
+        ("call", []),
+        ("count", [7]),
+    ]
+    assert gist(exported(samples)) == [("call", [])]
+    assert gist(exported(samples, "--rules=count")) == [("count", [7])]
+    assert (
+        gist(exported(samples, "--rules="))
+        == gist(live(sdcjax.Listener(recognizer, rules=[]), samples))
+        == []
+    )
+    with pytest.raises(subprocess.CalledProcessError):
+        exported(samples[:0], "--rules=coun")
+    with pytest.raises(sdcjax.InputError, match="no public rule <coun>"):
+        listener.set_rules(["coun"])
+
+
+def test_a_saved_grammar_keeps_its_rules_and_numbers(words, tmp_path):
+    sdcjax.save_model(tmp_path / "m.npz", hearing(RULES))
+    (result,) = recognized(sdcjax.load_model(tmp_path / "m.npz"), [words("seven")])
+    assert (result.rule, result.matches) == ("count", (("digit", "seven", 7),))
+
+
+def test_a_word_that_was_not_said_sinks_the_command(words):
+    clips = [words("happy", take) for take in range(20)]
+    assert sum(bool(r.text) for r in recognized(hearing("public <a> = happy;"), clips)) >= 17
+    for rules in "public <a> = computer happy;", "public <a> = happy hour | hungry;":
+        assert sum(bool(r.text) for r in recognized(hearing(rules), clips)) <= 4
+    for result in recognized(hearing("public <a> = computer happy;"), clips, 0):
+        assert all(result.confidence <= word.confidence for word in result.words)
+
+
+def test_phrases_take_everyday_words_and_reject_other_speech(words):
+    recognizer = sdcjax.with_phrases(sdcjax.load_model("en"), ["Thermostat off", "jarvis"])
+    assert [r.text for r in recognized(recognizer, [words("jarvis"), words("cat")])] == [
+        "jarvis",
+        "",
+    ]
+
+
+def test_a_model_without_a_calibration_accepts_its_right_answers(synthetic):
+    recognizer = sdcjax.with_phrases(synthetic.model, [e.words for e in synthetic.test])
+    found = sdcjax.recognize(recognizer, [e.features for e in synthetic.test])
+    right = [r.text == " ".join(e.words) for r, e in zip(found, synthetic.test, strict=True)]
+    assert np.mean(right) >= 0.9
