@@ -67,7 +67,10 @@ def command(arguments: Sequence[str], usage: str) -> None:
     """`sdcjax study`."""
     if not arguments or arguments[0] in ("--help", "-h"):
         lines = [f"  {name:<19}{question}" for name, question in studies().items()]
-        return print("\n".join([usage, "Studies:", *lines]))
+        paired = "`sdcjax study compare FIRST SECOND` compares the folders of two runs."
+        return print("\n".join([usage, "Studies:", *lines, "", paired]))
+    if arguments[0] == "compare":
+        return importlib.import_module(f"{__name__}.compare").command(arguments[1:])
     if arguments[0].startswith("-"):
         raise InputError("name the study before its flags; `sdcjax study` lists the studies")
     from .common.running import runner

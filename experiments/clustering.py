@@ -63,7 +63,7 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         pair, name = ({"clustering": "mldc"}, {"clustering": rival}), common.label(rival)
         paper = "consistently lower" if rival == BASELINE else "not tested"
         claim = f"MLDC has a lower WER than {name}, averaged over the sizes"
-        page.lower(claim, paper, results.gap(*pair), headline=rival == BASELINE)
+        page.lower(claim, paper, results.gap(*pair), headline=rival in (BASELINE, "euclidean"))
         if ratio := results.ratio("likelihood_loss", *pair):
             claim = f"MLDC loses less likelihood than {name}"
             page.claim(claim, "its objective", f"{ratio:.2f} times as much", ratio.below(1))
@@ -75,11 +75,17 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
     title = f"Clusterings of {num_streams(study)} streams"
     with page.figure("clustering", title, 3, size=(8, 3.2)) as panels:
         for method, marker in zip(methods, itertools.cycle(MARKERS)):
-            common.curve(panels[0], sizes, wers[method], common.label(method))
+            common.curve(
+                panels[0], sizes, [wer - cdhmm for wer in wers[method]], common.label(method)
+            )
             panels[1].plot(sizes, losses[method], marker=marker)
             panels[2].plot(sizes, seconds[method], marker=marker)
-        common.level(panels[0], cdhmm, "CDHMM")
-        labels = "Word error rate (%)", "Likelihood lost (nats a frame)", "Clustering (CPU seconds)"
+        common.level(panels[0], cdhmm * 0, "CDHMM")
+        labels = (
+            "WER less the CDHMM's (points)",
+            "Likelihood lost (nats a frame)",
+            "Clustering (CPU seconds)",
+        )
         for axes, label in zip(panels, labels, strict=True):
             common.log_axis(axes, sizes)
             axes.set(xlabel="Prototypes in each stream", ylabel=label)

@@ -2,8 +2,9 @@
 
 Experiment II of Mak and Bocchieri (2001), Figures 5 to 7. The training speech is halved again and
 again. Each part trains CDHMMs of 1 to 32 mixtures, and SDCHMMs directly from two tying structures
-of modified k-means, all from the same state labels. Two controls on the first structure show where
-the gain comes from: its links shuffled, and labels from a flat start instead of the parent.
+of modified k-means, all from the same state labels. They train as in the paper, and with our
+priors. Two controls on the first structure show where the gain comes from: its links shuffled, and
+labels from a flat start instead of the parent.
 """
 
 import functools
@@ -23,13 +24,16 @@ from . import common
 from .common import Estimate
 from .systems import structures
 
-QUICK = {"mixtures": "4", "prototypes": "32,16", "cdhmm_mixtures": 2, "shortest": 60}
+QUICK = {"mixtures": "4", "prototypes": "32,16", "cdhmm_mixtures": 4, "shortest": 60}
 
+METHODS = {"paper": "", "direct": " with priors"}
 CONTROLS = {"shuffled": "links shuffled", "unlabelled": "no labels from the parent"}
 VARIANCE_PRIORS = 10.0, 100.0
 """The CDHMMs' choices, in frames. Little speech needs the stronger."""
-KNEE, SMALLEST = 8.3 / 374, 2.1 / 374
-"""The parts of its speech at which the paper finds a factor of 20, and a WER only 20% higher."""
+KNEE, SMALLEST, ALL = 8.3, 2.1, 374
+"""The paper's minutes: where it finds its factors, where the WER is 20% higher, and all it has."""
+FACTORS = {13: "13 in its abstract", 20: "20 in its text"}
+PAPER_MIXTURES = 32
 
 
 def define(add: common.Flags) -> None:
@@ -52,12 +56,12 @@ def cells(study: common.Study) -> list[common.Cell]:
             grid += part(measure_cdhmm, system="cdhmm", mixtures=sizes, labeller=labeller)
             grid += part(measure_cdhmm, system="best cdhmm", labeller=labeller)
             for tying in tyings:
-                systems = ["direct", *CONTROLS] if tying is tyings[0] else "direct"
+                systems = [*METHODS, *CONTROLS] if tying is tyings[0] else list(METHODS)
                 grid += part(measure_direct, system=systems, **tying, labeller=labeller)
     return grid
 
 
-@functools.lru_cache(maxsize=1)
+@functools.lru_cache(maxsize=16)
 def labelled(
     parent: common.Parent, minutes: float, seed: int
 ) -> tuple[sdcjax.TrainingSet, Sequence[np.ndarray]]:
@@ -105,6 +109,37 @@ def measure_cdhmm(
     return task.score(tuned, **measures, chosen_mixtures=best)
 
 
+@functools.lru_cache(maxsize=16)
+def sdchmms(
+    study: common.Study,
+    parent: common.Parent,
+    teacher: common.Parent,
+    system: str,
+    minutes: float,
+    prototypes: int,
+    clustering: str,
+) -> list[sdcjax.HMM]:
+    """Each seed's model: its own tying structure, trained on its own speech."""
+    task, seeds = parent.task, study.seeds
+    tyings = [
+        parent.convert(study.flags.streams, prototypes, clustering, task.draw(seed)).model
+        for seed in seeds
+    ]
+    speech = [labelled(teacher, minutes, seed) for seed in seeds]
+    held_out = parent.speech.subset(task.held_out)
+    if system == "shuffled":
+        tyings = [sdcjax.shuffle_links(jax.random.key(seed), tyings[seed]) for seed in seeds]
+    if system == "unlabelled":
+        return [
+            sdcjax.train_direct(
+                tying, data, training.flat_start_labels(data), held_out, realign=True
+            )
+            for tying, (data, _) in zip(tyings, speech, strict=True)
+        ]
+    sets = [data.labelled(labels) for data, labels in speech]
+    return structures.train_each(tyings, sets, held_out, priors=system != "paper")
+
+
 def measure_direct(
     study: common.Study,
     task: common.Task,
@@ -116,17 +151,13 @@ def measure_direct(
     prototypes: int,
     clustering: str,
 ) -> common.Outcome:
-    teacher = task.parent(study.options(mixtures=labeller))
     parent = task.parent(study.options(mixtures=mixtures))
     # Triphone parents of different sizes may have different trees, and so different states.
-    data, labels = labelled(teacher if study.flags.context == "mono" else parent, minutes, seed)
-    tying = parent.convert(study.flags.streams, prototypes, clustering, task.draw(seed)).model
-    if system == "shuffled":
-        tying = sdcjax.shuffle_links(jax.random.key(seed), tying)
-    if flat := system == "unlabelled":
-        labels = training.flat_start_labels(data)
-    held_out = parent.speech.subset(task.held_out)
-    model = sdcjax.train_direct(tying, data, labels, held_out, realign=flat)
+    teacher = (
+        task.parent(study.options(mixtures=labeller)) if study.flags.context == "mono" else parent
+    )
+    model = sdchmms(study, parent, teacher, system, minutes, prototypes, clustering)[seed]
+    data, labels = labelled(teacher, minutes, seed)
     occupancy = data.accumulate_labelled(model, data.labelled(labels)).occupancy
     counts = frame_counts(parent.using(model), np.asarray(occupancy))
     measures = {"train_minutes": minutes_of(data.examples), "draw": task.draw(seed)}
@@ -181,27 +212,60 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
     def curve(**settings: str | int) -> list[Estimate]:
         return [results.wer(**settings, minutes=m) for m in amounts]
 
-    rival, first = curve(system="best cdhmm"), structures.name(tyings[0])
-    direct = {structures.name(tying): curve(system="direct", **tying) for tying in tyings}
+    rival, first = curve(system="best cdhmm"), structures.name(tyings[0]) + METHODS["direct"]
+    direct = {
+        structures.name(tying) + label: curve(system=system, **tying)
+        for system, label in METHODS.items()
+        for tying in tyings
+        if results.where(system=system)
+    }
     controls = {label: curve(system=system) for system, label in CONTROLS.items()}
-    knee, smallest = (max(share * amounts[-1], amounts[0]) for share in (KNEE, SMALLEST))
+    knee, smallest = (max(share / ALL * amounts[-1], amounts[0]) for share in (KNEE, SMALLEST))
+    most = study.flags.cdhmm_mixtures
+    capped = [m for m in amounts if np.median(results.values("chosen_mixtures", minutes=m)) == most]
 
-    def factor(minutes: float, wers: list[Estimate]) -> tuple[str, common.Verdict]:
+    def factor(minutes: float, wers: list[Estimate], least: int = 20) -> tuple[str, common.Verdict]:
         wer = wer_at(minutes, amounts, wers)
+        if (behind := wer - wer_at(minutes, amounts, rival)).value >= 0:
+            return "1 or less", behind.below(0)
         saved = minutes_needed(wer, amounts, rival) / minutes
         beyond = wer.value < min(estimate.value for estimate in rival)
-        text = f"over {saved.value:.0f}" if beyond else f"{saved:.0f}"
-        # Amounts that span less than a factor of 20 can show neither that factor nor its absence.
-        short = amounts[-1] < 20 * minutes and saved.high > 0.999 * amounts[-1] / minutes
-        return text, common.Verdict.UNDECIDED if short else saved.at_least(20)
+        text, verdict = (
+            f"over {saved.value:.0f}" if beyond else f"{saved:.0f}",
+            saved.at_least(least),
+        )
+        # Amounts that span less than the factor can show neither that factor nor its absence.
+        short = amounts[-1] < least * minutes and saved.high > 0.999 * amounts[-1] / minutes
+        if most < PAPER_MIXTURES and min(capped, default=np.inf) <= least * minutes:
+            text, short = (
+                f"{text}, with CDHMMs held to {most} mixtures",
+                short or verdict == common.Verdict.HOLDS,
+            )
+        return text, common.Verdict.UNDECIDED if short else verdict
 
     for name, wers in direct.items():
-        claim = f"A CDHMM needs 20 times the speech to match {name} on {knee:.2f} minutes"
-        text, verdict = factor(knee, wers)
-        page.claim(claim, "about 20, on 1/45 of its speech", f"a factor of {text}", verdict, True)
-        rise = wer_at(smallest, amounts, wers) / wers[-1] - 1
-        claim = f"The WER of {name} rises by at most 20% on {smallest:.2f} minutes"
-        page.claim(claim, "about 20%, on 1/178 of its speech", f"{rise:+.0%}", rise.at_most(0.2))
+        own = not name.endswith(METHODS["direct"])
+        for least, paper in FACTORS.items():
+            claim = f"A CDHMM needs {least} times the speech to match {name} on {knee:.2f} minutes"
+            text, verdict = factor(knee, wers, least)
+            page.claim(
+                claim,
+                f"{paper}, on 1/45 of its speech",
+                f"a factor of {text}",
+                verdict,
+                least == 13,
+            )
+        if amounts[0] <= KNEE < amounts[-1]:
+            gap = wer_at(KNEE, amounts, wers) - rival[-1]
+            claim = f"{name} on {KNEE} minutes matches the CDHMM on all {amounts[-1]:.0f}"
+            page.claim(claim, "it does, on 105", f"{gap:+} points", gap.at_most(0), own)
+        at = SMALLEST if amounts[0] <= SMALLEST < amounts[-1] else smallest
+        rise = wer_at(at, amounts, wers) / wers[-1] - 1
+        claim = f"The WER of {name} rises by at most 20% on {at:.2f} minutes"
+        page.claim(claim, f"about 20%, on {SMALLEST}", f"{rise:+.0%}", rise.at_most(0.2), own)
+    if capped:
+        listed = ", ".join(f"{m:.2f}" for m in capped)
+        page.text(f"On {listed} minutes the best CDHMM was the largest of --cdhmm_mixtures={most}.")
     gap = Estimate.mean(controls[CONTROLS["shuffled"]]) - Estimate.mean(direct[first])
     claim = "The gain comes from the links: shuffling them raises the WER"
     page.claim(claim, "not tested", f"{gap:+} points", gap.above(0))
@@ -211,10 +275,12 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
 
     with page.figure("data_requirement", "Error against training speech", size=(7.4, 3.9)) as axes:
         for name, wers in direct.items():
-            common.curve(axes, amounts, wers, f"SDCHMM {name}", linewidth=2, zorder=3)
+            common.curve(axes, amounts, wers, f"SDCHMM {name}", False, linewidth=2, zorder=3)
         for (label, wers), dashes in zip(controls.items(), (":", "--"), strict=True):
-            look = {"color": common.COLOURS[0], "linestyle": dashes, "marker": "", "linewidth": 1.2}
-            common.curve(axes, amounts, wers, f"{first}, {label}", False, **look)
+            look = {"color": common.COLOURS[4], "linestyle": dashes, "marker": "", "linewidth": 1.2}
+            common.curve(
+                axes, amounts, wers, f"{structures.name(tyings[0])}, {label}", False, **look
+            )
         common.curve(axes, amounts, rival, "Best CDHMM", color="black", marker="s", linewidth=2)
         sizes = results.distinct("mixtures", system="cdhmm")
         cdhmm = {size: curve(system="cdhmm", mixtures=size) for size in sizes}

@@ -73,17 +73,18 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         ):
             rise = (new / old - 1) * 100
             ours = f"{new - old:+} points, or {rise.value:+.0f}%"
+            paper = "not tested" if little and new is direct else paper
             page.claim(f"{name}: {claim}", paper, ours, rise.at_most(MARGIN))
 
-    with page.figure("effectiveness", "Three ways to a model, on the same speech") as axes:
-        for place, system in enumerate(SYSTEMS):
-            x = [index + 0.2 * (place - 1) for index in range(len(wers))]
-            estimates = [each[place] for each in wers.values()]
-            common.curve(axes, x, estimates, SYSTEMS[system], linestyle="", ms=5)
+    with page.figure("effectiveness", "Three ways to a model, from the same corpus") as axes:
+        for place, system in enumerate(list(SYSTEMS)[1:], 1):
+            x = [index + 0.2 * (place - 1.5) for index in range(len(wers))]
+            gaps = [each[place] - each[0] for each in wers.values()]
+            common.curve(axes, x, gaps, SYSTEMS[system], linestyle="", ms=5)
+        axes.axhline(0, color="#555555", linewidth=1, label=SYSTEMS["cdhmm"])
         axes.set_xticks(range(len(wers)), [name.replace(" by", "\nby") for name in wers])
-        axes.set(xlabel="Mixtures and prototypes", ylabel="Word error rate (%)")
-        axes.set(xlim=(-0.6, len(wers) - 0.4), ylim=(0, None))
-        axes.legend(loc="lower center", ncols=len(SYSTEMS))
+        axes.set(xlabel="Mixtures and prototypes", ylabel="WER less the CDHMM's (points)")
+        axes.set(xlim=(-0.6, len(wers) - 0.4))
 
     rows = [
         [name, system, wer, f"{parts[name].mean('parameters', system=system):,.0f}"]

@@ -10,6 +10,7 @@ its α of 0.1 and its placement of the children. A control splits as many Gaussi
 import collections
 import dataclasses
 import functools
+import itertools
 import math
 import random
 import sys
@@ -47,6 +48,14 @@ SYSTEMS = {
     "unsupervised": "both, unsupervised",
 }
 BASELINES = "generalist", "specialist", "diphone specialist"
+PAPER_BASELINES = 6.9, 2.9, 2.1
+PAPER_WERS = {
+    2000: {"paper_adapt": 4.6, "paper_both": 4.3, "diphone": 3.6, "split": 6.6},
+    7000: {"paper_adapt": 4.6, "paper_both": 3.7, "diphone": 2.7, "split": 6.5},
+}
+"""Tables 2 to 4, after so many words. The column nearest to our last is the one to judge by."""
+PAPER_GROWTH = {2000: (28 / 6000, 48 / 6000), 7000: (148 / 6000, 354 / 6000)}
+"""Of the Gaussians, with adaptation and without."""
 PAPER_RULE = OnlineOptions(alpha=0.1, prior_frames=math.inf, keep_mean=True)
 NO_UPDATE = dataclasses.replace(PAPER_RULE, alpha=0.0)
 SHARES = 0.1, 0.3, 1.0
@@ -290,13 +299,16 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
 
     title = "A generalist meets a new task"
     with page.figure("online_adaptation", title, 2, size=(8, 4.2)) as (left, right):
-        for system, colour in zip(SYSTEMS, common.COLOURS, strict=False):
+        for system, colour in zip(SYSTEMS, itertools.cycle(common.COLOURS)):
+            style = "-" if list(SYSTEMS).index(system) < len(common.COLOURS) else ":"
             part = results.where(system=system)
             wers = [part.wer(after_words=words) for words in marks]
-            common.curve(left, marks, wers, SYSTEMS[system], band=system == "both", color=colour)
+            common.curve(
+                left, marks, wers, SYSTEMS[system], system == "both", color=colour, ls=style
+            )
             if system not in ("diphone", "random"):  # One is off the scale, the other hidden.
                 sizes = [part.mean("gaussians", after_words=words) for words in marks]
-                right.plot(marks, sizes, marker=left.lines[-1].get_marker(), color=colour)
+                right.plot(marks, sizes, marker=left.lines[-1].get_marker(), color=colour, ls=style)
         for name, style in zip(BASELINES, ("--", "-", "-."), strict=True):
             common.level(left, final[name], name, linestyle=style)
         for axes, label in ((left, "Word error rate (%)"), (right, "Gaussians")):
@@ -338,20 +350,31 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         axes.set(xlabel="Gaussians", ylabel="Word error rate (%)")
 
 
+def gap_closed(wers: dict[str, Any], system: str) -> Any:
+    """The percentage of the way from the generalist to the specialist."""
+    return (wers["generalist"] - wers[system]) / (wers["generalist"] - wers["specialist"]) * 100
+
+
 def claims(final: dict[str, common.Estimate], results: common.Results, page: common.Report) -> None:
+    last = max(results.values("after_words"))
+    words = min(PAPER_WERS, key=lambda words: abs(math.log(words / last)))
+    theirs = dict(zip(BASELINES, PAPER_BASELINES, strict=True)) | PAPER_WERS[words]
+    page.text(f"The paper's figures are those after {words:,} words. Ours are after {last:,}.")
     gap = final["generalist"] - final["specialist"]
-    for system, paper in ("paper_adapt", 58), ("paper_both", 80), ("diphone", 105):
-        closed = (final["generalist"] - final[system]) / gap * 100
-        claim = f"{paper}% of the gap to the specialist is closed by {SYSTEMS[system]}"
+    for system in "paper_adapt", "paper_both", "diphone":
+        paper, closed = gap_closed(theirs, system), gap_closed(final, system)
+        claim = f"{paper:.0f}% of the gap to the specialist is closed by {SYSTEMS[system]}"
         verdict = common.all_of([closed.at_least(paper), gap.above(0)])
-        page.claim(claim, f"{paper}%", f"{closed:.0f}%", verdict, headline=system == "paper_both")
-    for claim, fewer, better, worse in (
-        ("The paper's splitting improves its adaptation", 19.6, "paper_both", "paper_adapt"),
-        ("Splitting alone improves the generalist", 6, "split", "generalist"),
-        ("The specialist beats the generalist", 58, "specialist", "generalist"),
-        ("Diphones improve the specialist", 28, "diphone specialist", "specialist"),
-        ("Diphones improve adaptation", 41, "diphone", "adapt"),
+        page.claim(claim, f"{paper:.0f}%", f"{closed:.0f}%", verdict, system == "paper_both")
+    theirs["adapt"] = theirs["paper_adapt"]
+    for claim, better, worse in (
+        ("The paper's splitting improves its adaptation", "paper_both", "paper_adapt"),
+        ("Splitting alone improves the generalist", "split", "generalist"),
+        ("The specialist beats the generalist", "specialist", "generalist"),
+        ("Diphones improve the specialist", "diphone specialist", "specialist"),
+        ("Diphones improve adaptation", "diphone", "adapt"),
     ):
+        fewer = round(100 - 100 * theirs[better] / theirs[worse], 1)
         page.saves(claim, fewer, final[better], final[worse], headline=better == "paper_both")
     for claim, said, better, worse in (
         (
@@ -365,8 +388,8 @@ def claims(final: dict[str, common.Estimate], results: common.Results, page: com
     ):
         change = (final[better] / final[worse] - 1) * 100
         page.claim(claim, said, f"{change:+.0f}% errors", change.below(0))
-    start, last = results.mean("gaussians", system="generalist"), max(results.values("after_words"))
-    for system, limit in ("paper_both", 0.025), ("split", 0.059):
+    start = results.mean("gaussians", system="generalist")
+    for system, limit in zip(("paper_both", "split"), PAPER_GROWTH[words], strict=True):
         sizes = results.values("gaussians", system=system, after_words=last)
         growth = common.Estimate.over(sizes) / start - 1
         claim = f"The model grows by at most {limit:.1%}: {SYSTEMS[system]}"

@@ -35,7 +35,7 @@ MODELS = {
 }
 """The commands that make the model files which some runs name."""
 RUNS = {
-    "data_requirement-an4": f"{_AN4} --minutes=0.15,0.6,2.4,10,26",
+    "data_requirement-an4": f"{_AN4} --minutes=0.15,0.6,2.1,8.3,26",
     "variability-an4": _AN4,
     "stream_definition-an4": _CHOSEN,
     "sweep-an4": f"{_CHOSEN} --timing_minutes=0.5",

@@ -87,10 +87,11 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
             place = definitions.index(d) % len(MARKERS)
             look: dict[str, Any] = {"color": common.COLOURS[place], "marker": MARKERS[place]}
             look["linestyle"] = LINES[clusterings.index(c) % len(LINES)]
-            common.curve(panels[0], sizes, estimates, f"{d}, {common.label(c)}", **look)
+            gaps = [estimate - cdhmm for estimate in estimates]
+            common.curve(panels[0], sizes, gaps, f"{d}, {common.label(c)}", **look)
             panels[1].plot(sizes, [part.mean(cost) for part in parts[d, c]], **look)
-        common.level(panels[0], cdhmm, "CDHMM", linestyle=":")
-        for axes, label in zip(panels, ("Word error rate (%)", unit), strict=True):
+        common.level(panels[0], cdhmm * 0, "CDHMM", linestyle=":")
+        for axes, label in zip(panels, ("WER less the CDHMM's (points)", unit), strict=True):
             common.log_axis(axes, sizes)
             axes.set(xlabel="Prototypes in each stream", ylabel=label)
         panels[1].set_ylim(bottom=0)

@@ -34,6 +34,7 @@ PAPER = {
 }
 """Table 1, on ATIS: for streams and prototypes, the points of WER lost, the time and MS."""
 PAPER_WER = {"mono": 9.4, "triphone": 5.2}
+PAPER_GAUSSIANS = {"mono": 2302, "triphone": 76725}
 HEADLINE = {"mono": (20, 128), "triphone": (20, 64)}
 MARGIN = 1.0
 """Points of WER that count as no loss, for a shape that the paper lacks."""
@@ -193,6 +194,10 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         if shape in judged and usual.items() <= at.items() and (theirs := paper.get(shape)):
             claim = f"{name(at)} costs no more errors than in the paper"
             page.costs(claim, (before + theirs[0], before), wer, cdhmm, headline)
+            ours = common.Verdict.HOLDS if round(saving, 1) >= theirs[2] else common.Verdict.FAILS
+            gaussians = f"{saving:.1f}, from {part.mean('gaussians'):,.0f} Gaussians"
+            said = f"{theirs[2]:g}, from {PAPER_GAUSSIANS[study.flags.context]:,}"
+            page.claim(f"{name(at)} saves as much memory as in the paper", said, gaussians, ours)
             claim = f"{name(at)} decodes in at most {theirs[1]:.2f} of the time"
             page.claim(
                 claim, f"{theirs[1]:.2f}", f"{speed:.2f}", speed.at_most(theirs[1]), headline

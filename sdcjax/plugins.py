@@ -73,7 +73,9 @@ def searching(folder: Path) -> Iterator[None]:
 def check_arguments(name: str, function: Callable[..., Any], count: int) -> None:
     """Refuses a function that cannot be called with `count` arguments."""
     try:
-        inspect.signature(function).bind(*range(count))
+        signature = inspect.signature(function)
+        named = {"cdhmm", "stats"} & set(list(signature.parameters)[count:])
+        signature.bind(*range(count), **dict.fromkeys(named))
     except TypeError as error:
         raise InputError(f"{name} must take {count} arguments: {error}") from None
     except ValueError:

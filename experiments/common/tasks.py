@@ -209,7 +209,14 @@ class Parent:
     def streams(self, count: int, definition: str = "correlated", seed: int = 0) -> tying.Streams:
         """`count` streams by one of `DEFINITIONS`, or by a `function(correlation, count)`."""
         key = jax.random.key(seed)
-        return tying.define_streams(definition, self.correlation.copy(), count, key)
+        return tying.define_streams(
+            definition,
+            self.correlation.copy(),
+            count,
+            key,
+            cdhmm=lambda: self.model,
+            stats=lambda: self.stats,
+        )
 
     def convert(
         self, streams: int | tying.Streams, prototypes: int, clustering: str = "mldc", seed: int = 0

@@ -42,6 +42,7 @@ from sdcjax.recognition.size import acoustic_bytes, pack
 from sdcjax.training import TrainingSet, training_material
 from sdcjax.training.task import for_task
 from sdcjax.training.transcripts import screened
+from sdcjax.tying.correlation import streams_for
 
 logger = logging.getLogger(__name__)
 
@@ -90,10 +91,10 @@ def run(values: flags.FlagValues) -> None:
     data = TrainingSet(parent, common.split_examples(values, parent)) if values.corpus else None
     if data is None:
         logger.info("No corpus: the model's weights and means stand in for its statistics")
+    stats = data.accumulate(cdhmm) if data else None
     if isinstance(wanted, int):
         correlation = data.correlation() if data else tying.model_correlation(cdhmm)
-        wanted = tying.define_streams(definition, correlation, wanted)
-    stats = data.accumulate(cdhmm) if data else None
+        wanted = streams_for(cdhmm, stats, wanted, definition, correlation)
     model, _ = tying.convert(cdhmm, stats, wanted, values.prototypes, clustering, key)
     result = dataclasses.replace(parent, model=model, bits=None)
     if values.retrain:

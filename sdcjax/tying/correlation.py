@@ -87,7 +87,9 @@ def streams_for(
         raise InputError(
             f"correlation has shape {np.shape(correlation)} but the model has {dimension} features"
         )
-    return define_streams(definition, correlation, int(streams), key)
+    return define_streams(
+        definition, correlation, int(streams), key, cdhmm=lambda: model, stats=lambda: stats
+    )
 
 
 def _normalise(covariance: np.ndarray) -> np.ndarray:

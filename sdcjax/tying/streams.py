@@ -1,5 +1,6 @@
 """Stream definitions: partitions of the features (Mak, Bocchieri and Barnard, 1997, section 3)."""
 
+import inspect
 import itertools
 import math
 import operator
@@ -97,10 +98,12 @@ def define_streams(
     correlation: Float[ArrayLike, "features features"],
     num_streams: int,
     key: PRNGKeyArray | None = None,
+    **parent: Callable[[], object],
 ) -> Streams:
     """The checked streams of one of `STREAM_DEFINITIONS`, or of a function of your own.
 
-    Only "random" uses `key` (seed 0 if None).
+    Only "random" uses `key` (seed 0 if None). `parent` has functions that give `cdhmm` and `stats`,
+    for a definition that has a parameter of that name.
     """
     matrix = _checked_correlation(correlation)
     dimension = len(matrix)
@@ -117,7 +120,10 @@ def define_streams(
             f"{', '.join(STREAM_DEFINITIONS)}, or pass a function"
         )
     name = f"stream definition {getattr(definition, '__name__', definition)}"
-    found = definition(matrix, num_streams)
+    wanted = inspect.signature(definition).parameters
+    found = definition(
+        matrix, num_streams, **{n: get() for n, get in parent.items() if n in wanted}
+    )
     try:
         streams = check_streams(found, dimension)
     except InputError as error:

@@ -110,3 +110,16 @@ def test_the_spline_finds_a_trend_in_noise_with_repeated_durations():
     seconds = np.tile(np.geomspace(10, 60, 30), 2)
     x, y = spline(seconds, 30 - 4 * np.log(seconds) + np.random.default_rng(2).normal(0, 0.5, 60))
     np.testing.assert_allclose(y, 30 - 4 * np.log(x), atol=0.4)
+
+
+def test_one_measurement_has_no_interval_and_no_verdict():
+    ratio = Estimate.over([0.58]) * 1
+    assert f"{ratio:.2f}" == "0.58 (measured once)" and ratio.below(1) == "too close to call"
+
+
+def test_the_share_that_is_right_mirrors_the_error_rate():
+    errors = Estimate(
+        1.0, np.random.default_rng(0).normal(1, 1, len(Estimate.over([1]).draws)), 100
+    )
+    right = errors.complement()
+    assert (right.low, right.high) == (100 - errors.high, 100 - errors.low) and right.high <= 100

@@ -12,6 +12,7 @@ import sdcjax
 from experiments import common
 from experiments.common import store
 from experiments.common.reporting.report import markdown_table
+from sdcjax.cli.main import main as sdcjax_main
 
 
 @pytest.fixture
@@ -150,3 +151,14 @@ def test_a_fold_is_unseen_by_its_parent_and_its_language_model():
 
 def test_text_stays_text_in_a_table():
     assert markdown_table(["a"], [["x|<b>\n*y*"]]).splitlines()[2] == r"| x\|\<b> \*y\* |"
+
+
+def test_two_runs_are_compared_system_by_system(toy, run_study, tmp_path, capsys):
+    for name in "ab":
+        rows = run_study(toy, out=tmp_path / name)
+    capsys.readouterr()
+    assert sdcjax_main(["study", "compare", str(tmp_path / "a"), str(tmp_path / "b")]) == 0
+    *_, mean = capsys.readouterr().out.splitlines()
+    wer = np.mean([float(row["wer"]) for row in rows])
+    assert mean == f"| Mean | {wer:.1f} | {wer:.1f} | +0.0 (+0.0 to +0.0) |"
+    assert sdcjax_main(["study", "compare", str(tmp_path / "a"), str(tmp_path / "none")]) == 1

@@ -7,9 +7,11 @@ import pytest
 from scipy import integrate
 from scipy.stats import norm
 
+import sdcjax
 from sdcjax import tying
 from sdcjax.emissions.model import HMM, Mixtures, as_mixtures
 from sdcjax.errors import InputError
+from sdcjax.tying.grids import Bits
 from sdcjax.tying.steps import nearest
 from tests.tying.problems import SHAPE, STREAMS, problem
 
@@ -297,16 +299,22 @@ def test_allocation_is_the_best_within_the_budget():
     cdhmm, stats = problem()
     path = tying.mldc_path(cdhmm, stats, STREAMS, [1, 2, 4, 8, 16, 32])
 
+    bits = Bits()
+    least = sdcjax.acoustic_bytes(tying.quantise(path[1][0], bits)) + 3
+
     def size(counts):
+        each = (bits.means + bits.variances) / 8
         pairs = zip(STREAMS, counts, strict=True)
-        return 48 * 4 + sum(48 * np.log2(n) / 8 + 8 * len(stream) * n for stream, n in pairs)
+        return least + sum(6 * np.log2(n) + each * len(stream) * (n - 1) for stream, n in pairs)
 
     def loss(counts):
         return sum(path[count][1].stream_loss[k] for k, count in enumerate(counts))
 
-    for budget in (232, 400, 777, 10_000):
+    for budget in least + np.array([0, 40, 111, 10_000]):
         options = itertools.product(path, repeat=3)
         best = min((c for c in options if size(c) <= budget), key=loss)
-        assert tying.allocate_prototypes(cdhmm, stats, STREAMS, budget) == best
-    with pytest.raises(InputError, match="take 232"):
-        tying.allocate_prototypes(cdhmm, stats, STREAMS, 231)
+        assert tying.allocate_prototypes(cdhmm, stats, STREAMS, budget, bits=bits) == best
+        model = tying.quantise(tying.mldc(cdhmm, stats, STREAMS, best)[0], bits)
+        assert sdcjax.acoustic_bytes(model) <= budget
+    with pytest.raises(InputError, match=f"take {least}"):
+        tying.allocate_prototypes(cdhmm, stats, STREAMS, least - 1, bits=bits)

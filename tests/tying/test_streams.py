@@ -7,6 +7,7 @@ import pytest
 from sdcjax import tying
 from sdcjax.emissions.model import HMM, Mixtures
 from sdcjax.errors import InputError
+from tests.tying.problems import problem
 
 
 def random_correlation(dimension, seed=0):
@@ -107,3 +108,15 @@ def test_model_correlation_is_that_of_frames_drawn_from_the_model():
     drawn = rng.choice(6, 200_000, p=weights.ravel() / 3)
     frames = rng.normal(means.reshape(6, 4)[drawn], np.sqrt(variances.reshape(6, 4)[drawn]))
     np.testing.assert_allclose(tying.model_correlation(model), np.corrcoef(frames.T), atol=0.01)
+
+
+def test_a_definition_may_ask_for_the_parent_and_its_statistics():
+    cdhmm, stats = problem()
+
+    def by_spread(correlation, count, cdhmm, *, stats):
+        spread = np.sum(stats.occupancy[..., None] * cdhmm.emissions.variances, axis=(0, 1))
+        return np.array_split(np.argsort(spread), count)
+
+    tied, _ = tying.convert(cdhmm, stats, 2, 2, stream_definition=by_spread)
+    expected = by_spread(None, 2, cdhmm, stats=stats)
+    assert [*map(sorted, tying.streams_of(tied.emissions))] == [*map(sorted, expected)]

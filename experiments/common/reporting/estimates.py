@@ -55,6 +55,8 @@ class Estimate:
     """Tells apart the systems that were measured, even if their errors are equal."""
     vacuous: bool = False
     """Whether it compares a system with itself. Every verdict is then "not run"."""
+    lone: bool = False
+    """Whether it rests on a single measurement, which gives no interval and no verdict."""
     opposite: "Estimate | None" = None
     """The error rate of which this is the `complement`."""
 
@@ -72,6 +74,7 @@ class Estimate:
             result[1:],
             systems=frozenset().union(*(part.systems for part in parts)),
             vacuous=bool(parts) and all(part.vacuous for part in parts),
+            lone=any(part.lone for part in parts),
         )
 
     @staticmethod
@@ -85,13 +88,13 @@ class Estimate:
 
         Each draw moves and stretches the samples, which gives Student's interval for a mean and
         the chi-squared one for a deviation, widened for heavy tails. Lists of one length are
-        paired by position. A single measurement counts as exact.
+        paired by position. A single measurement is `lone`.
         """
         values = np.asarray(samples, float)
         value, count = float(statistic(values, axis=0)), len(values)
         residuals = values - values.mean()
         if count < 2 or not residuals.any():
-            return Estimate(value, np.full(DRAWS, value))
+            return Estimate(value, np.full(DRAWS, value), lone=count < 2)
         pulls = residuals / np.sqrt(count * (count - 1))
         centre = values.mean() + _noise("sample", range(count), pulls, count - 1)
         kurtosis = np.mean(residuals**4) / np.mean(residuals**2) ** 2
@@ -153,6 +156,8 @@ class Estimate:
     def __format__(self, spec: str) -> str:
         spec += ".1f" if spec in ("", "+") else ""
         spec = spec.replace(".", "z.")  # No negative zero.
+        if self.lone:
+            return f"{self.value:{spec}} (measured once)"
         return f"{self.value:{spec}} ({self.low:{spec}} to {self.high:{spec}})"
 
     def __str__(self) -> str:
@@ -169,6 +174,8 @@ class Estimate:
     def _verdict(self, holds: bool, fails: bool) -> Verdict:
         if self.vacuous:
             return Verdict.NOT_RUN
+        if self.lone:
+            return Verdict.UNDECIDED
         return Verdict.HOLDS if holds else Verdict.FAILS if fails else Verdict.UNDECIDED
 
 

@@ -127,7 +127,12 @@ class _Run:
         """From the cells of these flags, or else from what the folder says of its last run."""
         problem = "it holds no results"
         old: list[Finished] = []
-        if (self.out / "cells").is_dir():
+        if record.exists(self.out) and not self.values["corpus"].present:
+            kept = record.read(self.out)[0]  # The default corpus is not opened in vain.
+            planned = kept["flags"].get("corpus") == self.values.corpus or self._kept_is_released()
+        else:
+            planned = True
+        if planned and (self.out / "cells").is_dir():
             plan = self._plan()
             current, stale = self._finished(plan)
             found = current | stale
