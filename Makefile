@@ -9,9 +9,8 @@ C_FILES := $(wildcard sdcjax/*/*.c sdcjax/*/*/*.c)
 demo: $(VENV)/.installed
 	$(BIN)/sdcjax run $(if $(CORPUS),--corpus="$(CORPUS)")
 
-# These tests spend most of their time compiling small programs, so LLVM's optimiser is left out.
 test: $(VENV)/.installed-test
-	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/pytest -n 2 --dist loadfile -m "not slow" $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/.installed-test
 	$(BIN)/pytest -n 2 --dist loadfile -m slow $(ARGS)

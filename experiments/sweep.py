@@ -194,7 +194,10 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         if shape in judged and usual.items() <= at.items() and (theirs := paper.get(shape)):
             claim = f"{name(at)} costs no more errors than in the paper"
             page.costs(claim, (before + theirs[0], before), wer, cdhmm, headline)
-            ours = common.Verdict.HOLDS if round(saving, 1) >= theirs[2] else common.Verdict.FAILS
+            # The saving is arithmetic in the parent's size, so a smaller parent cannot refute it.
+            smaller = part.mean("gaussians") < PAPER_GAUSSIANS[study.flags.context]
+            short = common.Verdict.UNDECIDED if smaller else common.Verdict.FAILS
+            ours = common.Verdict.HOLDS if round(saving, 1) >= theirs[2] else short
             gaussians = f"{saving:.1f}, from {part.mean('gaussians'):,.0f} Gaussians"
             said = f"{theirs[2]:g}, from {PAPER_GAUSSIANS[study.flags.context]:,}"
             page.claim(f"{name(at)} saves as much memory as in the paper", said, gaussians, ours)

@@ -6,8 +6,11 @@ import jax
 import pytest
 
 import sdcjax
+from sdcjax.cli.process import compile_sooner
 from sdcjax.corpus import load_examples
 from sdcjax.training.material import training_material
+
+compile_sooner()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 import chex
+import jax
 import pytest
 
 import sdcjax
@@ -13,6 +14,10 @@ from sdcjax.cli.main import main
 from sdcjax.emissions import collect
 from sdcjax.estimation import em
 from tests.test_transformations import problem
+
+
+def labelled_frames(emissions, features, states, hard=False):
+    return 0 if isinstance(states, jax.core.Tracer) else (states >= 0).sum()
 
 
 @pytest.mark.parametrize("backend", ["native", pytest.param("jax", marks=pytest.mark.slow)])
@@ -32,7 +37,7 @@ def test_the_main_job_runs_the_public_steps(backend, tmp_path, monkeypatch):
 
     counted(em, "e_step", lambda model, batch, beam: batch.lengths.sum())
     counted(em, "best_paths", lambda model, batch, beam: batch.lengths.sum())
-    counted(collect, "collect_labelled", lambda emissions, x, states, hard: (states >= 0).sum())
+    counted(collect, "collect_labelled", labelled_frames)
     flags = "--corpus=corpus/all.csv", "--lexicon=corpus/words.dict", f"--backend={backend}"
     assert main(["run", *flags, "--mixtures=2", "--prototypes=4", "--minutes=0.1"]) == 0
     cdhmm = json.loads(Path("sdcjax-run/results.json").read_text())["systems"]["cdhmm"]

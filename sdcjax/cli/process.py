@@ -41,7 +41,6 @@ def set_up(quiet: bool = False, build_ahead: bool = False) -> None:
     With `build_ahead`, C++ that the cache lacks is compiled while the job reads its corpus.
     """
     import jax
-    import jaxlib
 
     from sdcjax import native
 
@@ -50,11 +49,7 @@ def set_up(quiet: bool = False, build_ahead: bool = False) -> None:
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
-    # XLA's older code generator compiles our programs in half the time and runs them as fast.
-    # An unknown XLA flag aborts the process, so it is set only where it is known to exist.
-    given = os.environ.get("XLA_FLAGS", "")
-    if jaxlib.__version__.startswith("0.10.") and "fusion_emitters" not in given:
-        os.environ["XLA_FLAGS"] = f"{given} --xla_cpu_use_fusion_emitters=false".strip()
+    compile_sooner()
     if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(InputError):  # Without a writable cache, only speed is lost.
             folder = cache_dir(f"compiled/{native.processor_id()}")
@@ -64,6 +59,16 @@ def set_up(quiet: bool = False, build_ahead: bool = False) -> None:
     cache.trim()
     if build_ahead:
         native.build_ahead()
+
+
+def compile_sooner() -> None:
+    """Chooses XLA's older code generator, which compiles in half the time and runs as fast."""
+    import jaxlib
+
+    # An unknown XLA flag aborts the process, so it is set only where it is known to exist.
+    given = os.environ.get("XLA_FLAGS", "")
+    if jaxlib.__version__.startswith("0.10.") and "fusion_emitters" not in given:
+        os.environ["XLA_FLAGS"] = f"{given} --xla_cpu_use_fusion_emitters=false".strip()
 
 
 def guard(program: str, job: Callable[[], object]) -> int:

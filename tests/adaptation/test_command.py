@@ -60,7 +60,7 @@ def test_each_method_changes_only_its_own(run, model, flags, kind, kept):
 
 
 def test_online_splits_up_to_a_cap_and_resumes(run, tmp_path, monkeypatch):
-    monkeypatch.setattr("sdcjax.training.transcripts.doubtful", lambda *_: {})
+    monkeypatch.setattr("sdcjax.training.transcripts.doubtful", lambda *_, **__: {})
     for path in sorted(tmp_path.glob("u*.npy"))[::2]:  # A second mode, too far to be mistaken.
         features = np.load(path)
         features[1::3, 0] += 12

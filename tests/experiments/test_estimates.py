@@ -59,7 +59,7 @@ def test_verdicts_follow_the_interval():
     holds, fails, close, _ = Verdict
     assert [estimate.at_most(x) for x in (0, 2, 4)] == [fails, close, holds]
     assert [estimate.above(x) for x in (0, 2, 4)] == [holds, close, fails]
-    (tie,) = exactly(0.0)
+    tie = Estimate.over([0.0, 0.0])
     assert (tie.below(0), tie.at_most(0)) == (close, holds)
     assert [all_of(v) for v in ([holds], [holds, close], [close, fails])] == [holds, close, fails]
     assert f"{estimate - 2:+}" == "+0.0 (-1.0 to +1.0)"

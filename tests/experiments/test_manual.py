@@ -89,8 +89,8 @@ def test_each_kept_result_has_its_command_in_the_rerun():
 )
 def test_a_claim_is_judged_by_the_paper_s_relative_change(tmp_path, wer, verdict):
     page, new, old = Report(tmp_path, "x"), Estimate.over([wer - 0.1, wer, wer + 0.1]), 15
-    page.costs("Tying costs", (5.5, 5.0), new, Estimate.over([old]))
-    page.saves("It beats another", 25, new, Estimate.over([22]))
+    page.costs("Tying costs", (5.5, 5.0), new, Estimate.over([old, old]))
+    page.saves("It beats another", 25, new, Estimate.over([22, 22]))
     assert [claim[3] for claim in page.claims] == [verdict, verdict]
 
 

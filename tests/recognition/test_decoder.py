@@ -191,7 +191,7 @@ def test_faulty_emissions_are_named(toy, say, caplog):
         decode(with_model(toy(), emissions=Laplace(centres[1:])), features)
     with pytest.raises(InputError, match="from 0 to 1"):
         decode(with_model(toy(), self_loop=np.full(60, 1.5)), features)
-    with pytest.raises(InputError, match=r"pytree of arrays.* type object"):
+    with pytest.raises(InputError, match="must be a pytree, which object is not"):
         decode(with_model(toy(), emissions=object()), features)
     centres[7] = np.nan
     assert decode(with_model(toy(), emissions=Laplace(centres)), features) == [()]

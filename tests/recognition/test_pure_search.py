@@ -30,6 +30,7 @@ def test_utterances_by_vmap_give_what_was_said(speech, tokens):
     assert scores[0] == pytest.approx(float(alone), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_models_by_vmap_equal_a_loop_and_the_score_has_its_paths_gradient(speech):
     recognizer, features, lengths = speech
     search, model = make_search(recognizer), recognizer.model

@@ -300,7 +300,7 @@ def test_allocation_is_the_best_within_the_budget():
     path = tying.mldc_path(cdhmm, stats, STREAMS, [1, 2, 4, 8, 16, 32])
 
     bits = Bits()
-    least = sdcjax.acoustic_bytes(tying.quantise(path[1][0], bits)) + 3
+    least = sdcjax.acoustic_bytes(tying.quantise(path[1][0], *bits)) + 3
 
     def size(counts):
         each = (bits.means + bits.variances) / 8
@@ -314,7 +314,7 @@ def test_allocation_is_the_best_within_the_budget():
         options = itertools.product(path, repeat=3)
         best = min((c for c in options if size(c) <= budget), key=loss)
         assert tying.allocate_prototypes(cdhmm, stats, STREAMS, budget, bits=bits) == best
-        model = tying.quantise(tying.mldc(cdhmm, stats, STREAMS, best)[0], bits)
+        model = tying.quantise(tying.mldc(cdhmm, stats, STREAMS, best)[0], *bits)
         assert sdcjax.acoustic_bytes(model) <= budget
     with pytest.raises(InputError, match=f"take {least}"):
         tying.allocate_prototypes(cdhmm, stats, STREAMS, least - 1, bits=bits)
