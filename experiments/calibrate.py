@@ -34,12 +34,8 @@ from .systems.listeners import Guess
 
 _PHRASES_A_GRAMMAR, _PRIOR_WEIGHT, _STRAY_SHARE = 25, 0.002, 0.001
 WEIGHTS = {
-    "orders": 3,
-    "orders anywhere": 3,
-    "phrases": 0.5,
-    "misquoted": 0.5,
-    "other sounds": 2,
-    "two orders": 3,
+    **{"words": 4, "orders": 8, "orders anywhere": 3, "orders among talk": 3, "phrases": 0.3},
+    **{"lacking": 1, "unwoken orders": 4, "misquoted": 0.3, "two orders": 3, "other sounds": 4},
 }
 """What an answer counts in a kind of trial that has few or many. In the others it counts one."""
 
@@ -79,6 +75,7 @@ def kinds_of_trial(values: flags.FlagValues) -> dict[str, list[Trial]]:
         "words anywhere": [trials.spoken(hard_words)],
         "orders": [long],
         "orders anywhere": [hard_orders],
+        "orders among talk": [ordering([c for n in (0, 1) for c in orders.noisy(18, n, speech)])],
         "woken": [*trials.woken(long, words), *trials.woken(trials.spoken(words[::3]), words)],
         "phrases": [trials.spoken(group) for group in groups],
         "lacking": [*trials.lacking(words), *trials.lacking(hard_words)],
@@ -106,7 +103,10 @@ def answers(model: sdcjax.Recognizer, kinds: dict[str, list[Trial]]) -> Iterator
         paths = search.paths(scores[id(clip.samples)] for clip in trial.clips)
         for clip, (path,) in zip(trial.clips, paths, strict=True):
             result = reader.read(path, range(len(scores[id(clip.samples)])))
-            words = [confidence.word_terms(span, reader.phones(span.word)) for span in path.words]
+            words = [
+                confidence.word_terms(span, reader.phones(span.word), not at)
+                for at, span in enumerate(path.words)
+            ]
             right = is_right(Guess(result.text, result.slots), clip)
             rest = confidence.sentence_terms(path) if words else ()
             yield Answer(kind, clip.slots is not None, right, words, rest)

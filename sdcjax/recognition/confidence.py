@@ -31,8 +31,9 @@ class Calibration(NamedTuple):
     word: tuple[float, ...]
     sentence: tuple[float, ...]
 
-    def of_word(self, span: Span, phones: int) -> float:
-        return float(_logistic(np.dot(self.word, word_terms(span, phones)[: len(self.word)])))
+    def of_word(self, span: Span, phones: int, first: bool) -> float:
+        terms = word_terms(span, phones, first)[: len(self.word)]
+        return float(_logistic(np.dot(self.word, terms)))
 
     def of_sentence(self, path: Path, words: Sequence[float], closed: bool) -> float:
         """`words` are its words' confidences.
@@ -45,18 +46,22 @@ class Calibration(NamedTuple):
         return rest * math.prod(words) if closed else min(rest, *words)
 
 
-OPEN = Calibration((0.836, 8.478, 0.272), (12.097, 26.579, -1.977, -2.244))
+OPEN = Calibration((1.697, 7.737, 0.027), (13.23, 21.845, -3.127, -2.401))
 """For a bigram. `experiments.calibrate` fits both for the bundled model, on development speech."""
 CLOSED = Calibration(
-    (15.88, -12.38, -1.44, 6.07, -3.53, -29.18), (0.22, 24.57, -3.37, 1.82, 4.6, -0.63, 3.22, -4.2)
+    (19.32, 0.92, -0.97, 9.98, -31.28, -4.76), (4.38, 15.12, -3.67, 0.87, 4.01, -0.16, 2.0, -2.99)
 )
 """For phrases and grammars."""
 
 
-def word_terms(span: Span, phones: int = 0) -> tuple[float, ...]:
-    """A constant, the word's fit and length, and its pace: a word that nobody said is squeezed."""
+def word_terms(span: Span, phones: int = 0, first: bool = False) -> tuple[float, ...]:
+    """A constant, the word's fit and length, its pace, and whether it is the first.
+
+    A word that nobody said is squeezed in. A first one can also be made of a breath or a noise. The
+    fit of a short word says less, and so counts less.
+    """
     frames, fit = span.end - span.start, span.fit
-    return 1.0, fit / frames, np.log(frames), fit / np.sqrt(frames), fit / 10, phones / frames
+    return 1.0, fit / frames, np.log(frames), fit / max(frames, 30), phones / frames, float(first)
 
 
 def sentence_terms(path: Path) -> tuple[float, ...]:

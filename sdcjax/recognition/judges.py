@@ -31,7 +31,8 @@ class Blend(NamedTuple):
     """What a frame loses if silence explains it best. In noise, any words would seem to fit."""
 
 
-_COMMANDS = Blend(0.53, 0.89, 0.26)
+_COMMANDS = Blend(own_share=0.65, steepness=1.5, like_silence=0.5)
+"""Chosen on the development speech of `experiments.calibrate`."""
 
 Judge = Callable[[Scores], tuple[Scores, Scores | None]]
 """From log-likelihoods to the scores that a search maximises, and the fits that it sums."""

@@ -82,7 +82,10 @@ class Reader:
         """`frames` numbers its frames in the recording. Only a `final` result is rejected."""
         if not path.words:
             return Result()
-        odds = [self.calibration.of_word(span, self.phones(span.word)) for span in path.words]
+        odds = [
+            self.calibration.of_word(span, self.phones(span.word), not at)
+            for at, span in enumerate(path.words)
+        ]
         times = [self._times(path, at, frames) for at in range(len(odds))]
         unfinished = final and self.network.closed and path.score == -math.inf
         sure = 0.0 if unfinished else self.calibration.of_sentence(path, odds, self.closed)

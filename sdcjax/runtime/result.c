@@ -21,11 +21,11 @@ static uint32_t milliseconds(const sdc_image* image, uint64_t frame) {
   return (uint32_t)((samples * 1000 + rate / 2) / rate);
 }
 
-static float word_confidence(const sdc_image* image, sdc_span span, int32_t phones) {
+static float word_confidence(const sdc_image* image, sdc_span span, int32_t phones, bool first) {
   const float frames = (float)(span.end - span.start);
   const float terms[WORD_TERMS] = {
-      1, span.fit / frames, logf(frames), span.fit / sqrtf(frames), span.fit / 10,
-      (float)phones / frames};
+      1, span.fit / frames, logf(frames), span.fit / (frames > 30 ? frames : 30),
+      (float)phones / frames, (float)first};
   return logistic(sdc_at(image, image->word_weights), terms, WORD_TERMS);
 }
 
@@ -67,7 +67,7 @@ sdc_result sdc_read(const sdc_image* image, sdc_path path, const sdc_span* spans
                           sdc_at(image, entry->tags),
                           milliseconds(image, start + (uint64_t)first),
                           milliseconds(image, start + (uint64_t)last),
-                          word_confidence(image, span, entry->phones),
+                          word_confidence(image, span, entry->phones, i == 0),
                           sdc_at(image, entry->meaning)};
     spoken += (float)(span.end - span.start), fit += span.fit;
     sure = combined(image, sure, words[i].confidence);
