@@ -34,10 +34,14 @@ from .systems.listeners import Guess
 
 _PHRASES_A_GRAMMAR, _PRIOR_WEIGHT, _STRAY_SHARE = 25, 0.002, 0.001
 WEIGHTS = {
-    **{"words": 4, "orders": 8, "orders anywhere": 3, "orders among talk": 3, "phrases": 0.3},
-    **{"lacking": 1, "unwoken orders": 4, "misquoted": 0.3, "two orders": 3, "other sounds": 4},
+    **{"words": 5.5, "orders": 8, "orders anywhere": 3, "orders among talk": 3, "phrases": 0.3},
+    **{"unwoken orders": 4, "misquoted": 0.3, "two orders": 3, "other sounds": 4},
+    **{"clipped orders": 0.3, "clipped orders, wrong": 8},
 }
-"""What an answer counts in a kind of trial that has few or many. In the others it counts one."""
+"""What an answer counts in a kind of trial that has few or many. In the others it counts one.
+
+Two in five clipped orders are misheard, and the wrong ones count more so that most are rejected.
+"""
 
 
 class Answer(NamedTuple):
@@ -70,12 +74,14 @@ def kinds_of_trial(values: flags.FlagValues) -> dict[str, list[Trial]]:
     groups = [each[n::count] for each in (pieces, anywhere(pieces)) for n in range(count)]
     single, one_word = marked(others, WORDS), trials.one_of(WORDS.split(","))
     pairs = map(trials.joined, orders.clean[::2], orders.clean[1::2])
+    loud = [c._replace(samples=sounds.clipped(c.samples, 30)) for c in orders.clean]
     return {
         "words": [short, Trial(one_word, [clip for clip in single if clip.slots is not None])],
         "words anywhere": [trials.spoken(hard_words)],
         "orders": [long],
         "orders anywhere": [hard_orders],
         "orders among talk": [ordering([c for n in (0, 1) for c in orders.noisy(18, n, speech)])],
+        "clipped orders": [ordering(loud)],
         "woken": [*trials.woken(long, words), *trials.woken(trials.spoken(words[::3]), words)],
         "phrases": [trials.spoken(group) for group in groups],
         "lacking": [*trials.lacking(words), *trials.lacking(hard_words)],
@@ -121,9 +127,14 @@ def log_confidences(calibration: Calibration, heard: Sequence[Answer]) -> jax.Ar
     return together + jax.nn.log_sigmoid(rest)
 
 
+def weight_of(answer: Answer) -> float:
+    usual = WEIGHTS.get(answer.kind, 1)
+    return usual if answer.right else WEIGHTS.get(f"{answer.kind}, wrong", usual)
+
+
 def fitted(heard: Sequence[Answer]) -> Calibration:
     """The likeliest weights. Only whole answers are labelled, and so teach their words too."""
-    right, counts = np.array([(x.right, WEIGHTS.get(x.kind, 1)) for x in heard]).T
+    right, counts = np.array([(x.right, weight_of(x)) for x in heard]).T
     size = len(heard[0].words[0])
 
     @jax.jit

@@ -1,27 +1,33 @@
 """Does maximum likelihood clustering make better prototypes than k-means?
 
-Figure 1 of the letter that introduced MLDC. One CDHMM is converted to 39 scalar streams by MLDC and
-by the letter's baseline, k-means in which every Gaussian counts alike, at several codebook sizes.
-Beside them are k-means weighted by occupancy, with Bhattacharyya and Euclidean distances.
+Figure 1 of the letter that introduced MLDC. One CDHMM is converted to 39 scalar streams at several
+codebook sizes. The letter's MLDC splits one cluster at a time and refits the Gaussians, and ours
+splits an eighth of them. Its baseline is k-means, by a distance that it leaves open, so there are
+two: unweighted, with the Bhattacharyya distance, and Euclidean. Its parent is
+--context=triphone --nocross_word --mixtures=6.
 """
 
 import itertools
 import sys
+
+from sdcjax import model_size
 
 from . import common
 from .common.reporting.figures import MARKERS
 
 QUICK = {"prototypes": "4,16"}
 
-BASELINE = "unweighted"
+BASELINES = "unweighted", "euclidean"
 PAPER_SIZE = 64
 """The letter's best codebook size."""
+PAPER_GAUSSIANS = 1439 * 6
+OURS = {"clustering": "mldc"}
 
 
 def define(add: common.Flags) -> None:
     add.integer("streams", None, "Streams of correlated features. Default: one for each feature.")
-    add.grid("prototypes", "4,8,16,32,64", "Prototypes in each stream.")
-    add.clusterings("mldc,unweighted,bhattacharyya,euclidean")
+    add.grid("prototypes", "4,16,64,256", "Prototypes in each stream.")
+    add.clusterings("letter,mldc,unweighted,euclidean")
 
 
 def num_streams(study: common.Study) -> int:
@@ -40,7 +46,8 @@ def cells(study: common.Study) -> list[common.Cell]:
 
 
 def measure_parent(study: common.Study, task: common.Task, system: str) -> common.Outcome:
-    return task.score(task.parent(study.options()).recognizer)
+    recognizer = task.parent(study.options()).recognizer
+    return task.score(recognizer, gaussians=model_size(recognizer.model).gaussians)
 
 
 def measure(
@@ -59,18 +66,24 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
     seconds = {m: [part.mean("clustering_seconds") for part in parts[m]] for m in methods}
     cdhmm = results.wer(system="cdhmm")
 
-    for rival in (method for method in methods if method != "mldc"):
-        pair, name = ({"clustering": "mldc"}, {"clustering": rival}), common.label(rival)
-        paper = "consistently lower" if rival == BASELINE else "not tested"
-        claim = f"MLDC has a lower WER than {name}, averaged over the sizes"
-        page.lower(claim, paper, results.gap(*pair), headline=rival in (BASELINE, "euclidean"))
-        if ratio := results.ratio("likelihood_loss", *pair):
+    judged = common.LETTER if common.LETTER in methods else "mldc"
+    subject = common.label(judged).replace("the", "The")
+    for rival in (method for method in methods if method != judged):
+        pair, name = ({"clustering": judged}, {"clustering": rival}), common.label(rival)
+        name, theirs = name.replace("MLDC", "ours"), rival in BASELINES
+        claim = f"{subject} has a lower WER than {name}, averaged over the sizes"
+        paper = "consistently lower" if theirs else "not tested"
+        page.lower(claim, paper, results.gap(*pair), headline=theirs)
+        # A method that refits the Gaussians has its loss measured from other Gaussians.
+        if rival != "mldc" and (ratio := results.ratio("likelihood_loss", OURS, pair[1])):
             claim = f"MLDC loses less likelihood than {name}"
             page.claim(claim, "its objective", f"{ratio:.2f} times as much", ratio.below(1))
-    if "mldc" in methods:
+    if judged in methods:
         size = min(sizes, key=lambda n: abs(n - PAPER_SIZE))
-        claim = f"MLDC with {size} prototypes beats its CDHMM as in the letter"
-        page.costs(claim, (5.5, 6.2), wers["mldc"][sizes.index(size)], cdhmm, headline=True)
+        claim = f"{subject} with {size} prototypes beats its CDHMM as in the letter"
+        page.costs(claim, (5.5, 6.2), wers[judged][sizes.index(size)], cdhmm, headline=True)
+    if results.values("gaussians"):
+        page.differs = f"{results.mean('gaussians'):,.0f} Gaussians, not {PAPER_GAUSSIANS:,}"
 
     title = f"Clusterings of {num_streams(study)} streams"
     with page.figure("clustering", title, 3, size=(8, 3.2)) as panels:
@@ -101,7 +114,7 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
     about = (
         f"Against the CDHMM is the WER less the parent's {cdhmm.value:.1f}, in points. Nats lost "
         "is the log-likelihood that tying costs each training frame, and CPU seconds is the "
-        "clustering's time. The clustering named bhattacharyya is modified k-means."
+        "clustering's time."
     )
     page.table("Results", header, rows, about)
 

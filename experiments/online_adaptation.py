@@ -39,6 +39,7 @@ QUICK = {
 SYSTEMS = {
     "paper_adapt": "adaptation, as in the paper",
     "paper_both": "both, as in the paper",
+    "paper_diphone": "diphones, as in the paper",
     "split": "splitting alone",
     "adapt": "adaptation",
     "both": "adaptation and splitting",
@@ -50,8 +51,8 @@ SYSTEMS = {
 BASELINES = "generalist", "specialist", "diphone specialist"
 PAPER_BASELINES = 6.9, 2.9, 2.1
 PAPER_WERS = {
-    2000: {"paper_adapt": 4.6, "paper_both": 4.3, "diphone": 3.6, "split": 6.6},
-    7000: {"paper_adapt": 4.6, "paper_both": 3.7, "diphone": 2.7, "split": 6.5},
+    2000: {"paper_adapt": 4.6, "paper_both": 4.3, "paper_diphone": 3.6, "split": 6.6},
+    7000: {"paper_adapt": 4.6, "paper_both": 3.7, "paper_diphone": 2.7, "split": 6.5},
 }
 """Tables 2 to 4, after so many words. The column nearest to our last is the one to judge by."""
 PAPER_GROWTH = {2000: (28 / 6000, 48 / 6000), 7000: (148 / 6000, 354 / 6000)}
@@ -69,7 +70,7 @@ def define(add: common.Flags) -> None:
     add.grid("words", "100,500,2000,7000", "Test after this many words, or all that there are.")
     add.grid("priors", "10", "Values of σ²/σ₀² to try in the decaying update.", float)
     add.grid("alphas", "0.01,0.1", "Values of a constant α to try.", float)
-    add.grid("thresholds", "1,2", "Values of C′ to try, in bits.", float)
+    add.grid("thresholds", "0.5,1,2,4,8", "Values of C′ to try, in bits.", float)
 
 
 def cells(study: common.Study) -> list[common.Cell]:
@@ -240,7 +241,7 @@ def chosen(study: common.Study, task: common.Task, system: str, words: int) -> O
     rules = [OnlineOptions(alpha=0.0, prior_frames=prior) for prior in flags.priors]
     rules += [OnlineOptions(alpha=alpha, prior_frames=math.inf) for alpha in flags.alphas]
     rule = NO_UPDATE if system == "split" else PAPER_RULE if "paper" in system else best(rules)
-    if system in ("adapt", "diphone", "paper_adapt"):
+    if system in ("adapt", "diphone", "paper_adapt", "paper_diphone"):
         return rule
     thresholds = sorted(flags.thresholds, reverse=True)
     options = best([dataclasses.replace(rule, threshold=c) for c in thresholds])
@@ -252,7 +253,7 @@ def service(
 ) -> dict[str, np.ndarray]:
     """The test `errors` at each checkpoint, and the model's `sizes` after each utterance."""
     start, marks = generalist(study, task), checkpoints(study)
-    start = expand_diphones(start) if system == "diphone" else start
+    start = expand_diphones(start) if "diphone" in system else start
     speech = until(shuffled(task.material.everything, task.draw(seed)), marks[-1])
     due = [len(until(speech, words)) - 1 for words in marks]
 
@@ -294,19 +295,22 @@ def measure(
 def report(study: common.Study, results: common.Results, page: common.Report) -> None:
     marks = sorted(results.distinct("after_words"))
     final = {name: results.wer(system=name) for name in BASELINES}
-    final |= {name: results.wer(system=name, after_words=marks[-1]) for name in SYSTEMS}
+    systems = {name: label for name, label in SYSTEMS.items() if results.where(system=name)}
+    final |= {name: results.wer(system=name, after_words=marks[-1]) for name in systems}
     claims(final, results, page)
+    states = study.flags.states_per_phone
+    page.differs = f"Continuous speech, and {states} states a phone, of which none can be skipped"
 
     title = "A generalist meets a new task"
     with page.figure("online_adaptation", title, 2, size=(8, 4.2)) as (left, right):
-        for system, colour in zip(SYSTEMS, itertools.cycle(common.COLOURS)):
-            style = "-" if list(SYSTEMS).index(system) < len(common.COLOURS) else ":"
+        for system, colour in zip(systems, itertools.cycle(common.COLOURS)):
+            style = "-" if list(systems).index(system) < len(common.COLOURS) else ":"
             part = results.where(system=system)
             wers = [part.wer(after_words=words) for words in marks]
             common.curve(
                 left, marks, wers, SYSTEMS[system], system == "both", color=colour, ls=style
             )
-            if system not in ("diphone", "random"):  # One is off the scale, the other hidden.
+            if "diphone" not in system and system != "random":  # Off the scale, or hidden.
                 sizes = [part.mean("gaussians", after_words=words) for words in marks]
                 right.plot(marks, sizes, marker=left.lines[-1].get_marker(), color=colour, ls=style)
         for name, style in zip(BASELINES, ("--", "-", "-."), strict=True):
@@ -331,7 +335,7 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
             final[system],
             size(system=system, after_words=marks[-1]),
         ]
-        for system, label in SYSTEMS.items()
+        for system, label in systems.items()
     ]
     header = ["System", "Update", "C′", *(f"{words:,}" for words in marks), "Gaussians"]
     about = (
@@ -361,21 +365,21 @@ def claims(final: dict[str, common.Estimate], results: common.Results, page: com
     theirs = dict(zip(BASELINES, PAPER_BASELINES, strict=True)) | PAPER_WERS[words]
     page.text(f"The paper's figures are those after {words:,} words. Ours are after {last:,}.")
     gap = final["generalist"] - final["specialist"]
-    for system in "paper_adapt", "paper_both", "diphone":
+    for system in filter(final.__contains__, ("paper_adapt", "paper_both", "paper_diphone")):
         paper, closed = gap_closed(theirs, system), gap_closed(final, system)
         claim = f"{paper:.0f}% of the gap to the specialist is closed by {SYSTEMS[system]}"
         verdict = common.all_of([closed.at_least(paper), gap.above(0)])
         page.claim(claim, f"{paper:.0f}%", f"{closed:.0f}%", verdict, system == "paper_both")
-    theirs["adapt"] = theirs["paper_adapt"]
     for claim, better, worse in (
         ("The paper's splitting improves its adaptation", "paper_both", "paper_adapt"),
         ("Splitting alone improves the generalist", "split", "generalist"),
         ("The specialist beats the generalist", "specialist", "generalist"),
         ("Diphones improve the specialist", "diphone specialist", "specialist"),
-        ("Diphones improve adaptation", "diphone", "adapt"),
+        ("Diphones improve adaptation", "paper_diphone", "paper_adapt"),
     ):
         fewer = round(100 - 100 * theirs[better] / theirs[worse], 1)
-        page.saves(claim, fewer, final[better], final[worse], headline=better == "paper_both")
+        if better in final:
+            page.saves(claim, fewer, final[better], final[worse], headline=better == "paper_both")
     for claim, said, better, worse in (
         (
             "Unsupervised adaptation improves the generalist",

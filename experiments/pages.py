@@ -26,7 +26,7 @@ from sdcjax.files import overwrite_text
 
 from . import find
 from .common.reporting import diagram
-from .common.reporting.report import CLAIMS, tested_on
+from .common.reporting.report import CLAIMS, beside, tested_on
 from .common.reporting.tables import escaped, markdown_table
 from .common.running import flags, record
 from .common.running.runner import make_report
@@ -144,8 +144,9 @@ def _part(page: Path, part: str, runs: Sequence[Kept]) -> str:
             case "table":
                 return "\n\n".join(run.report.tables[name] for run in runs)
             case "headlines":
-                rows = [(run.report.subject, *row) for run in runs for row in run.report.headlines]
-                return markdown_table(("Corpus", *CLAIMS), rows)
+                reports = [run.report for run in runs]
+                groups = [([(r.subject, *row) for row in r.headlines], r.differs) for r in reports]
+                return markdown_table(*beside(("Corpus", *CLAIMS), groups))
     except (KeyError, FileNotFoundError):
         pass
     raise InputError(f"{page}: the report of {runs[0].folder.name} has no {part!r}")

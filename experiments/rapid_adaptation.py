@@ -2,14 +2,16 @@
 
 Fig. 2 of the letter on maximum likelihood distribution clustering (MLDC). A CDHMM is converted by
 MLDC, and adapted to each test speaker from a few words by MLLR without a prior: in the full space,
-by its codewords, or by its link structure. Beside them stand the methods of `sdcjax adapt`. All
-this is done on the speech as it is, and in a changed environment: a telephone channel with noise.
+by its codewords, or by its link structure. The letter does not say how rich its transforms are, so
+held-out speakers choose that for each amount of speech. Beside them stand the methods of `sdcjax
+adapt`. All this is done on the speech as it is, and through a telephone channel with noise.
 
 A speaker's utterances are shuffled and halved. Each half is tested with a model adapted on the
 first words of the other, so no utterance is both adapted on and tested by the same model. With
 --adapt_on=others, one model is adapted on training speakers in the same environment instead.
 """
 
+import dataclasses
 import functools
 import random
 import sys
@@ -67,9 +69,12 @@ SYSTEMS = {
     "cdhmm_auto": System("CDHMM, auto", "auto", "cdhmm"),
 }
 ENVIRONMENTS = "same", "changed"
+STRUCTURES = "bias", "diagonal", "block", "full"
 TELEPHONE = 300.0, 3400.0
 PAPER_WORDS, PASSES = 11, 3
 _USUAL = "letter_full,letter_codeword,letter_link,full,codeword,link,auto,cdhmm"
+_CONDITIONS = "adapt_on", "snr", "test_seconds", "long_passes", "unsupervised"
+"""The flags that a trial on held-out speakers depends on, beside its model."""
 _COLOURS = dict(
     zip(("link", "auto", "full", "codeword", "map", "enrol"), common.COLOURS, strict=False)
 )
@@ -112,8 +117,39 @@ def measure(
     seconds: int,
     seed: int = 0,
 ) -> common.Outcome:
-    flags, how = study.flags, SYSTEMS.get(system, System(system, "", system))
-    start = unadapted_model(study, task, how.start)
+    how, amount = SYSTEMS.get(system, System(system, "", system)), (max_words, seconds)
+    if how.keywords != _NO_PRIOR:
+        return adapted(study, task, environment, how, *amount, seed)
+
+    def held_out_errors() -> dict[str, list[int]]:
+        tried = (at_most(how, structure) for structure in STRUCTURES)
+        found = (adapted(study, task.rehearsal, environment, each, *amount, 0) for each in tried)
+        return {"errors": [outcome.errors.sum() for outcome in found]}
+
+    start = unadapted_model(study, task.rehearsal, how.start)
+    conditions = [study.flags[name].value for name in _CONDITIONS]
+    key = start, task.key, environment, system, amount, conditions
+    best = STRUCTURES[common.store.arrays("structures", key, held_out_errors)["errors"].argmin()]
+    outcome = adapted(study, task, environment, at_most(how, best), *amount, seed)
+    return dataclasses.replace(outcome, measures={**outcome.measures, "structure": best})
+
+
+def at_most(system: System, structure: str) -> System:
+    """`system` with this structure of transform, wherever its frames determine it."""
+    least: Any = tuple(1e9 if at > STRUCTURES.index(structure) else 1.0 for at in range(4))
+    return system._replace(keywords=(("mllr_options", MllrOptions(least, prior=False)),))
+
+
+def adapted(
+    study: common.Study,
+    task: common.Task,
+    environment: str,
+    how: System,
+    max_words: int,
+    seconds: int,
+    seed: int,
+) -> common.Outcome:
+    flags, start = study.flags, unadapted_model(study, task, how.start)
     keywords: dict[str, Any] = {
         "unsupervised": flags.unsupervised,
         "passes": flags.long_passes if seconds else PASSES,
@@ -141,7 +177,7 @@ def measure(
     )
 
 
-@functools.lru_cache(maxsize=3)
+@functools.lru_cache(maxsize=6)
 def unadapted_model(study: common.Study, task: common.Task, name: str) -> Recognizer:
     parent = task.parent(study.options())
     if name == "cdhmm":
@@ -151,7 +187,7 @@ def unadapted_model(study: common.Study, task: common.Task, name: str) -> Recogn
     return parent.using(parent.convert(streams, study.flags.prototypes, clustering).model)
 
 
-@functools.lru_cache(maxsize=1)
+@functools.lru_cache(maxsize=2)
 def sessions(
     study: common.Study, task: common.Task, environment: str, words: int, seconds: int, draw: int
 ) -> list[tuple[list[Example], list[Example]]]:
@@ -205,7 +241,7 @@ def distorted(task: common.Task, speech: Sequence[Example], snr: float) -> list[
     return sdcjax.load_examples(chosen, task.front_end, distort=Distortion(snr, TELEPHONE))
 
 
-@functools.lru_cache(maxsize=1)
+@functools.lru_cache(maxsize=2)
 def _utterances(task: common.Task) -> dict[str, Any]:
     return {u.id: u for split in task.corpus.splits or ["train"] for u in task.corpus.split(split)}
 
@@ -266,6 +302,15 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
             "Each column names the speech that is adapted on.",
         )
         page.table(title, ["System", "None", *names], rows, about)
+    rows = [
+        [name, SYSTEMS[system].label]
+        + [", ".join(part.distinct("structure", system=system, **x)) for x in amounts.values()]
+        for name, part in parts.items()
+        for system in systems
+        if part.values("structure", system=system)
+    ]
+    about = "Held-out speakers choose one in each fold."
+    page.table("Structures of the transforms", ["Environment", "System", *names], rows, about)
 
 
 def _look(name: str) -> dict[str, Any]:

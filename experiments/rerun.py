@@ -25,7 +25,8 @@ _CHOSEN = f"{_AN4} --mixtures=32 --choose_size"
 _LDA = "--context=triphone --features=lda"
 _LIBRISPEECH = f"--corpus={{data}}/librispeech {_LDA}"
 _KALDI = "--corpus={data}/librispeech --parent={out}/kaldi.npz"
-_TABLE_1 = "--streams=4,13,20,39 --prototypes=256,128,64,16 --paired --timing_minutes=0.5"
+_PAIRED = "--paired --timing_minutes=0.5"
+_LETTER = "--context=triphone --nocross_word --mixtures=6"
 _ORDERS = "--corpus={data}/orders --others={data}/librispeech,{data}/an4"
 
 MODELS = {
@@ -38,13 +39,16 @@ RUNS = {
     "data_requirement-an4": f"{_AN4} --minutes=0.15,0.6,2.1,8.3,26",
     "variability-an4": _AN4,
     "stream_definition-an4": _CHOSEN,
-    "sweep-an4": f"{_CHOSEN} --timing_minutes=0.5",
-    "sweep-librispeech": f"{_LIBRISPEECH} --choose_size {_TABLE_1}",
-    "sweep-kaldi": f"{_KALDI} {_TABLE_1}",
+    "sweep-an4": f"{_AN4} --mixtures=32 --streams=13,20,39 --prototypes=32,128,256 "
+    "--timing_minutes=0.5",
+    "sweep-librispeech": "--corpus={data}/librispeech --context=triphone --mixtures=4,16,88 "
+    f"--streams=4,13,20,39 --prototypes=256,128,64,16 {_PAIRED} --seeds=2",
+    "sweep-monophones": "--corpus={data}/librispeech --mixtures=24 --streams=13,20,39 "
+    f"--prototypes=128,64,16 {_PAIRED}",
     "effectiveness-an4": _AN4,
     "effectiveness-an4-30s": f"{_AN4} --mixtures=16 --prototypes=64 --clustering=mldc "
     "--minutes=0.5 --seeds=5",
-    "clustering-an4": f"{_CHOSEN} --prototypes=4,8,16,64",
+    "clustering-an4": f"{_AN4} {_LETTER}",
     "clustering-kaldi": f"{_KALDI} --prototypes=4,16,64 --clustering=mldc,unweighted",
     "context_dependent-librispeech": f"{_LIBRISPEECH} --choose_size --minutes=2,8,32",
     "rapid_adaptation-an4": f"{_CHOSEN} --words=1,3,11 --test_seconds=15 "

@@ -28,7 +28,7 @@ def define(add: common.Flags) -> None:
     add.integer("streams", 13, "How many streams.")
     add.grid("prototypes", "8,16,32,64", "Prototypes in each stream.")
     add.stream_definitions("correlated,conventional,random")
-    add.clusterings("bhattacharyya,agglomerative")
+    add.clusterings(f"{common.ALGORITHM_2},agglomerative")
 
 
 def cells(study: common.Study) -> list[common.Cell]:
@@ -97,7 +97,7 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         panels[1].set_ylim(bottom=0)
         panels[0].figure.legend(loc="outside lower center", ncols=3, handlelength=3)
     header = ["Streams", "Clustering", *(f"{n} prototypes" for n in sizes)]
-    about = f"The CDHMM has {cdhmm}. The clustering named bhattacharyya is modified k-means."
+    about = f"The CDHMM has {cdhmm}. The clustering named algorithm2 is modified k-means."
     page.table("Word error rates", header, [[*system, *wers[system]] for system in wers], about)
     for cost, unit in COSTS[: 1 + timed]:
         rows = [[*system, *(f"{p.mean(cost):.2f}" for p in parts[system])] for system in wers]
@@ -112,12 +112,13 @@ def judge(results: common.Results, page: common.Report) -> None:
     for other, paper in ("conventional", "lower WER"), ("random", "not tested"):
         gap = results.gap(correlated, {"definition": other})
         page.lower(f"Correlated streams beat {other} ones", paper, gap, other == "conventional")
-    k_means, older = {"clustering": common.K_MEANS}, {"clustering": "agglomerative"}
+    ours = common.K_MEANS if results.where(clustering=common.K_MEANS) else common.ALGORITHM_2
+    k_means, older = {"clustering": ours}, {"clustering": "agglomerative"}
     gap = results.gap(k_means, older)
     page.lower("Modified k-means beats agglomerative clustering", "lower WER", gap)
     if ratio := results.ratio("clustering_seconds", k_means, older):
-        claim, ours = "Modified k-means is faster than agglomeration", f"{ratio:.2f} of the time"
-        page.claim(claim, "faster", ours, ratio.below(1), headline=True)
+        claim, here = "Modified k-means is faster than agglomeration", f"{ratio:.2f} of the time"
+        page.claim(claim, "faster", here, ratio.below(1), headline=True)
 
     new, old = correlated | k_means, {"definition": "conventional"} | older
     page.lower("Both together beat the older scheme", "lower WER", results.gap(new, old))

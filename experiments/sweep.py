@@ -6,14 +6,17 @@ clustering is the paper's modified k-means, unless --clustering=mldc asks for `s
 """
 
 import itertools
+import math
 import sys
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import sdcjax
 from sdcjax import tying
 from sdcjax.corpus import minutes
+from sdcjax.recognition.blocks import on_device, score_blocks
 
 from . import common
 from .common import Estimate
@@ -23,23 +26,48 @@ from .systems import devices
 
 QUICK = {"streams": "13,20", "prototypes": "16,32", "timing_minutes": 0.5}
 
-PAPER = {
-    "mono": {(13, 256): (0.3, 0.72, 6.1), (20, 128): (0.1, 0.70, 7.6), (39, 32): (0.1, 0.70, 6.7)},
-    "triphone": {
-        (4, 256): (0.6, 0.42, 35),
-        (13, 128): (0.0, 0.44, 18),
-        (20, 64): (-0.2, 0.50, 13),
-        (39, 16): (-0.2, 0.71, 7.3),
-    },
-}
-"""Table 1, on ATIS: for streams and prototypes, the points of WER lost, the time and MS."""
-PAPER_WER = {"mono": 9.4, "triphone": 5.2}
-PAPER_GAUSSIANS = {"mono": 2302, "triphone": 76725}
-HEADLINE = {"mono": (20, 128), "triphone": (20, 64)}
+
+class Table(NamedTuple):
+    """A parent in the paper, and its conversions."""
+
+    context: str
+    gaussians: int
+    wer: float
+    headline: tuple[int, int]
+    rows: dict[tuple[int, int], tuple[float, float, float]]
+    """For streams and prototypes: the WER, the time and the saving in memory."""
+
+
+PAPER = (
+    Table(
+        "mono",
+        2302,
+        9.4,
+        (20, 128),
+        {(13, 256): (9.7, 0.72, 6.1), (20, 128): (9.5, 0.70, 7.6), (39, 32): (9.5, 0.70, 6.7)},
+    ),
+    Table(
+        "triphone",
+        76725,
+        5.2,
+        (20, 64),
+        {(4, 256): (5.8, 0.42, 35), (13, 128): (5.2, 0.44, 18)}
+        | {(20, 64): (5.0, 0.50, 13), (39, 16): (5.0, 0.71, 7.3)},
+    ),
+    Table(
+        "mono",
+        2829,
+        50.3,
+        (20, 64),
+        {(13, 128): (50.6, 0.63, 10), (20, 64): (50.2, 0.65, 10), (39, 16): (50.0, 0.81, 7)},
+    ),
+)
+"""The two halves of Table 1, on ATIS, and Table 2, on the harder HMIHY."""
 MARGIN = 1.0
 """Points of WER that count as no loss, for a shape that the paper lacks."""
 TIMINGS = 3
 """The samples of speech that seed 0 is timed on. Each further seed adds one."""
+TIMES = {"relative_time": "Decoding", "scoring_time": "Scoring alone"}
 SETTINGS = "mixtures", "states", "definition", "clustering", "streams", "prototypes"
 
 
@@ -48,7 +76,7 @@ def define(add: common.Flags) -> None:
     add.grid("prototypes", "16,32,64,128,256", "Prototypes in each stream.")
     add.switch("paired", "Take --streams and --prototypes in pairs, as the rows of a table.")
     add.stream_definitions("correlated")
-    add.clusterings(common.K_MEANS)
+    add.clusterings(common.ALGORITHM_2)
     add.grid("mixtures", "16", "Gaussians in a state of each parent.")
     add.grid("states", None, "Tied triphone states of each parent. Default: as sdcjax train.")
     add.number("timing_minutes", 3, "At most this much test speech is decoded to measure time.")
@@ -124,14 +152,28 @@ def measure(study: common.Study, task: common.Task, **at: Any) -> common.Outcome
     recognizer = packed(parent.using(model))
     turns = 1 if at["seed"] else TIMINGS
     samples = [sdcjax.take_minutes(task.test, amount, TIMINGS * draw + n) for n in range(turns)]
-    times = relative_times(recognizer, parent.recognizer, samples)
+    times, scoring = (
+        relative_times(job, recognizer, parent.recognizer, samples)
+        for job in (sdcjax.decode, score)
+    )
     measures = {"relative_time": times.mean(), "relative_times": times, **sizes(recognizer)}
+    measures |= {"scoring_time": scoring.mean(), "scoring_times": scoring}
     measures |= devices.measures(study, task, recognizer)
     return task.score(recognizer, **measures, draw=draw)
 
 
+def score(recognizer: sdcjax.Recognizer, utterances: list[np.ndarray]) -> None:
+    """The part of decoding that tying makes faster."""
+    frames = np.concatenate([recognizer.observe(each) for each in utterances])
+    for _ in score_blocks(on_device(recognizer.model.emissions), frames):
+        pass
+
+
 def relative_times(
-    recognizer: sdcjax.Recognizer, baseline: sdcjax.Recognizer, samples: list[list[sdcjax.Example]]
+    job: Callable[[sdcjax.Recognizer, list[np.ndarray]], object],
+    recognizer: sdcjax.Recognizer,
+    baseline: sdcjax.Recognizer,
+    samples: list[list[sdcjax.Example]],
 ) -> np.ndarray:
     """Each sample's ratio of CPU times. They take turns, so a busy machine slows both alike."""
     features = [[example.features for example in sample] for sample in samples]
@@ -139,7 +181,7 @@ def relative_times(
     def seconds(system: sdcjax.Recognizer, utterances: list[np.ndarray]) -> float:
         for _ in range(2):  # Any sample may be the first to need a size of block.
             with timed() as cost:
-                sdcjax.decode(system, utterances)
+                job(system, utterances)
             if not cost["compiled"]:
                 break
         return cost["seconds"]
@@ -156,6 +198,75 @@ def front(kilobytes: list[float], wers: list[float]) -> list[int]:
         if not kept or wers[index] < wers[kept[-1]]:
             kept.append(index)
     return kept
+
+
+def nearest(context: str, parents: list[common.Results]) -> tuple[Table, common.Results]:
+    """The paper's table of the most similar difficulty, and our parent of the most similar size."""
+    wer, tables = max(parents[0].wer().value, 1), [t for t in PAPER if t.context == context]
+    table = min(tables, key=lambda table: abs(math.log(table.wer / wer)))
+    return table, min(parents, key=lambda part: abs(part.mean("gaussians") - table.gaussians))
+
+
+def time_of(part: common.Results, name: str) -> Estimate:
+    return Estimate.over(np.hstack(part.values(f"{name}s") or [math.nan]))
+
+
+def judge(
+    page: common.Report,
+    name: str,
+    paper: Table,
+    shape: tuple[int, int],
+    part: common.Results,
+    cdhmm: Estimate,
+) -> None:
+    """The claims on one conversion's errors, memory and time."""
+    gap, saving, gaussians = part.wer() - cdhmm, part.mean("memory_saving"), part.mean("gaussians")
+    if shape not in paper.rows:
+        claim, here = f"{name} is within {MARGIN:g} point of its CDHMM", f"{gap:+} points"
+        return page.claim(claim, "not reported", f"{here}, MS {saving:.1f}", gap.at_most(MARGIN))
+    (wer, time, memory), headline = paper.rows[shape], shape == paper.headline
+    claim = f"{name} costs no more errors than in the paper"
+    page.costs(claim, (wer, paper.wer), part.wer(), cdhmm, headline)
+    # The saving is arithmetic in the parent's size, so a smaller parent cannot refute it.
+    short = common.Verdict.UNDECIDED if gaussians < paper.gaussians else common.Verdict.FAILS
+    reached = round(saving, 1 if memory % 1 else 0) >= memory
+    claim, verdict = f"{name} saves as much memory", common.Verdict.HOLDS if reached else short
+    page.claim(claim, f"a factor of {memory:g}", f"{saving:.1f}", verdict, headline)
+    speed, claim = (
+        time_of(part, "relative_time"),
+        f"{name} decodes in at most {time:.2f} of the time",
+    )
+    page.claim(claim, f"{time:.2f}", f"{speed:.2f}", speed.at_most(time), headline)
+
+
+def draw_parents(
+    page: common.Report,
+    tied: common.Results,
+    parents: list[common.Results],
+    shapes: list[tuple[int, int]],
+) -> None:
+    parents = sorted(parents, key=lambda part: part.mean("gaussians"))
+    sizes = [part.mean("gaussians") / 1000 for part in parents]
+    with page.figure("parents", "What tying costs and saves", 3, size=(8, 3.2)) as panels:
+        for streams, prototypes in shapes:
+            parts = [
+                tied.where(streams=streams, prototypes=prototypes).where(
+                    **{key: parent.distinct(key)[0] for key in SETTINGS[:2]}
+                )
+                for parent in parents
+            ]
+            gaps = [ours.wer() - theirs.wer() for ours, theirs in zip(parts, parents, strict=True)]
+            common.curve(panels[0], sizes, gaps, f"{streams} × {prototypes}")
+            for axes, name in zip(panels[1:], TIMES, strict=True):
+                common.curve(axes, sizes, [time_of(part, name) for part in parts], None)
+        common.level(panels[0], parents[0].wer() * 0, "CDHMM")
+        panels[0].set(ylabel="WER less the CDHMM's (points)")
+        for axes, label in zip(panels[1:], TIMES.values(), strict=True):
+            axes.set(ylabel=f"{label}, over the CDHMM's time", ylim=(0, None))
+        for axes in panels:
+            common.log_axis(axes, np.round(sizes, 1))
+            axes.set(xlabel="Thousands of Gaussians")
+        panels[0].figure.legend(loc="outside lower center", ncols=5)
 
 
 def report(study: common.Study, results: common.Results, page: common.Report) -> None:
@@ -178,8 +289,11 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         named = [words.get(key, "{}").format(common.label(at[key])) for key in varied if key in at]
         return ", ".join([shape, *named])
 
-    paper, rows = PAPER[study.flags.context], []
-    judged = {*shapes(study)} & {*paper} or {max(shapes(study))}
+    parents = [part for at, part in zip(systems, parts, strict=True) if "streams" not in at]
+    paper, like, rows = *nearest(study.flags.context, parents), []
+    judged = {*shapes(study)} & {*paper.rows} or {max(shapes(study))}
+    speech = f"{study.facts['train_minutes']:.0f} minutes of speech"
+    page.differs = f"{like.mean('gaussians'):,.0f} Gaussians from {speech}, not {paper.gaussians:,}"
     usual = {key: results.distinct(key)[0] for key in ("definition", "clustering")}
     for key, first in usual.items():
         for other in results.distinct(key)[1:]:
@@ -187,35 +301,16 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
             page.lower(claim, "not tested", results.gap({key: other}, {key: first}))
     for index, (at, part, wer) in enumerate(zip(systems, parts, wers, strict=True)):
         cdhmm = results.wer(system="cdhmm", mixtures=at["mixtures"], states=at["states"])
-        gap, before = wer - cdhmm, PAPER_WER[study.flags.context]
-        saving, shape = part.mean("memory_saving"), (at.get("streams", 0), at.get("prototypes", 0))
-        speed = Estimate.over(np.hstack(part.values("relative_times") or [1]))
-        headline = shape == HEADLINE[study.flags.context]
-        if shape in judged and usual.items() <= at.items() and (theirs := paper.get(shape)):
-            claim = f"{name(at)} costs no more errors than in the paper"
-            page.costs(claim, (before + theirs[0], before), wer, cdhmm, headline)
-            # The saving is arithmetic in the parent's size, so a smaller parent cannot refute it.
-            smaller = part.mean("gaussians") < PAPER_GAUSSIANS[study.flags.context]
-            short = common.Verdict.UNDECIDED if smaller else common.Verdict.FAILS
-            ours = common.Verdict.HOLDS if round(saving, 1) >= theirs[2] else short
-            gaussians = f"{saving:.1f}, from {part.mean('gaussians'):,.0f} Gaussians"
-            said = f"{theirs[2]:g}, from {PAPER_GAUSSIANS[study.flags.context]:,}"
-            page.claim(f"{name(at)} saves as much memory as in the paper", said, gaussians, ours)
-            claim = f"{name(at)} decodes in at most {theirs[1]:.2f} of the time"
-            page.claim(
-                claim, f"{theirs[1]:.2f}", f"{speed:.2f}", speed.at_most(theirs[1]), headline
-            )
-        elif shape in judged and usual.items() <= at.items():
-            claim = f"{name(at)} is within {MARGIN:g} point of its CDHMM"
-            page.claim(
-                claim, "not reported", f"{gap:+} points, MS {saving:.1f}", gap.at_most(MARGIN)
-            )
+        gap, saving = wer - cdhmm, part.mean("memory_saving")
+        shape = at.get("streams", 0), at.get("prototypes", 0)
+        mine = like.where(mixtures=at["mixtures"], states=at["states"])
+        if mine and shape in judged and usual.items() <= at.items():
+            judge(page, name(at), paper, shape, part, cdhmm)
         plain, linked = (part.mean(f"parameter_reduction{x}") for x in ("", "_with_links"))
         change, mark = f"{gap:+}" * ("streams" in at), "yes" * (index in best)
         reduction = f"{plain:.0f} ({linked:.1f})"
-        rows.append(
-            [name(at), wer, change, f"{speed.value:.2f}", reduction, saving, kilobytes[index], mark]
-        )
+        times = [f"{part.mean(x):.2f}" if part.values(x) else "" for x in TIMES]
+        rows.append([name(at), wer, change, *times, reduction, saving, kilobytes[index], mark])
 
     lines: dict[str, list[int]] = {}
     for index, at in enumerate(systems):
@@ -242,11 +337,15 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
                 axes.annotate(at.get("prototypes", ""), point, (4, 3), textcoords="offset points")
         axes.set(xlabel=f"Packed acoustic model (kB). {along}", ylabel="Word error rate (%)")
         axes.legend(handlelength=3)
-    header = ["Streams × prototypes", "WER", "Against the CDHMM", "Time", "PR", "MS", "kB", "Front"]
+    if len(parents) > 1:
+        draw_parents(page, results.where(**usual), parents, shapes(study))
+    header = ["Streams × prototypes", "WER", "Against the CDHMM", "Time", "Scoring", "PR", "MS"]
+    header += ["kB", "Front"]
     about = (
         "Against the CDHMM is the WER less the parent's, in points. Time is the CPU time of "
-        "scoring and search, over the parent's. PR and MS are the 1997 paper's ratios, which "
-        "ignore packing: the reduction in parameters (in brackets with the links) and in memory. "
+        "decoding over the parent's, and Scoring is that of the scoring alone. PR and MS are the "
+        "1997 paper's ratios, which ignore packing: the reduction in parameters (in brackets with "
+        "the links) and in memory. "
         "kB is the packed size. A system is on the front if no other is both smaller and better."
     )
     page.table("Results", header, rows, about)

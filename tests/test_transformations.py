@@ -115,7 +115,7 @@ class TestPureFunctions(chex.TestCase, parameterized.TestCase):
             leaves = jax.tree.leaves(function(model._replace(emissions=moved), batch))
             return sum(jnp.sum(x**2) for x in leaves if jnp.issubdtype(x.dtype, jnp.floating))
 
-        step = float(total(0.003) - total(-0.003)) / 0.006
+        step = float(total(0.01) - total(-0.01)) / 0.02
         assert float(jax.grad(total)(0.0)) == pytest.approx(step, rel=0.03, abs=0.02)
 
     @parameterized.named_parameters(*PURE.items())

@@ -45,8 +45,10 @@ from .running.flags import Flags
 from .running.runner import main
 from .study import Study
 from .tasks import (
+    ALGORITHM_2,
     DEFINITIONS,
     K_MEANS,
+    LETTER,
     Conversion,
     Parent,
     Task,
@@ -55,9 +57,11 @@ from .tasks import (
 )
 
 __all__ = [
+    "ALGORITHM_2",
     "COLOURS",
     "DEFINITIONS",
     "K_MEANS",
+    "LETTER",
     "Cell",
     "Conversion",
     "Estimate",

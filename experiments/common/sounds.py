@@ -21,6 +21,10 @@ def peaking(samples: np.ndarray, peak: float) -> np.ndarray:
     return (samples * (peak / (np.abs(samples).max() + 1e-12))).astype(np.float32)
 
 
+def clipped(samples: np.ndarray, gain: float) -> np.ndarray:
+    return peaking(samples, gain).clip(-1, 1)
+
+
 def in_room(speech: np.ndarray, response: np.ndarray) -> np.ndarray:
     return peaking(scipy.signal.fftconvolve(speech, response), 0.5)
 
@@ -65,7 +69,7 @@ def anywhere(
             return in_room(speech, np.append([direct], echoes))
         case 6:
             return scipy.signal.resample_poly(scipy.signal.resample_poly(speech, 1, 2), 2, 1)
-    return peaking(speech, rng.uniform(2, 20)).clip(-1, 1)
+    return clipped(speech, rng.uniform(2, 20))
 
 
 def _loudest(samples: np.ndarray) -> float:

@@ -27,7 +27,10 @@ logger = logging.getLogger("sdcjax.experiments")
 
 DEFINITIONS = tying.STREAM_DEFINITIONS
 K_MEANS = "bhattacharyya"
-"""The modified k-means of the 1997 paper, by which it and the 2001 paper tie."""
+"""The modified k-means by which the 2001 paper ties. Its start is fitted to the Gaussians."""
+ALGORITHM_2, LETTER = "algorithm2", "letter"
+"""That k-means with its start fitted to frames, as in 1997, and MLDC by its letter's procedure."""
+CLUSTERINGS = *tying.CLUSTERINGS, ALGORITHM_2, LETTER
 
 
 @dataclasses.dataclass(eq=False)
@@ -63,6 +66,12 @@ class Task:
     def held_out(self) -> list[Example]:
         """The speech for stopping and tuning. `material.train` has none of its speakers."""
         return enough(self.material.held_out)
+
+    @functools.cached_property
+    def rehearsal(self) -> "Task":
+        """The same task, tested on the held-out speakers, whom its parent has not heard."""
+        material = self.material._replace(borrowed=False)
+        return dataclasses.replace(self, material=material, test=self.held_out, _parents={})
 
     def parent(self, options: TrainingOptions | None = None) -> "Parent":
         """The CDHMM that `sdcjax train` gives with these options, from the store if it is there."""
@@ -260,7 +269,8 @@ class Parent:
             clustering = Plugin(clustering, 4)
 
         def once() -> dict[str, Any]:
-            arguments = self.stats, partition, prototypes, clustering, jax.random.key(seed)
+            method = self._method(clustering)
+            arguments = self.stats, partition, prototypes, method, jax.random.key(seed)
             with timed() as cost:
                 model, info = jax.block_until_ready(tying.convert(self.model, *arguments))
             return {"model": model, "loss": float(info.loss), **cost}
@@ -271,6 +281,15 @@ class Parent:
 
         key = self.key, partition, prototypes, clustering, is_random(clustering) and seed, again
         return store.kept("conversion", key, cluster)
+
+    def _method(self, clustering: str) -> Any:
+        """What `tying.convert` takes for one of `CLUSTERINGS`."""
+        if clustering == ALGORITHM_2:
+            some = self.data.subset(enough(self.task.material.everything))
+            return functools.partial(tying.kmeans, frames=np.concatenate(list(some.arrays)))
+        if clustering == LETTER:
+            return functools.partial(tying.mldc, growth=0, refit=True)
+        return clustering
 
     def train_direct(
         self, structure: HMM, examples: Sequence[Example], fixed: Sequence[str] = ()
@@ -302,6 +321,6 @@ def is_random(*choices: str) -> bool:
     return any(
         "key" in inspect.signature(choice).parameters
         if callable(choice)
-        else choice not in ("mldc", "agglomerative", "correlated", "conventional")
+        else choice not in ("mldc", LETTER, "agglomerative", "correlated", "conventional")
         for choice in choices
     )

@@ -6,6 +6,7 @@ into the word's probability. A command is right if all its words are, and if a s
 finds that the path leaves no speech out.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -20,6 +21,8 @@ from sdcjax.recognition.paths import Path, Scores, Span
 
 WORST_FIT = -1.0
 """No frame counts for less, so that one bang cannot reject a sentence."""
+_CLEAR_FIT = -0.3
+"""The words of a command in quiet hardly ever fit worse, on average."""
 _PRIOR_WEIGHT = 0.05
 """How firmly a fitted calibration keeps to the one that it starts from."""
 
@@ -49,7 +52,8 @@ class Calibration(NamedTuple):
 OPEN = Calibration((1.697, 7.737, 0.027), (13.23, 21.845, -3.127, -2.401))
 """For a bigram. `experiments.calibrate` fits both for the bundled model, on development speech."""
 CLOSED = Calibration(
-    (19.32, 0.92, -0.97, 9.98, -31.28, -4.76), (4.38, 15.12, -3.67, 0.87, 4.01, -0.16, 2.0, -2.99)
+    (20.8, 1.59, -0.55, 11.2, -32.85, -6.11),
+    (8.06, 13.85, -3.45, -0.19, 3.37, 0.83, 1.92, -2.44, -0.28, -6.8),
 )
 """For phrases and grammars."""
 
@@ -65,10 +69,16 @@ def word_terms(span: Span, phones: int = 0, first: bool = False) -> tuple[float,
 
 
 def sentence_terms(path: Path) -> tuple[float, ...]:
-    """The words' fit and length, and the misfit of the pauses before, between and after them."""
+    """The words' fit and length, and the misfit of the pauses before, between and after them.
+
+    Then come the longest gap, which parts two commands, and the blur of a long one. If that fits
+    badly with no other sound to blame, as when it is clipped, one of its many words will be wrong.
+    """
     frames, fit = sum(span.end - span.start for span in path.words), sum(s.fit for s in path.words)
     left_out, outside = max(fit - path.fit, 0), -(path.lead + path.trail)
     pauses = np.log1p(np.array([-path.lead, max(left_out - outside, 0), -path.trail]) / 10)
+    gap = max((b.start - a.end for a, b in itertools.pairwise(path.words)), default=0)
+    blur = max(_CLEAR_FIT - fit / frames, 0) * max(frames - 100, 0) / (100 + 5 * outside)
     return (
         1.0,
         fit / frames,
@@ -76,6 +86,8 @@ def sentence_terms(path: Path) -> tuple[float, ...]:
         np.log(frames),
         *pauses,
         outside / 100,
+        gap / 100,
+        blur,
     )
 
 

@@ -31,6 +31,8 @@ DEFAULT_MAX_ACTIVE = 1500
 
 _TASK_FRAMES = 8 * BLOCK_FRAMES
 """A thread takes at least this many frames of whole utterances, and pads only its last block."""
+_COMMAND_WIDENING = 1.6
+"""Nearby talk can start a command, and the path that waits for the real one must outlast it."""
 _RETRIES = 3, math.inf
 """How much wider the beam is in each further search for a grammar's complete sentence."""
 
@@ -111,8 +113,10 @@ class Decoder:
         self.prepared, self.native = prepare(recognizer), native_search.available()
         self.network = self.prepared.network
         self.self_loop = np.asarray(recognizer.model.self_loop, np.float32)
-        self.weights, self.beam, self.max_active = weights, beam, max_active
-        if judge is None and (fits or recognizer.language_model.is_closed):
+        closed = recognizer.language_model.is_closed
+        self.weights, self.max_active = weights, max_active
+        self.beam = beam * (_COMMAND_WIDENING if closed else 1)
+        if judge is None and (fits or closed):
             judge = judge_of(recognizer)
         self.judge: Judge = judge or (lambda scores: (scores, None))
         self.local = threading.local()

@@ -17,7 +17,7 @@ from sdcjax.recognition.paths import Scores
 from sdcjax.recognition.recognizer import Recognizer
 
 _MOST_STATES, _FRAMES = 256, 4096
-_PAUSE_FLOOR = 0.55
+_PAUSE_FLOOR = 0.53
 
 
 class Blend(NamedTuple):

@@ -4,7 +4,11 @@
 
 #include "stages.h"
 
-enum { WORD_TERMS = 6, SENTENCE_TERMS = 8 };
+enum { WORD_TERMS = 6, SENTENCE_TERMS = 10 };
+
+static const float CLEAR_FIT = -0.3F;
+
+static float positive(float x) { return x > 0 ? x : 0; }
 
 static float logistic(const float* weights, const float* terms, int count) {
   float sum = 0;
@@ -29,11 +33,13 @@ static float word_confidence(const sdc_image* image, sdc_span span, int32_t phon
   return logistic(sdc_at(image, image->word_weights), terms, WORD_TERMS);
 }
 
-// `fit` and `frames` are those of the words.
-static float sentence_confidence(const sdc_image* image, sdc_path path, float fit, float frames) {
-  const float left_out = fit > path.fit ? fit - path.fit : 0;
+// `fit` and `frames` are those of the words, and `gap` is the longest between two of them.
+static float sentence_confidence(const sdc_image* image, sdc_path path, float fit, float frames,
+                                 int32_t gap) {
+  const float left_out = positive(fit - path.fit);
   const float outside = -(path.lead + path.trail);
-  const float inside = left_out > outside ? left_out - outside : 0;
+  const float inside = positive(left_out - outside);
+  const float blur = positive(CLEAR_FIT - fit / frames) * positive(frames - 100);
   const float terms[SENTENCE_TERMS] = {1,
                                        fit / frames,
                                        logf(1 + 10 * left_out / frames),
@@ -41,7 +47,9 @@ static float sentence_confidence(const sdc_image* image, sdc_path path, float fi
                                        logf(1 - path.lead / 10),
                                        logf(1 + inside / 10),
                                        logf(1 - path.trail / 10),
-                                       outside / 100};
+                                       outside / 100,
+                                       (float)gap / 100,
+                                       blur / (100 + 5 * outside)};
   return logistic(sdc_at(image, image->sentence_weights), terms, SENTENCE_TERMS);
 }
 
@@ -54,6 +62,7 @@ sdc_result sdc_read(const sdc_image* image, sdc_path path, const sdc_span* spans
                     bool whole, sdc_word* words) {
   const int32_t count = path.num_words < image->max_words ? path.num_words : image->max_words;
   const sdc_entry* entries = sdc_at(image, image->words);
+  int32_t gap = 0;
   float spoken = 0, fit = 0, sure = 1;
   for (int32_t i = 0; i < count; ++i) {
     const sdc_span span = spans[i];
@@ -69,11 +78,12 @@ sdc_result sdc_read(const sdc_image* image, sdc_path path, const sdc_span* spans
                           milliseconds(image, start + (uint64_t)last),
                           word_confidence(image, span, entry->phones, i == 0),
                           sdc_at(image, entry->meaning)};
+    if (i && span.start - spans[i - 1].end > gap) gap = span.start - spans[i - 1].end;
     spoken += (float)(span.end - span.start), fit += span.fit;
     sure = combined(image, sure, words[i].confidence);
   }
   const bool sentence = whole || !image->closed;
-  sure = sentence ? combined(image, sure, sentence_confidence(image, path, fit, spoken)) : 0;
+  sure = sentence ? combined(image, sure, sentence_confidence(image, path, fit, spoken, gap)) : 0;
   const bool kept = sentence && sure >= image->min_confidence;
   const sdc_part* rules = sdc_at(image, image->rules);
   const char* rule = sdc_at(image, rules[kept ? entries[spans[0].word].rule : 0]);

@@ -85,7 +85,7 @@ def test_a_second_run_has_its_own_flags_and_follows_an_edited_import(folder):
     (before,), hashes = first.values(), models_in(folder)
     assert (before["streams"], before["prototypes"]) == (20, 16)
     assert sweep(stream_definition="my_ideas:pairs", clustering="mldc") == first  # Times and all.
-    assert list(sweep()) == [("correlated", "bhattacharyya")]
+    assert list(sweep()) == [("correlated", "algorithm2")]
 
     order = np.random.default_rng(0).permutation(39).tolist()
     (folder / "my_order.py").write_text(f"ORDER = {order}")

@@ -22,6 +22,7 @@ from experiments import (
 )
 from sdcjax.cli.main import main
 from sdcjax.formats.device.project import missing_tools
+from sdcjax.training.material import enough
 
 pytestmark = pytest.mark.slow
 
@@ -153,7 +154,7 @@ def test_variability_draws_disjoint_sets_and_their_subsets():
 
 
 def test_stream_definition(study, plainly):
-    definitions, clusterings = ("correlated", "conventional"), ("bhattacharyya", "agglomerative")
+    definitions, clusterings = ("correlated", "conventional"), ("algorithm2", "agglomerative")
     value = study(
         stream_definition, "--prototypes=16", "--stream_definition=correlated,conventional"
     )
@@ -174,7 +175,13 @@ def test_stream_definition(study, plainly):
 
 
 def test_clustering(study, plainly):
-    value = study(clustering, "--prototypes=16", "--streams=20", "--clustering=mldc,unweighted")
+    value = study(
+        clustering, "--prototypes=16", "--streams=20", "--clustering=letter,mldc,unweighted"
+    )
+    letter = plainly.tie(sdcjax.mldc, 16, growth=0, refit=True)
+    assert value("errors", clustering="letter") == plainly.errors(letter)
+    gap = value("wer", clustering="letter") - value("wer", clustering="unweighted")
+    assert value.claimed("lower WER than unweighted").startswith(f"{gap:+z.1f} (")
     tied = plainly.tie(sdcjax.kmeans, 16, weighted=False)
     assert value("errors", clustering="unweighted") == plainly.errors(tied)
     assert value("errors", clustering="mldc") == plainly.errors(plainly.tie(sdcjax.mldc, 16))
@@ -183,7 +190,13 @@ def test_clustering(study, plainly):
 
 
 def test_sweep(study, plainly):
-    value = study(sweep, "--streams=20", "--prototypes=8,16", "--timing_minutes=0.1")
+    flags = (
+        "--streams=20",
+        "--prototypes=8,16",
+        "--timing_minutes=0.1",
+        "--clustering=bhattacharyya",
+    )
+    value = study(sweep, *flags)
     gaussians = plainly.gaussians
     saving = 4 * gaussians * 79 / (4 * (2 * 39 * 16 + gaussians) + 20 * gaussians)
     assert value("memory_saving", prototypes=16) == pytest.approx(saving, rel=1e-4)
@@ -198,7 +211,8 @@ def test_a_given_parent_is_tied_as_it_is_and_measured_on_a_device(study, plainly
     sdcjax.save_model(tmp_path / "m.npz", plainly.cdhmm)
     flags = "--streams=20", "--prototypes=16", "--timing_minutes=0.1", f"--parent={tmp_path}/m.npz"
     value = study(sweep, *flags, f"--device={not missing_tools()}")
-    packed = sdcjax.tying.quantise(plainly.tie(sdcjax.kmeans, 16))
+    frames = np.concatenate(list(plainly.data.subset(enough(plainly.data.examples)).arrays))
+    packed = sdcjax.tying.quantise(plainly.tie(sdcjax.kmeans, 16, frames=frames))
     assert value("errors", prototypes=16) == plainly.errors(packed)
     assert r"20 $\times$ 16 & " in (tmp_path / "tables.tex").read_text(encoding="utf-8")
     if not missing_tools():
@@ -226,6 +240,16 @@ def test_a_parent_is_halved_until_held_out_errors_rise(plainly, monkeypatch, err
     assert task.parent().model.emissions.means.shape[1] == kept
 
 
+def test_a_sweep_of_parents_is_judged_on_the_one_nearest_to_the_papers(study, tmp_path):
+    flags = "--streams=20", "--prototypes=128", "--mixtures=4,8", "--timing_minutes=0.1"
+    value = study(sweep, *flags)
+    gap = value("wer", system="sdchmm", mixtures=8) - value("wer", system="cdhmm", mixtures=8)
+    assert f"or {gap:+z.1f} (" in value.claimed("M8 costs no more errors")
+    page = (tmp_path / "report.md").read_text(encoding="utf-8")
+    assert "M4 costs" not in page and "(parents.png)" in page
+    assert f"| {value('gaussians', system='cdhmm', mixtures=8):,.0f} Gaussians from" in page
+
+
 def test_a_paired_sweep_has_only_its_pairs(run_study, undrawn):
     flags = "--streams=20,13", "--prototypes=8,16", "--timing_minutes=0.1"
     rows = run_study(sweep, "--paired", *flags)
@@ -242,10 +266,9 @@ def test_a_relative_time_is_ours_over_the_baselines_without_compiling(monkeypatc
             jax.jit(lambda x: x + 1)(0)
             clock[0] += 100
 
-    monkeypatch.setattr(sdcjax, "decode", decode)
     monkeypatch.setattr(common.tasks, "time", types.SimpleNamespace(process_time=lambda: clock[0]))
     sample = [types.SimpleNamespace(features=None)]
-    assert sweep.relative_times(1, 4, [sample * 2, sample * 5]).tolist() == [0.25, 0.25]
+    assert sweep.relative_times(decode, 1, 4, [sample * 2, sample * 5]).tolist() == [0.25, 0.25]
 
 
 def test_context_dependent(study, monkeypatch):

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+import sdcjax
 from sdcjax import tying
 
 
@@ -17,4 +18,4 @@ def test_the_examples_run():
     assert names["doubled_info"].used.tolist() == [8, 8, 8]
     assert names["doubled_info"].loss == pytest.approx(float(sum(names["stream_loss"])), abs=1e-4)
     assert names["doubled_info"].loss < 1.3 * names["info"].loss
-    assert tying.acoustic_bytes(names["small"]) <= 500
+    assert sdcjax.acoustic_bytes(names["small"]) <= 500

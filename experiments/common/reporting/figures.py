@@ -39,6 +39,8 @@ STYLE: dict[Any, Any] = {
 _LETTERS_AN_INCH = 11
 _LABELS = {
     "agglomerative": "agglomeration",
+    "algorithm2": "the paper's k-means",
+    "letter": "the letter's MLDC",
     "bhattacharyya": "modified k-means",
     "euclidean": "Euclidean k-means",
     "mldc": "MLDC",

@@ -31,6 +31,8 @@ class Report:
         self.folder, self.subject = folder, subject
         self.claims: list[tuple[str, str, str, Verdict]] = []
         self.headlines: list[tuple[str, str, str, Verdict]] = []
+        self.differs = ""
+        """How the conditions of the claims still differ from the paper's."""
         self.figures: dict[str, str] = {}
         self.tables: dict[str, str] = {}
         self.blocks: list[str] = []
@@ -137,12 +139,21 @@ class Report:
         self.table("Word error rates", ["System", "WER"], list(wers.items()))
 
     def verdicts(self) -> str:
-        return markdown_table(CLAIMS, self.claims)
+        return markdown_table(*beside(CLAIMS, [(self.claims, self.differs)]))
 
     def latex(self) -> str:
         """The claims and every table, for a paper that uses the package booktabs."""
         claims = latex_table(f"Claims ({self.subject}).", CLAIMS, self.claims, wrapped=True)
         return "\n".join([claims] * bool(self.claims) + self._latex)
+
+
+def beside(
+    header: Sequence[str], groups: Sequence[tuple[Sequence[Sequence[str]], str]]
+) -> tuple[list[str], list[list[str]]]:
+    """A table of groups of claims, with what differs from the paper beside each group's first."""
+    width = len(header) + any(differs for _, differs in groups)
+    rows = [[*row, text * (not at)] for rows, text in groups for at, row in enumerate(rows)]
+    return [*header, "Unlike the paper"][:width], [row[:width] for row in rows]
 
 
 def page_of(about: str, report: Report, record: Mapping[str, Any]) -> str:

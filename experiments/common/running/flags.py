@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from absl import flags
 
-from sdcjax import InputError, tying
+from sdcjax import InputError
 from sdcjax.cli import common
 from sdcjax.language.context import STATES_PER_PHONE
 from sdcjax.training.cdhmm import CONTEXTS, FEATURES
 
-from ..tasks import DEFINITIONS
+from ..tasks import CLUSTERINGS, DEFINITIONS
 from .code import Plugin
 
 HOUSEKEEPING = {"out", "shard", "report_only", "quiet"}
@@ -59,7 +59,7 @@ class Flags(common.Flags):
 
     def clusterings(self, default: str) -> None:
         """The grid --clustering, for `Parent.convert`."""
-        self.grid("clustering", default, "How Gaussians are tied.", tying.CLUSTERINGS, 4)
+        self.grid("clustering", default, "How Gaussians are tied.", CLUSTERINGS, 4)
 
 
 class _ListParser(flags.ArgumentParser):

@@ -45,7 +45,8 @@ def device_image(
     """
     _check(recognizer)
     active = DEFAULT_MAX_ACTIVE if max_active is None else max_active
-    network, image = Decoder(recognizer, None, beam, active).network, ImageWriter()
+    decoder, image = Decoder(recognizer, None, beam, active), ImageWriter()
+    network = decoder.network
     if max_active is None:
         active = min(max(3 * math.isqrt(len(network.exits)), _LEAST_ACTIVE), active)
     reader, judges = (
@@ -62,7 +63,7 @@ def device_image(
         max_words=MAX_WORDS + step,  # Each frame of a step may end another word.
         **feature_fields(image, recognizer),
         **_state_fields(image, recognizer, states),
-        **_search_fields(image, recognizer, renumbered, beam, active),
+        **_search_fields(image, recognizer, renumbered, decoder.beam, active),
         **_utterance_fields(image, reader, pause),
         **_word_fields(image, reader, with_rules(recognizer, rules)),
     )
