@@ -23,6 +23,8 @@ WORST_FIT = -1.0
 """No frame counts for less, so that one bang cannot reject a sentence."""
 _CLEAR_FIT = -0.3
 """The words of a command in quiet hardly ever fit worse, on average."""
+_LONG_GAP = 300
+"""Frames that nobody pauses for inside a command."""
 _PRIOR_WEIGHT = 0.05
 """How firmly a fitted calibration keeps to the one that it starts from."""
 
@@ -52,8 +54,8 @@ class Calibration(NamedTuple):
 OPEN = Calibration((1.697, 7.737, 0.027), (13.23, 21.845, -3.127, -2.401))
 """For a bigram. `experiments.calibrate` fits both for the bundled model, on development speech."""
 CLOSED = Calibration(
-    (20.8, 1.59, -0.55, 11.2, -32.85, -6.11),
-    (8.06, 13.85, -3.45, -0.19, 3.37, 0.83, 1.92, -2.44, -0.28, -6.8),
+    (20.85, 1.48, -0.58, 11.23, -33.22, -6.05),
+    (7.9, 13.97, -3.25, -0.15, 3.09, 0.78, 1.69, -2.23, -1.37, -6.96),
 )
 """For phrases and grammars."""
 
@@ -86,7 +88,7 @@ def sentence_terms(path: Path) -> tuple[float, ...]:
         np.log(frames),
         *pauses,
         outside / 100,
-        gap / 100,
+        max(gap - _LONG_GAP, 0) / 100,
         blur,
     )
 

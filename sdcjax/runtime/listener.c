@@ -36,12 +36,19 @@ static bool follows_held(const sdc_listener* l, sdc_path path) {
   return l->holding && (!path.num_words || l->spans[0].start >= l->forked);
 }
 
+// Of the path that was last asked for. A rule that is not listened for makes no sentence.
+static sdc_result result_of(const sdc_listener* l, sdc_path path, bool whole, sdc_word* words) {
+  const bool barred = l->barred && l->barred[l->spans[0].word];
+  const bool sentence = (whole || !l->image->closed) && !barred;
+  return sdc_read(l->image, path, l->spans, l->start, sentence, words);
+}
+
 static const sdc_result* end_utterance(sdc_listener* l) {
   sdc_path path = best_path(l, true);
   const bool whole = path.score > -INFINITY;
   if (!whole) path = best_path(l, false);
   const bool held = follows_held(l, path);
-  if (path.num_words) l->result = sdc_read(l->image, path, l->spans, l->start, whole, l->words);
+  if (path.num_words) l->result = result_of(l, path, whole, l->words);
   sdc_search_reset(l->search);
   l->start += (uint64_t)l->frames, l->frames = l->begun = l->forked = 0;
   l->holding = false, l->ended = held && path.num_words;
@@ -54,7 +61,7 @@ static const sdc_result* hold(sdc_listener* l, sdc_path whole) {
   const bool held = follows_held(l, whole);
   sdc_word* spare = l->words;
   l->result = l->held, l->words = l->held_words, l->held_words = spare;
-  l->held = sdc_read(l->image, whole, l->spans, l->start, true, l->held_words);
+  l->held = result_of(l, whole, true, l->held_words);
   if (held) l->begun = l->forked;
   l->holding = true, l->forked = l->frames;
   sdc_search_fork(l->search, whole.score - l->image->new_sentence);

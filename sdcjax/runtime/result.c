@@ -6,7 +6,7 @@
 
 enum { WORD_TERMS = 6, SENTENCE_TERMS = 10 };
 
-static const float CLEAR_FIT = -0.3F;
+static const float CLEAR_FIT = -0.3F, LONG_GAP = 300;
 
 static float positive(float x) { return x > 0 ? x : 0; }
 
@@ -48,7 +48,7 @@ static float sentence_confidence(const sdc_image* image, sdc_path path, float fi
                                        logf(1 + inside / 10),
                                        logf(1 - path.trail / 10),
                                        outside / 100,
-                                       (float)gap / 100,
+                                       positive((float)gap - LONG_GAP) / 100,
                                        blur / (100 + 5 * outside)};
   return logistic(sdc_at(image, image->sentence_weights), terms, SENTENCE_TERMS);
 }
@@ -59,7 +59,7 @@ static float combined(const sdc_image* image, float a, float b) {
 }
 
 sdc_result sdc_read(const sdc_image* image, sdc_path path, const sdc_span* spans, uint64_t start,
-                    bool whole, sdc_word* words) {
+                    bool sentence, sdc_word* words) {
   const int32_t count = path.num_words < image->max_words ? path.num_words : image->max_words;
   const sdc_entry* entries = sdc_at(image, image->words);
   int32_t gap = 0;
@@ -82,7 +82,6 @@ sdc_result sdc_read(const sdc_image* image, sdc_path path, const sdc_span* spans
     spoken += (float)(span.end - span.start), fit += span.fit;
     sure = combined(image, sure, words[i].confidence);
   }
-  const bool sentence = whole || !image->closed;
   sure = sentence ? combined(image, sure, sentence_confidence(image, path, fit, spoken, gap)) : 0;
   const bool kept = sentence && sure >= image->min_confidence;
   const sdc_part* rules = sdc_at(image, image->rules);

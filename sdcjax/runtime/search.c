@@ -302,8 +302,16 @@ static void follow(sdc_search* s, const sdc_frame* frame, departure path) {
   }
 }
 
-static bool is_barred(const sdc_search* s, int32_t word) {
-  return s->barred && word >= 0 && s->barred[word];
+// A barred word is dear rather than impossible. If it is said, it may be all that is left to leave.
+static float toll(const sdc_search* s, int32_t word) {
+  return s->barred && word >= 0 && s->barred[word] ? s->settings.beam / 2 : 0;
+}
+
+static void charge_tolls(sdc_search* s) {
+  for (departure *each = s->departures, *end = each + s->num_departures; each < end; ++each) {
+    const float cost = toll(s, each->word);
+    each->score -= cost, each->promise -= cost;
+  }
 }
 
 // Records the word or pause that each departure has finished, and follows it.
@@ -311,7 +319,7 @@ static void expand(sdc_search* s, const sdc_frame* frame) {
   for (int32_t i = 0; i < s->num_departures; ++i) {
     departure path = s->departures[i];
     if (path.word != SDC_NO_WORD) {
-      if (s->num_records == s->settings.max_records || is_barred(s, path.word)) continue;
+      if (s->num_records == s->settings.max_records) continue;
       const sdc_index previous = (sdc_index)path.trace.record;
       s->records[s->num_records] = (sdc_record){path.word, previous, s->frames, path.trace.fit, 0};
       path.trace = (sdc_trace){s->num_records++, 0};
@@ -349,6 +357,7 @@ float sdc_search_advance(sdc_search* s, const sdc_frame* frame) {
     s->cutoff = narrowed(s, s->cutoff, s->settings.max_active);
   }
   prune(s);
+  if (s->barred) charge_tolls(s);
   // Without a look-ahead, a departure is taken to gain no more from this frame than the best path.
   merge(s, frame->ahead ? s->cutoff : s->cutoff - shift_for(s->best));
   expand(s, frame);
@@ -363,9 +372,9 @@ float sdc_search_advance(sdc_search* s, const sdc_frame* frame) {
 static float total(const sdc_search* s, const sdc_token* token, int lane, bool complete) {
   if (!complete) return token->scores[lane];
   const sdc_score final = s->network.finals[token->index];
-  if (final == SDC_NEVER || is_barred(s, token->unit.word)) return SDC_IMPOSSIBLE;
+  if (final == SDC_NEVER) return SDC_IMPOSSIBLE;
   const float leave = s->transitions[token->unit.states[lane]].leave;
-  return token->scores[lane] + leave + s->weight * (float)final;
+  return token->scores[lane] + leave + s->weight * (float)final - toll(s, token->unit.word);
 }
 
 sdc_path sdc_search_best(const sdc_search* s, bool complete, sdc_span* words, int32_t room) {

@@ -104,7 +104,7 @@ void sdc_search_reset(sdc_search* search);
 // Lets a new sentence begin at the next frame with this `score`, beside the paths so far.
 void sdc_search_fork(sdc_search* search, float score);
 
-// No path gets past a word whose byte in `barred` is set. That is borrowed, and may be null.
+// A word whose byte in `barred` is set costs half the beam. That is borrowed, and may be null.
 void sdc_search_bar(sdc_search* search, const uint8_t* barred);
 
 // Consumes a frame. Returns what it took off all scores, to keep them where float32 is finest.

@@ -77,7 +77,8 @@ void sdc_scorer_begin(sdc_scorer* scorer, const float* row, bool judge);
 void sdc_score_state(void* scorer, int32_t state);
 
 // result.c: the path has words, and its frames count from `start`. The result's go into `words`.
+// If it is no `sentence`, it is rejected.
 sdc_result sdc_read(const sdc_image* image, sdc_path path, const sdc_span* spans, uint64_t start,
-                    bool whole, sdc_word* words);
+                    bool sentence, sdc_word* words);
 
 #endif

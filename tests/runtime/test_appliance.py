@@ -108,6 +108,19 @@ def test_rules_are_switched_between_utterances(words, exported):
         listener.set_rules(["coun"])
 
 
+def test_a_word_of_two_rules_is_heard_under_the_one_that_is_on(words, tmp_path):
+    recognizer = hearing("public <a> = computer | seven; public <b> = seven | cat;")
+    samples = in_a_row(recognizer, [*map(words, ["computer", "seven", "cat"])], [1, 1, 1])
+    sdcjax.write_c(tmp_path, recognizer)
+    subprocess.run(["make", "-s"], cwd=tmp_path, check=True)
+    for rule, texts in ("a", ["computer", "seven"]), ("b", ["seven", "cat"]):
+        command = [tmp_path / "listen", f"--rules={rule}"]
+        heard = map(
+            json.loads, subprocess.check_output(command, input=samples.tobytes()).splitlines()
+        )
+        assert [(r["rule"], r["text"]) for r in heard if r["text"]] == [(rule, x) for x in texts]
+
+
 def test_a_saved_grammar_keeps_its_rules_and_numbers(words, tmp_path):
     sdcjax.save_model(tmp_path / "m.npz", hearing(RULES))
     (result,) = recognized(sdcjax.load_model(tmp_path / "m.npz"), [words("seven")])
@@ -117,7 +130,7 @@ def test_a_saved_grammar_keeps_its_rules_and_numbers(words, tmp_path):
 def test_a_word_that_was_not_said_sinks_the_command(words):
     clips = [words("happy", take) for take in range(20)]
     assert sum(bool(r.text) for r in recognized(hearing("public <a> = happy;"), clips)) >= 17
-    for rules in "public <a> = computer happy;", "public <a> = happy hour | hungry;":
+    for rules in "public <a> = computer happy;", "public <a> = happy birthday | hungry;":
         assert sum(bool(r.text) for r in recognized(hearing(rules), clips)) <= 4
     for result in recognized(hearing("public <a> = computer happy;"), clips, 0):
         assert all(result.confidence <= word.confidence for word in result.words)
