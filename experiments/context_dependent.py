@@ -143,6 +143,7 @@ def report(study: common.Study, everything: common.Results, page: common.Report)
         label: [results.mean(name, minutes=m) for m in amounts]
         for label, name in (("Triphones", "unseen_triphones"), ("Tied states", "unseen_states"))
     }
+    page.differs = "States are tied by a tree, and prototypes have priors"
     with page.figure("context_dependent", "Direct training of triphones", 2) as (left, right):
         for given in kinds:
             common.curve(left, amounts, list(wers[given].values()), f"Given {given}")

@@ -221,6 +221,7 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
     }
     controls = {label: curve(system=system) for system, label in CONTROLS.items()}
     knee, smallest = (max(share / ALL * amounts[-1], amounts[0]) for share in (KNEE, SMALLEST))
+    page.differs = f"{amounts[-1]:.0f} minutes in all, not {ALL:.0f}, and labels from the parent"
     most = study.flags.cdhmm_mixtures
     capped = [m for m in amounts if np.median(results.values("chosen_mixtures", minutes=m)) == most]
 

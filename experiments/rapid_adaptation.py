@@ -265,6 +265,7 @@ def report(study: common.Study, results: common.Results, page: common.Report) ->
         for name, part in parts.items()
     }
 
+    page.differs = "Monophones" * (flags.context == "mono")
     title = f"Adapting to {'each speaker' if flags.adapt_on == 'speaker' else 'an environment'}"
     size = 3 + 2.5 * len(parts), 4.2
     with page.figure("rapid_adaptation", title, len(parts), size=size, squeeze=False) as panels:
