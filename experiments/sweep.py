@@ -260,9 +260,9 @@ def draw_parents(
             for axes, name in zip(panels[1:], TIMES, strict=True):
                 common.curve(axes, sizes, [time_of(part, name) for part in parts], None)
         common.level(panels[0], parents[0].wer() * 0, "CDHMM")
-        panels[0].set(ylabel="WER less the CDHMM's (points)")
+        panels[0].set(title="Errors", ylabel="WER less the CDHMM's")
         for axes, label in zip(panels[1:], TIMES.values(), strict=True):
-            axes.set(ylabel=f"{label}, over the CDHMM's time", ylim=(0, None))
+            axes.set(title=label, ylabel="Time over the CDHMM's", ylim=(0, None))
         for axes in panels:
             common.log_axis(axes, np.round(sizes, 1))
             axes.set(xlabel="Thousands of Gaussians")

@@ -300,19 +300,21 @@ def test_allocation_is_the_best_within_the_budget():
     path = tying.mldc_path(cdhmm, stats, STREAMS, [1, 2, 4, 8, 16, 32])
 
     bits = Bits()
-    least = sdcjax.acoustic_bytes(tying.quantise(path[1][0], *bits)) + 3
 
-    def size(counts):
+    def added(counts):
         each = (bits.means + bits.variances) / 8
         pairs = zip(STREAMS, counts, strict=True)
-        return least + sum(6 * np.log2(n) + each * len(stream) * (n - 1) for stream, n in pairs)
+        return sum(6 * np.log2(n) + each * len(stream) * (n - 1) for stream, n in pairs)
+
+    # Not measured at one prototype, whose values are their grids' ends and need fewer bits.
+    least = round(sdcjax.acoustic_bytes(tying.quantise(path[8][0], *bits)) - added([8] * 3)) + 3
 
     def loss(counts):
         return sum(path[count][1].stream_loss[k] for k, count in enumerate(counts))
 
     for budget in least + np.array([0, 40, 111, 10_000]):
         options = itertools.product(path, repeat=3)
-        best = min((c for c in options if size(c) <= budget), key=loss)
+        best = min((c for c in options if least + added(c) <= budget), key=loss)
         assert tying.allocate_prototypes(cdhmm, stats, STREAMS, budget, bits=bits) == best
         model = tying.quantise(tying.mldc(cdhmm, stats, STREAMS, best)[0], *bits)
         assert sdcjax.acoustic_bytes(model) <= budget
