@@ -60,7 +60,7 @@ def models_in(folder):
 
 def verdict(page, claim):
     (line,) = [line for line in page.read_text().splitlines() if line.startswith(f"| {claim}")]
-    return line.split(" | ")[-1].strip(" |")
+    return line.split(" | ")[3].strip(" |")
 
 
 def test_plug_ins_stand_beside_built_in_names(folder):
