@@ -46,9 +46,14 @@ def read_words(folder: str, split: str) -> list[Clip]:
 
 
 def read_digits(folder: str) -> list[Clip]:
-    """The test takes of the Free Spoken Digit Dataset."""
+    """The test takes of the Free Spoken Digit Dataset.
+
+    They are trimmed to the word. A stream repeats the end of a clip, so each ends in a faint hiss.
+    """
     files = sorted(Path(folder).glob("recordings/?_*_[0-4].*"))
-    return [Clip(f.stem, read_audio(f, RATE), {}, DIGITS[int(f.name[0])]) for f in files]
+    hiss = np.random.default_rng(0).normal(0, 1e-4, RATE // 10).astype(np.float32)
+    takes = {file.stem: np.concatenate([read_audio(file, RATE), hiss]) for file in files}
+    return [Clip(name, samples, {}, DIGITS[int(name[0])]) for name, samples in takes.items()]
 
 
 def spoken(clips: Sequence[Clip]) -> Trial:
