@@ -165,6 +165,8 @@ def measure(study: Study, model: str, way: str, sounds: str, snr: int, seed: int
     clips: list[Clip] = []
     guesses: list[listeners.Guess] = []
     for grammar, some in trials_of(study, sounds, snr, seed):
+        if sounds == "digits" and way in ("listen", "device"):
+            some = trials.untrimmed(some)
         recognizer, clips = study.recognizer(model, grammar), [*clips, *some]
         guesses += getattr(listeners, way)(recognizer, some, *[grammar] * (way == "pocketsphinx"))
     sure = np.array([guess.confidence * bool(guess.text) for guess in guesses])

@@ -42,7 +42,7 @@ RUNS = {
     "sweep-an4": f"{_AN4} --mixtures=32 --streams=13,20,39 --prototypes=32,128,256 "
     "--timing_minutes=0.5",
     "sweep-librispeech": "--corpus={data}/librispeech --context=triphone --mixtures=4,16,88 "
-    f"--streams=4,13,20,39 --prototypes=256,128,64,16 {_PAIRED} --seeds=2",
+    f"--streams=4,13,20,39 --prototypes=256,128,64,16 {_PAIRED}",
     "sweep-monophones": "--corpus={data}/librispeech --mixtures=24 --streams=13,20,39 "
     f"--prototypes=128,64,16 {_PAIRED}",
     "effectiveness-an4": _AN4,

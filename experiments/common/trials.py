@@ -46,14 +46,15 @@ def read_words(folder: str, split: str) -> list[Clip]:
 
 
 def read_digits(folder: str) -> list[Clip]:
-    """The test takes of the Free Spoken Digit Dataset.
-
-    They are trimmed to the word. A stream repeats the end of a clip, so each ends in a faint hiss.
-    """
+    """The test takes of the Free Spoken Digit Dataset."""
     files = sorted(Path(folder).glob("recordings/?_*_[0-4].*"))
+    return [Clip(f.stem, read_audio(f, RATE), {}, DIGITS[int(f.name[0])]) for f in files]
+
+
+def untrimmed(clips: Sequence[Clip]) -> list[Clip]:
+    """Clips that end with their word get a faint hiss, since a stream repeats a clip's end."""
     hiss = np.random.default_rng(0).normal(0, 1e-4, RATE // 10).astype(np.float32)
-    takes = {file.stem: np.concatenate([read_audio(file, RATE), hiss]) for file in files}
-    return [Clip(name, samples, {}, DIGITS[int(name[0])]) for name, samples in takes.items()]
+    return [clip._replace(samples=np.concatenate([clip.samples, hiss])) for clip in clips]
 
 
 def spoken(clips: Sequence[Clip]) -> Trial:
