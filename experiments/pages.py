@@ -64,10 +64,11 @@ class Kept:
         tag = self.folder.name.partition("-")[2]
         target = self.folder.parents[1] / "figures" / f"{name}-{tag}"
         target.parent.mkdir(exist_ok=True)
+        source = self.report.folder if name in self.report.figures else self.folder
         for suffix in ".png", ".pdf":
-            shutil.copyfile(self.report.folder / f"{name}{suffix}", f"{target}{suffix}")
-        link = os.path.relpath(target, page.parent)
-        return f"[![{escaped(self.report.figures[name])}]({link}.png)]({link}.pdf)"
+            shutil.copyfile(source / f"{name}{suffix}", f"{target}{suffix}")
+        link, title = os.path.relpath(target, page.parent), self.report.figures.get(name, name)
+        return f"[![{escaped(title)}]({link}.png)]({link}.pdf)"
 
 
 def earlier_version(kept: record.Record) -> str:
@@ -77,7 +78,10 @@ def earlier_version(kept: record.Record) -> str:
 
 
 def keep(out: Path, tag: str, docs: Path) -> str:
-    """Copies a study's results into the manual, without the folders of this machine."""
+    """Copies a study's results into the manual, without the folders of this machine.
+
+    A figure that needs the cells cannot be redrawn from them, and is copied too.
+    """
     kept, _ = record.read(out)
     kept["flags"] = {
         name: _without_folders(value) if isinstance(value, str) else value
@@ -86,6 +90,11 @@ def keep(out: Path, tag: str, docs: Path) -> str:
     folder = docs / "results" / f"{kept['study']}-{tag}"
     overwrite_text(folder / "run.json", record.as_json(kept))
     shutil.copyfile(out / "results.csv", folder / "results.csv")
+    with tempfile.TemporaryDirectory() as scratch:
+        redrawn = Kept(folder, Path(scratch)).report.figures
+    for figure in [*out.glob("*.png"), *out.glob("*.pdf")]:
+        if figure.stem not in redrawn:
+            shutil.copyfile(figure, folder / figure.name)
     return folder.name
 
 
