@@ -48,6 +48,8 @@ def test_a_kept_result_gives_the_same_claims_as_its_cells(tmp_path, undrawn):
     sdcjax.experiments.run("sweep", out=tmp_path / "out", quiet=True, **given)
     (docs := tmp_path / "docs").mkdir()
     (docs / "a.md").write_text("A\n<!-- claims, figure of sweep-x -->\nstale\n<!-- end -->\nB\n")
+    for suffix in "png", "pdf":
+        (tmp_path / f"out/from_cells.{suffix}").write_text(suffix)
     pages.main([f"--keep={tmp_path / 'out'}", "--tag=x", f"--docs={docs}"])
     claims = (tmp_path / "out/report.md").read_text(encoding="utf-8").split("\n\n")[3]
     page = (docs / "a.md").read_text(encoding="utf-8")
@@ -57,7 +59,10 @@ def test_a_kept_result_gives_the_same_claims_as_its_cells(tmp_path, undrawn):
     )
 
     (docs / "a.md").write_text("<!-- table Results of sweep-x -->\n<!-- end -->\n" * 2)
+    (docs / "b.md").write_text("<!-- figure from_cells of sweep-x -->\n<!-- end -->\n")
     pages.redraw(docs)
+    assert (docs / "figures/from_cells-x.pdf").read_text() == "pdf"
+    assert not (docs / "results/sweep-x/sweep.png").exists()
     page = (docs / "a.md").read_text(encoding="utf-8")
     assert page.count("| Streams × prototypes") == 2 and page.count("PR and MS are") == 1
 
