@@ -1,6 +1,6 @@
 // Does nothing but load the scoring kernel's vectors from the L1 cache: the most it could hope for.
 
-#include "../../sdcjax/emissions/vectors.cc"
+#include "../../sdcjax/kernels/vectors.h"
 
 // Gives the number of bytes loaded.
 extern "C" int LoadFromCache() {

@@ -91,7 +91,8 @@ def state_log_likelihoods(
         return map_tiles(score_states, jnp.arange(states), block).T
 
     def score(tile: tuple[int, int]) -> Array:
-        block = tile[1] // max(components, 1)
+        # A single block of states compiles to a program that is up to four times slower.
+        block = min(tile[1] // max(components, 1), -(-states // 2))
         return map_tiles(functools.partial(score_frames, block), features, tile[0])
 
     return kernels.by_platform(score, _CPU_TILE, _TILE)

@@ -1,13 +1,16 @@
 import dataclasses
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from experiments import benchmark
-from experiments.benchmarks import clustering, plain_em, rows, sphinxtrain
+from experiments.benchmarks import clustering, plain_em, rows, scoring, sphinxtrain
 from experiments.benchmarks.processes import call_apart
+from sdcjax import native
 from sdcjax.formats.arrays import from_arrays, to_arrays
+from sdcjax.kernels.scoring import library
 
 pytestmark = pytest.mark.slow
 
@@ -71,3 +74,8 @@ def test_the_accelerator_section_needs_no_data(capsys):
     rows = [row for row in json.loads(capsys.readouterr().out)["rows"] if row["value"]]
     for name in "SDCHMM", "mldc", "fit_direct", "beam_search", "em_step":
         assert any(name in row["work"] for row in rows)
+
+
+@pytest.mark.skipif(not library.available(), reason="needs a C++ compiler")
+def test_the_probe_of_the_cache_builds_against_the_kernel_s_vectors():
+    assert native.load(Path(scoring.__file__).with_name("loads.cc")).LoadFromCache() > 0
