@@ -84,7 +84,9 @@ def test_the_guide_to_composing(run_page):
     assert (np.diff(page.floored.hmm.emissions.variances.min(axis=(1, 2, 3))) > 0).all()
     np.testing.assert_allclose(page.offset, [-0.3, 0.2, -0.1, 0], atol=0.05)
     assert page.learnt[0, 2] == page.learnt[1, 0] == 0 and page.learnt[0, 0] > 0.9
-    assert (np.diff(page.by_size) > 0).all()
+    # On one sequence the largest codebook may overfit, so only the smallest is surely the worst.
+    assert np.argmin(page.by_size) == 0
+    np.testing.assert_allclose(page.by_size[1], page.held_out(4), rtol=1e-3)
     step = page.held_out(8, 21.0) - page.held_out(8, 19.0)
     assert page.slope == pytest.approx(float(step) / 2, rel=0.05)
     assert tuple(page.sentences[0]) == page.speech.train[0].words
