@@ -27,6 +27,13 @@ from sdcjax.progress import write_line
 _INTERRUPTED = 130
 _NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _DAMAGED_PROGRAM = re.compile(r"Error reading persistent compilation cache entry for '([^']+)'")
+_XLA_FLAGS = {
+    # The older code generator compiles in half the time, and runs as fast.
+    "xla_cpu_use_fusion_emitters": ("false", ("0.10.",)),
+    # Trying every way to multiply takes seconds for each shape, and saves milliseconds.
+    "xla_gpu_autotune_level": ("0", ("0.10.", "0.11.")),
+}
+"""With the releases that are known to have each, since an unknown flag aborts the process."""
 
 
 class _AboveBars(logging.Handler):
@@ -62,13 +69,13 @@ def set_up(quiet: bool = False, build_ahead: bool = False) -> None:
 
 
 def compile_sooner() -> None:
-    """Chooses XLA's older code generator, which compiles in half the time and runs as fast."""
+    """Sets the XLA flags that shorten compiling, except for those that the user has set."""
     import jaxlib
 
-    # An unknown XLA flag aborts the process, so it is set only where it is known to exist.
-    given = os.environ.get("XLA_FLAGS", "")
-    if jaxlib.__version__.startswith("0.10.") and "fusion_emitters" not in given:
-        os.environ["XLA_FLAGS"] = f"{given} --xla_cpu_use_fusion_emitters=false".strip()
+    for name, (value, releases) in _XLA_FLAGS.items():
+        given = os.environ.get("XLA_FLAGS", "")
+        if jaxlib.__version__.startswith(releases) and name not in given:
+            os.environ["XLA_FLAGS"] = f"{given} --{name}={value}".strip()
 
 
 def guard(program: str, job: Callable[[], object]) -> int:

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from sdcjax import kernels
-from sdcjax.emissions.dense import LOG_2PI
+from sdcjax.emissions.dense import LOG_2PI, centre_of
 from sdcjax.emissions.model import Emissions, Mixtures, as_mixtures, check_gaussian
 from sdcjax.emissions.stats import TINY, Moments, Stats, from_leaves, from_moments
 from sdcjax.kernels import passes
@@ -22,9 +22,12 @@ from sdcjax.sharding import varying_as
 
 _TILE = 16
 """Frames in a block."""
-_BLOCKS_AT_ONCE = 64
+_AT_ONCE = 64, 4096
+"""Blocks that are worked on together: on a CPU, and on an accelerator."""
 _NEGLIGIBLE = 1e-7
 """A state is left out of a block in which it occupies less than this many frames."""
+_WILD = 30
+"""A wild frame lies so many times as far from the model as the nearest does."""
 
 _dot = functools.partial(jnp.einsum, precision="highest")
 
@@ -52,10 +55,11 @@ def collect(
     `stays` and `log_likelihood` are left zero: they come from the graph.
     """
     mixtures = varying_as(as_mixtures(check_gaussian(emissions)), features, posteriors, states)
-    sums = _dot("uts,utd->usd", posteriors, features)
-    origins = _origins(len(mixtures.means), states, jnp.sum(posteriors, axis=1), sums)
-    coefficients = _coefficients(mixtures, origins)
-    return _as_stats(_sparse_sums(coefficients, origins, features, posteriors, states), origins)
+    weights = posteriors * _tameness(mixtures, features)[..., None]
+    sums = _dot("uts,utd->usd", weights, features)
+    origins = _origins(len(mixtures.means), states, jnp.sum(weights, axis=1), sums)
+    given = _coefficients(mixtures, origins), origins, features, posteriors, states
+    return _as_stats(kernels.by_platform(lambda n: _sparse_sums(n, *given), *_AT_ONCE), origins)
 
 
 def collect_labelled(
@@ -79,25 +83,32 @@ def collect_labelled(
 @jax.jit
 def _labelled(emissions: Emissions, features: Array, states: Array, hard: Array | bool) -> Stats:
     mixtures = as_mixtures(emissions)
-    frame_at, owners = _sort_into_blocks(states, len(mixtures.means))
-    weights = (frame_at >= 0).astype(features.dtype)
-    blocks = jnp.where(frame_at[..., None] >= 0, features[frame_at], 0)
-    origins = _origins(len(mixtures.means), owners, jnp.sum(weights, -1), jnp.sum(blocks, -2))
-    coefficients = _coefficients(mixtures, origins)
-    add = functools.partial(_add_blocks, coefficients, origins, hard)
-    sums, scores = lax.scan(add, _zeros(coefficients), (blocks, weights, owners))
-    return _as_stats(sums, origins)._replace(log_likelihood=jnp.sum(scores))
+    num_states, tame = len(mixtures.means), _tameness(mixtures, features)
+
+    def add_up(at_once: int) -> Stats:
+        frame_at, owners = _sort_into_blocks(states, num_states, at_once)
+        weights = (frame_at >= 0).astype(features.dtype)
+        blocks = jnp.where(frame_at[..., None] >= 0, features[frame_at], 0)
+        shares = jnp.where(frame_at >= 0, tame[frame_at], 0)
+        totals = jnp.sum(shares[..., None] * blocks, -2)
+        origins = _origins(num_states, owners, jnp.sum(shares, -1), totals)
+        coefficients = _coefficients(mixtures, origins)
+        add = functools.partial(_add_blocks, coefficients, origins, hard)
+        sums, scores = lax.scan(add, _zeros(coefficients), (blocks, weights, owners))
+        return _as_stats(sums, origins)._replace(log_likelihood=jnp.sum(scores))
+
+    return kernels.by_platform(add_up, *_AT_ONCE)
 
 
 def _sort_into_blocks(
-    states: Int[Array, " frames"], num_states: int
+    states: Int[Array, " frames"], num_states: int, at_once: int
 ) -> tuple[Int[Array, "chunks blocks tile"], Int[Array, "chunks blocks"]]:
     """Blocks of the numbers of frames of one state, filled up with -1, and each block's state."""
     states = jnp.where(states < 0, num_states, states)
     counts = jnp.bincount(states, length=num_states + 1)[:-1]
     sizes = -(-counts // _TILE)
-    total = -(-(len(states) // _TILE + num_states) // _BLOCKS_AT_ONCE) * _BLOCKS_AT_ONCE
-    block = jnp.arange(total).reshape(-1, _BLOCKS_AT_ONCE)
+    at_once = min(at_once, most := len(states) // _TILE + num_states)
+    block = jnp.arange(-(-most // at_once) * at_once).reshape(-1, at_once)
     owners = jnp.minimum(jnp.searchsorted(jnp.cumsum(sizes), block, "right"), num_states - 1)
     first = (block - (jnp.cumsum(sizes) - sizes)[owners]) * _TILE
     rank = first[..., None] + jnp.arange(_TILE)[None, None]
@@ -106,6 +117,7 @@ def _sort_into_blocks(
 
 
 def _sums(
+    at_once: int,
     coefficients: _Terms,
     origins: Array,
     features: Array,
@@ -119,26 +131,40 @@ def _sums(
 
     features, posteriors = tiled(features), tiled(posteriors)
     active = jnp.sum(posteriors, axis=2) > _NEGLIGIBLE
-    blocks = jnp.flatnonzero(active, size=active.size + _BLOCKS_AT_ONCE, fill_value=-1)
+    at_once = max(min(at_once, active.size), 1)
+    blocks = jnp.flatnonzero(active, size=active.size + at_once, fill_value=-1)
 
     def add(step: Array, sums: _Terms) -> _Terms:
-        chosen = lax.dynamic_slice_in_dim(blocks, step * _BLOCKS_AT_ONCE, _BLOCKS_AT_ONCE)
+        chosen = lax.dynamic_slice_in_dim(blocks, step * at_once, at_once)
         utterance, tile, column = jnp.unravel_index(chosen, active.shape)
         weights = jnp.where(chosen[:, None] >= 0, posteriors[utterance, tile, :, column], 0)
         block = features[utterance, tile], weights, states[utterance, column]
         return _add_blocks(coefficients, origins, False, sums, block)[0]
 
-    steps = -(-(jnp.sum(active) if skip else active.size) // _BLOCKS_AT_ONCE)
+    steps = -(-(jnp.sum(active) if skip else active.size) // at_once)
     return lax.fori_loop(0, steps, jax.checkpoint(add), _zeros(coefficients))
 
 
-_sparse_sums = jax.custom_jvp(lambda *arguments: _sums(*arguments, skip=True))  # type: ignore[misc]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _sparse_sums(at_once: int, *arguments: Any) -> _Terms:
+    return _sums(at_once, *arguments, skip=True)  # type: ignore[misc]
 
 
 @_sparse_sums.defjvp
-def _differentiate_every_block(primals: tuple, tangents: tuple) -> tuple[_Terms, _Terms]:
+def _differentiate_every_block(at_once: int, primals: tuple, tangents: tuple) -> tuple:
     # Reverse mode needs a loop whose length is known beforehand.
-    return jax.jvp(functools.partial(_sums, skip=False), primals, tangents)
+    return jax.jvp(functools.partial(_sums, at_once, skip=False), primals, tangents)
+
+
+def _tameness(mixtures: Mixtures, features: Float[Array, "*frames features"]) -> Array:
+    """1, or less for a frame so wild that it would drag its state's origin from all the others."""
+    mixtures, features = lax.stop_gradient((mixtures, features))
+    live = ~jnp.isneginf(mixtures.log_weights)[..., None]
+    usual = jnp.exp(jnp.mean(jnp.log(mixtures.variances), (0, 1), where=live))
+    rows = features.reshape(-1, features.shape[-1]) - centre_of(mixtures)[0]
+    squares = jnp.sum(rows**2 / usual[None], axis=-1).reshape(features.shape[:-1])
+    near = _WILD**2 * jnp.nanmin(squares + 1, initial=jnp.inf)
+    return jnp.where(squares > near, near / squares, 1).astype(features.dtype)
 
 
 def _origins(num_states: int, states: Array, counts: Array, sums: Array) -> Array:

@@ -90,7 +90,7 @@ def state_scorer(mixtures: Mixtures, dtype: DTypeLike) -> tuple[Callable, Bool[A
 
 def _keeps_digits(mixtures: Mixtures, dtype: DTypeLike) -> Bool[Array, ""]:
     log_weights, means, variances = mixtures
-    terms = jnp.sum((means - _centre(mixtures)) ** 2 / variances, axis=-1)
+    terms = jnp.sum((means - centre_of(mixtures)) ** 2 / variances, axis=-1)
     largest = jnp.max(jnp.where(jnp.isneginf(log_weights), 0, terms))
     return ~(largest * jnp.finfo(dtype).eps > _MOST_CANCELLED)
 
@@ -143,7 +143,7 @@ def log_sum_exp(scores: Array, axis: int) -> Array:
 def _coefficients(mixtures: Mixtures) -> tuple[Float[Array, "states components terms"], Array]:
     """What multiplies the `_powers` of a frame in each Gaussian's log density, and their origin."""
     log_weights, means, variances = mixtures
-    centre = _centre(mixtures)  # The terms cancel unless x is small, so the origin moves there.
+    centre = centre_of(mixtures)  # The terms cancel unless x is small, so the origin moves there.
     means = means - centre
     constants = log_weights - 0.5 * jnp.sum(means**2 / variances + jnp.log(variances) + LOG_2PI, -1)
     constants = jnp.where(jnp.isneginf(log_weights), _MASKED, constants)[..., None]
@@ -155,7 +155,7 @@ def _powers(features: Array, centre: Float[Array, "1 features"]) -> Float[Array,
     return jnp.concatenate([x, x**2, jnp.ones_like(x[:, :1])], axis=-1)
 
 
-def _centre(mixtures: Mixtures) -> Float[Array, "1 1 features"]:
+def centre_of(mixtures: Mixtures) -> Float[Array, "1 1 features"]:
     """The median of some states' heaviest means. A Gaussian on a wild frame does not move it."""
     log_weights, means, _ = lax.stop_gradient(mixtures)
     some = slice(None, None, len(means) // _CENTRE_STATES + 1)

@@ -4,6 +4,7 @@ The unpruned `lax.scan` defines them. A `beam` permits pruning, which a CPU does
 or, without that, in a band. Other devices and derivatives keep to the definition.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -31,6 +32,8 @@ from sdcjax.sharding import on_shards
 
 DEFAULT_BEAM = 120.0
 """Nats behind the best node at which a node is first dropped. The beam widens where it must."""
+_SCORED_TOGETHER = 8
+"""Utterances, on an accelerator. A CPU takes one at a time."""
 
 
 class Expectations(NamedTuple):
@@ -154,9 +157,11 @@ def _score(emissions: Scorer, self_loop: Array, batch: Batch) -> tuple[Array, Ar
     def score(utterance: tuple[Array, Any]) -> Array:
         return selected_log_likelihoods(emissions, *utterance)
 
-    return jax.lax.map(score, (real_frames(*batch[:2]), batch.states)), of_states(
-        self_loop, batch.states
-    )
+    def score_all(together: int | None) -> Array:
+        return jax.lax.map(score, (real_frames(*batch[:2]), batch.states), batch_size=together)
+
+    together = math.gcd(len(batch.states), _SCORED_TOGETHER)
+    return kernels.by_platform(score_all, None, together), of_states(self_loop, batch.states)
 
 
 def real_frames(features: Any, lengths: Any) -> Float[Array, "utterances frames features"]:

@@ -39,6 +39,7 @@ class Network(NamedTuple):
         """How many of a block's three taps lie before the present frame, and how many after."""
         return 1, 1
 
+    @jax.default_matmul_precision("highest")
     def __call__(self, features: Any, spacing: int = SPACING) -> Any:
         """The outputs at every frame. `spacing=1` suits features of every third frame."""
         xp = jnp if isinstance(features, jax.Array) or isinstance(self.first, jax.Array) else np

@@ -62,6 +62,11 @@ def on_cpu(
 
 def by_platform(function: Callable[[Setting], Result], cpu: Setting, default: Setting) -> Result:
     """`function` of the setting, such as a tile's size, for the platform that it is lowered for."""
+
+    def elsewhere() -> Result:
+        with _off_cpu(True):
+            return function(default)
+
     if _off_cpu.value:
         return function(default)
-    return lax.platform_dependent(cpu=lambda: function(cpu), default=lambda: function(default))
+    return lax.platform_dependent(cpu=lambda: function(cpu), default=elsewhere)

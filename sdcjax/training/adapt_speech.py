@@ -13,7 +13,7 @@ from sdcjax.corpus import Example
 from sdcjax.emissions.model import HMM
 from sdcjax.errors import InputError
 from sdcjax.estimation.data.batches import Batch, Sizes, filled, stacked
-from sdcjax.estimation.data.layout import rows_for
+from sdcjax.estimation.data.layout import PRUNED, rows_for
 from sdcjax.estimation.data.padding import round_up
 from sdcjax.estimation.passes.limits import most_cells
 from sdcjax.recognition import Recognizer, align, decode
@@ -84,7 +84,7 @@ def in_fixed_shapes(model: HMM, data: TrainingSet, least: int) -> Iterator[Batch
     sizes = [_sizes(data, index, least) for index in range(len(data))]
     for size in sorted(set(sizes)):
         members = [index for index, each in enumerate(sizes) if each == size]
-        rows = rows_for(size, pruned) if pruned else 1
+        rows = rows_for(size, PRUNED) if pruned else 1
         for start in range(0, len(members), rows):
             some = members[start : start + rows]
             graphs = stacked([data.graphs[index] for index in some], size, rows)

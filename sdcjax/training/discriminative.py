@@ -27,6 +27,7 @@ from sdcjax.estimation.data.chunks import Chunks, Labels, Source, at_random, ste
 from sdcjax.estimation.gradients import mmi, perturbation
 from sdcjax.estimation.gradients.descent import Descent, descended, descent_step, start_descent
 from sdcjax.estimation.gradients.mmi import StateBigram
+from sdcjax.estimation.passes.parallel import in_advance
 from sdcjax.features.network import SPACING, Network, as_table, bits_of, rounded
 from sdcjax.names import named
 from sdcjax.recognition import Recognizer, tune
@@ -125,10 +126,11 @@ class Trainer(NamedTuple):
         fixed = jax.device_put((bigram, directions, options, np.float32(frames)))
         static, linked = (options.smoothing > 0, self.rounding, self.bits), start.emissions
         rates = _rates(options.learning_rate, steps * options.epochs)
+        drawn = in_advance(lambda n: self.draw(n, shape, stride), len(rates))
 
         def step(n: int, state: Descent) -> tuple[Descent, Array]:
             key = np.array([self.seed + 1, n], np.uint32)
-            chunks = self.draw(n, shape, stride)  # While the step before is still running.
+            chunks = drawn(n)
             state, loss = _step(
                 jax.block_until_ready(state), chunks, key, rates[n], *fixed, *static
             )

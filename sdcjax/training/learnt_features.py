@@ -14,10 +14,12 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from sdcjax import kernels
 from sdcjax.emissions.model import Mixtures
 from sdcjax.estimation import Dataset, run_steps
 from sdcjax.estimation.data.chunks import Chunks, Source, at_random
 from sdcjax.estimation.gradients.perturbation import perturb, perturbations, standard_units
+from sdcjax.estimation.passes.parallel import in_advance
 from sdcjax.features.network import (
     SPACING,
     LiveNetwork,
@@ -30,8 +32,8 @@ from sdcjax.names import named
 from sdcjax.training.journal import Journal
 
 _BATCH, _LIVE_BATCH = (32, 48), (16, 96)
-_TILE = 256
-"""Frames whose scores are held at once. More would not stay in a CPU's cache."""
+_TILES = 256, 2**13
+"""Frames whose scores are held at once: in a CPU's cache, and on an accelerator."""
 _WARM_UP_STEPS = 30
 _RATE = 0.005
 
@@ -96,11 +98,15 @@ def train_network(
     fixed, learner = jax.device_put(((log_priors, directions), learner))
     rates = _rates(options.steps)
 
-    def step(n: int, state: tuple) -> tuple[tuple, None]:
+    def draw(n: int) -> Chunks:
         if source:
-            chunks = source(n, _LIVE_BATCH, seed, SPACING)
-        else:
-            chunks = at_random(data.joined, n, _BATCH, seed, options.speed, SPACING)
+            return source(n, _LIVE_BATCH, seed, SPACING)
+        return at_random(data.joined, n, _BATCH, seed, options.speed, SPACING)
+
+    drawn = in_advance(draw, options.steps)
+
+    def step(n: int, state: tuple) -> tuple[tuple, None]:
+        chunks = drawn(n)
         settings = rates[n], options.likelihood_weight, options.bits
         key = np.array([seed, n], np.uint32)
         return _step(*jax.block_until_ready(state), chunks, key, *fixed, *settings), None
@@ -205,11 +211,14 @@ def _with_gradient(inputs: Array, weights: Array, shares: Array) -> tuple[Array,
         value = share @ (jnp.log(sums[:, -1]) + peak[0])
         return gradient + odds @ (rows * factor), (value, sums[:, :-1] * factor)
 
-    size = math.gcd(len(inputs), _TILE)
-    tiles = inputs.reshape(-1, size, inputs.shape[1]), shares.reshape(-1, size)
-    scanned: tuple[Array, tuple[Array, Array]] = jax.lax.scan(tile, jnp.zeros_like(weights), tiles)
-    of_weights, (values, of_inputs) = scanned
-    return values.sum(), (of_inputs.reshape(inputs.shape), of_weights)
+    def in_tiles(most: int) -> tuple[Array, tuple]:
+        size = math.gcd(len(inputs), most) if len(inputs) > most else len(inputs)
+        tiles = inputs.reshape(-1, size, inputs.shape[1]), shares.reshape(-1, size)
+        scanned: tuple[Array, tuple] = jax.lax.scan(tile, jnp.zeros_like(weights), tiles)
+        of_weights, (values, of_inputs) = scanned
+        return values.sum(), (of_inputs.reshape(inputs.shape), of_weights)
+
+    return kernels.by_platform(in_tiles, *_TILES)
 
 
 log_normalisers.defvjp(_with_gradient, lambda saved, up: (up * saved[0], up * saved[1], None))

@@ -1,10 +1,11 @@
 """The split and move steps of subspace clustering, compiled once for a capacity.
 
-Each step is written for one stream and mapped over all of them, so a stream stops when it has
-converged and its Gaussians stay in the cache.
+Each step is written for one stream. A CPU takes the streams in turn, so that one stops when it has
+converged and its Gaussians stay in the cache. An accelerator takes them all at once.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +14,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from sdcjax import kernels
 from sdcjax.errors import InputError
 from sdcjax.sharding import varying_as
 from sdcjax.tying.distances import Distance, Gaussian, cross_entropy
 
 _BLOCK = 2048
 """Gaussians compared with a prototype at once. One block of 76,800 is ten times slower on a CPU."""
+
+_PROTOTYPES_AT_ONCE = 64
+"""An accelerator compares all Gaussians with so many."""
 
 _SPLIT_REFINEMENTS = 3
 """Two-means passes over a proposed split, after its first cut."""
@@ -75,7 +80,7 @@ def linked_clusters(
         return merge(members._replace(gaussians=stream[0]), *stream[1:])
 
     empty = one_cluster(members, capacity).prototypes
-    prototypes = lax.map(one_stream, (members.gaussians, links, empty))
+    prototypes = _each_stream(one_stream, (members.gaussians, links, empty))
     return Clusters(prototypes, links, links.max(axis=1) + 1)
 
 
@@ -118,7 +123,7 @@ def move_step(
         )[1]
         return settled, distortion(_linked(distance, gaussians, settled.prototypes, settled.links))
 
-    return lax.map(settle, (members.gaussians, clusters))
+    return _each_stream(settle, (members.gaussians, clusters))
 
 
 @functools.partial(jax.jit, static_argnames="distance")
@@ -156,9 +161,8 @@ def split_step(
         return Clusters(prototypes, jnp.where(side & (target >= 0), target, links), count)
 
     count = jnp.minimum(jnp.asarray(count, jnp.int32), clusters.prototypes.mean.shape[1])
-    return lax.map(
-        split, (members.gaussians, clusters, jnp.broadcast_to(count, len(clusters.rows)))
-    )
+    counts = jnp.broadcast_to(count, len(clusters.rows))
+    return _each_stream(split, (members.gaussians, clusters, counts))
 
 
 def used_rows(clusters: Clusters, share: Float[Array, " gaussians"]) -> Int[Array, " streams"]:
@@ -201,6 +205,10 @@ def merge(members: Members, links: Int[Array, " gaussians"], fallback: Gaussian)
     return _pool(_moments(members.gaussians, members.share), links, fallback, members.floor)
 
 
+def _each_stream(function: Callable[[Any], Any], streams: Any) -> Any:
+    return kernels.by_platform(lambda n: lax.map(function, streams, batch_size=n), None, 0)
+
+
 def _in_blocks(gaussians: Gaussian) -> Gaussian:
     """As [blocks, width, gaussians], so that the Gaussians lie in the vector lanes."""
     total, width = gaussians.mean.shape
@@ -227,7 +235,22 @@ def _search(
         far = jnp.where(is_distance, jnp.inf, jnp.zeros_like(block.mean[:1]))
         return lax.fori_loop(jnp.int32(0), count, compare, varying_as(far, prototypes, count))
 
-    distances, rows = lax.map(search, blocks).swapaxes(0, 1).reshape(2, -1)[:, :total]
+    def search_together(blocks: Gaussian) -> Array:
+        def compare(group: Array, best: Array) -> Array:
+            rows = group * _PROTOTYPES_AT_ONCE + jnp.arange(_PROTOTYPES_AT_ONCE, dtype=jnp.int32)
+            rows = jnp.minimum(rows, count - 1)
+            to_each = jax.vmap(jax.vmap(jax.vmap(distance, (None, 0)), (1, None)), (0, None))
+            distances = to_each(blocks, _take(prototypes, rows))
+            found = jnp.stack([distances.min(axis=-1), rows[0] + distances.argmin(axis=-1)], axis=1)
+            return jnp.where(found[:, :1] < best[:, :1], found.astype(best.dtype), best)
+
+        far = jnp.where(is_distance[None], jnp.inf, jnp.zeros_like(blocks.mean[:, :1]))
+        groups = -(-count // _PROTOTYPES_AT_ONCE)
+        return lax.fori_loop(jnp.int32(0), groups, compare, varying_as(far, prototypes, count))
+
+    ways = functools.partial(lax.map, search), search_together
+    found = kernels.by_platform(lambda way: way(blocks), *ways)
+    distances, rows = found.swapaxes(0, 1).reshape(2, -1)[:, :total]
     return distances, rows.astype(jnp.int32)
 
 

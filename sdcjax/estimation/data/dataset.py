@@ -15,7 +15,7 @@ from sdcjax.errors import InputError
 from sdcjax.estimation.data.batches import Batch, checked_with_graphs
 from sdcjax.estimation.data.checks import checked_features
 from sdcjax.estimation.data.chunks import Chunks, Labels, in_order
-from sdcjax.estimation.data.layout import Layout
+from sdcjax.estimation.data.layout import ACCELERATED, PRUNED, UNPRUNED, Batching, Layout
 from sdcjax.hmm import Graph
 
 logger = logging.getLogger(__name__)
@@ -88,7 +88,7 @@ class Dataset:
         """Some of the utterances, in batches of the shapes that are already compiled."""
         chosen = tuple(map(int, utterances))
         parts = {name: _picked(getattr(self, name), chosen) for name in self._EACH_UTTERANCE}
-        layouts = tuple(layout.take(chosen) for layout in self._layouts)
+        layouts = {batching: layout.take(chosen) for batching, layout in self._layouts.items()}
         return self._with(**parts, lengths=self.lengths[list(chosen)], _layouts=layouts)
 
     def labelled(self, labels: Labels, num_states: int | None = None) -> Self:
@@ -112,13 +112,13 @@ class Dataset:
     @property
     def batches(self) -> Batches:
         """Whole utterances with their graphs, padded to a few shapes."""
-        return self.batched(pruned=False)
+        return self.batched(UNPRUNED)
 
-    def batched(self, pruned: bool) -> Batches:
-        """`batches`, or the fewer and larger ones that suit a pass which is `pruned`."""
+    def batched(self, batching: Batching) -> Batches:
+        """`batches`, or the fewer and larger ones that suit another kind of pass."""
         if len(self.graphs) != len(self):
             raise InputError("this needs a graph for each utterance, and the data has none")
-        return Batches(self._layouts[pruned], self.arrays)
+        return Batches(self._layouts[batching], self.arrays)
 
     def windows(self, size: int) -> Iterable[Chunks]:
         """Every labelled frame once, in rows of `size` frames."""
@@ -170,8 +170,9 @@ class Dataset:
         return self.arrays, self.graphs, self.labels, self.num_states
 
     @functools.cached_property
-    def _layouts(self) -> tuple[Layout, ...]:
-        return tuple(Layout(self.lengths, self.graphs, pruned) for pruned in (False, True))
+    def _layouts(self) -> dict[Batching, Layout]:
+        kinds = UNPRUNED, PRUNED, ACCELERATED
+        return {batching: Layout(self.lengths, self.graphs, batching) for batching in kinds}
 
     @functools.cached_property
     def _windows(self) -> dict[int, list[Chunks]]:

@@ -14,11 +14,24 @@ from sdcjax.hmm import Graph
 
 _MAX_SHAPES, _KEPT_PARTS = 6, 4
 
-# An unpruned step works on every cell of a batch's frames × nodes, padding included. A pruned one
-# passes over padding, and has mainly its statistics to hand over, so it takes larger batches.
-_BATCH_FRAMES, _BATCH_CELLS, _PRUNED_FRAMES = 2**13, 2**22, 2**15
-_WORTH_COMPILING, _WORTH_COMPILING_PRUNED = 1e7, 1e6
-"""Over a training, so many cells, or frames and nodes, of padding cost as much as a new shape."""
+
+class Batching(NamedTuple):
+    """How large the batches of a kind of pass should be."""
+
+    frames: int
+    cells: int
+    """Frames × nodes or, if the pass is pruned, nodes and jumps."""
+    worth_compiling: float
+    """Over a training, so much padding costs as much as a new shape."""
+    pruned: bool = False
+    """A pruned step passes over padding, where another works on every cell."""
+
+
+UNPRUNED = Batching(2**13, 2**22, 1e7)
+PRUNED = Batching(2**15, 2**22, 1e6, pruned=True)
+"""Such a step has mainly its statistics to hand over, so it takes larger batches."""
+ACCELERATED = Batching(2**17, 2**26, 1e9)
+"""On a GPU a step of a scan takes as long for a hundred utterances as for one."""
 
 
 class _Plan(NamedTuple):
@@ -38,10 +51,11 @@ class Layout:
         self,
         lengths: Int[np.ndarray, " utterances"],
         graphs: Sequence[Graph],
-        pruned: bool = False,
+        batching: Batching = UNPRUNED,
         part_of: "tuple[Layout, np.ndarray] | None" = None,
     ) -> None:
-        self._lengths, self._graphs, self._pruned, self._part_of = lengths, graphs, pruned, part_of
+        self._lengths, self._graphs = lengths, graphs
+        self._batching, self._part_of = batching, part_of
         self._stacked: dict[int, tuple[np.ndarray, Graph]] = {}
         self._parts: dict[tuple[int, ...], Layout] = {}
 
@@ -49,7 +63,7 @@ class Layout:
         """The layout of some of the utterances, in the same shapes. The latest few are kept."""
         if (part := self._parts.get(utterances)) is None:
             chosen = np.array(utterances, int)
-            part = Layout(self._lengths, self._graphs, self._pruned, (self, chosen))
+            part = Layout(self._lengths, self._graphs, self._batching, (self, chosen))
             self._parts = dict([*self._parts.items(), (utterances, part)][-_KEPT_PARTS:])
         return part
 
@@ -70,50 +84,48 @@ class Layout:
         return whole._graph(chosen[index])
 
     @functools.cached_property
-    def _buckets(self) -> list[tuple[np.ndarray, Sizes]]:
+    def _buckets(self) -> list[_Plan]:
         if self._part_of is None:
             pairs = zip(self._lengths, self._graphs, strict=True)
-            return _buckets(np.array([Sizes.of(*pair) for pair in pairs]), self._pruned)
+            return _buckets(np.array([Sizes.of(*pair) for pair in pairs]), self._batching)
         whole, chosen = self._part_of
-        return [(np.flatnonzero(np.isin(chosen, each)), sizes) for each, sizes in whole._buckets]
+        return [_Plan(np.flatnonzero(np.isin(chosen, b.members)), *b[1:]) for b in whole._buckets]
 
     @functools.cached_property
     def _plans(self) -> list[_Plan]:
         plans = []
-        for bucket, sizes in self._buckets:
-            rows = rows_for(sizes, self._pruned)
+        for bucket, sizes, rows in self._buckets:
             for start in range(0, len(bucket), rows):
                 plans.append((start > 0, _Plan(bucket[start : start + rows], sizes, rows)))
         # One batch of each shape goes first, so that threads compile them side by side.
         return [plan for _, plan in sorted(plans, key=lambda pair: pair[0])]
 
 
-def rows_for(sizes: Sizes, pruned: bool) -> int:
-    """How many utterances of these sizes a batch takes."""
-    if pruned:
-        return max(
-            1, min(_PRUNED_FRAMES // sizes.frames, _BATCH_CELLS // (sizes.nodes + sizes.jumps))
-        )
-    return max(1, min(_BATCH_FRAMES, _BATCH_CELLS // sizes.nodes) // sizes.frames)
+def rows_for(sizes: Sizes, batching: Batching, utterances: int = 1) -> int:
+    """How many utterances of these sizes a batch takes, if there are so many in all."""
+    cells = sizes.nodes + sizes.jumps if batching.pruned else sizes.frames * sizes.nodes
+    rows = min(batching.frames // sizes.frames, batching.cells // cells)
+    if batching == ACCELERATED:  # A power of two, and no more than a small corpus fills.
+        return min(2 ** (max(rows, 1).bit_length() - 1), 2 ** (utterances - 1).bit_length())
+    return max(1, rows)
 
 
-def _buckets(
-    needs: Int[np.ndarray, "utterances 4"], pruned: bool
-) -> list[tuple[np.ndarray, Sizes]]:
+def _buckets(needs: Int[np.ndarray, "utterances 4"], batching: Batching) -> list[_Plan]:
     """Shapes with their utterances. The shape that saves most is added, while that pays."""
     rounded = np.vectorize(round_up)(needs)
     kinds, kind_of, counts = np.unique(rounded, axis=0, return_inverse=True, return_counts=True)
     quantiles = np.quantile(rounded, [0.1, 0.3, 0.5, 0.7, 0.85, 0.95, 1], axis=0, method="higher")
     shapes = np.array(list(itertools.product(*map(np.unique, quantiles.T))))
     frames, selected, nodes, jumps = shapes.T
-    work = frames + nodes + jumps if pruned else frames * (2 * selected + nodes + jumps)
+    work = frames + nodes + jumps if batching.pruned else frames * (2 * selected + nodes + jumps)
     costs = np.where((kinds <= shapes[:, None]).all(axis=-1), work[:, None] * counts, np.inf)
     chosen = [len(shapes) - 1]
     while len(chosen) < _MAX_SHAPES:
         savings = np.maximum(costs[chosen].min(axis=0) - costs, 0).sum(axis=1)
-        if savings.max() < (_WORTH_COMPILING_PRUNED if pruned else _WORTH_COMPILING):
+        if savings.max() < batching.worth_compiling:
             break
         chosen.append(int(savings.argmax()))
     choice = costs[chosen].argmin(axis=0)[kind_of]
     buckets = [np.flatnonzero(choice == index) for index in np.unique(choice)]
-    return [(bucket, Sizes(*rounded[bucket].max(axis=0).tolist())) for bucket in buckets]
+    sized = [(bucket, Sizes(*rounded[bucket].max(axis=0).tolist())) for bucket in buckets]
+    return [_Plan(bucket, sizes, rows_for(sizes, batching, len(bucket))) for bucket, sizes in sized]

@@ -39,7 +39,7 @@ def best_nodes(
             joined[ends[utterance] - length : ends[utterance]] = path[:length]
 
     mine = [index for index in range(len(batches)) if parallel.is_mine(index, data.mesh)]
-    list(parallel.in_threads(search_batch, mine))
+    list(parallel.in_threads(search_batch, mine, threads=parallel.threads_for(data.mesh)))
     scores, joined = parallel.sum_over_processes((scores, joined), data.mesh)
     return scores, [path[path >= 0] for path in np.split(joined, ends)[:-1]]
 

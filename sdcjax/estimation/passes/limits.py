@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -10,7 +9,9 @@ from sdcjax.emissions.model import HMM
 from sdcjax.estimation import banded
 from sdcjax.estimation.data.checks import float_type
 from sdcjax.estimation.data.dataset import Batches, Dataset
+from sdcjax.estimation.data.layout import ACCELERATED, PRUNED, UNPRUNED
 from sdcjax.estimation.em import DEFAULT_BEAM, can_prune
+from sdcjax.estimation.passes.parallel import on_cpu
 
 _UNPRUNED_CELLS = 2**26
 """About 90 seconds of speech."""
@@ -23,7 +24,7 @@ def most_cells(
 
     Plain JAX must have room for them all. The CPU's kernel has no limit.
     """
-    native = _on_cpu(mesh) and can_prune(model, np.zeros(1, float_type(features)), beam)
+    native = on_cpu(mesh) and can_prune(model, np.zeros(1, float_type(features)), beam)
     return math.inf if native else _UNPRUNED_CELLS
 
 
@@ -31,12 +32,11 @@ def batches_for(
     model: HMM, data: Dataset, mesh: Mesh | None = None, beam: float | None = DEFAULT_BEAM
 ) -> Batches:
     """`data` in the batches that suit such a pass."""
-    if not len(data.graphs) or beam is None or not _on_cpu(mesh):
+    if not on_cpu(mesh):
+        return data.batched(ACCELERATED)
+    if not len(data.graphs) or beam is None:
         return data.batches
     typical = data.graphs[int(np.argsort(data.lengths)[len(data) // 2])]
     in_bands = beam < math.inf and banded.suits(typical)
-    return data.batched(in_bands or most_cells(model, data.arrays[0], mesh, beam) == math.inf)
-
-
-def _on_cpu(mesh: Mesh | None) -> bool:
-    return (mesh.local_devices[0] if mesh else jax.device_put(0).device).platform == "cpu"
+    pruned = in_bands or most_cells(model, data.arrays[0], mesh, beam) == math.inf
+    return data.batched(PRUNED if pruned else UNPRUNED)

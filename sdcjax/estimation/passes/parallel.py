@@ -24,25 +24,53 @@ R = TypeVar("R")
 _THREADS = min(8, usable_cores())
 
 
-def in_threads(function: Callable[[T], R], items: Iterable[T], ahead: int = 4) -> Iterator[R]:
+def on_cpu(mesh: Mesh | None) -> bool:
+    """Whether a pass over `mesh`, or else on the default device, runs on a CPU."""
+    return (mesh.local_devices[0] if mesh else jax.device_put(0).device).platform == "cpu"
+
+
+def threads_for(mesh: Mesh | None) -> int:
+    """Two keep an accelerator busy, and each further one would hold a batch in its memory."""
+    return _THREADS if on_cpu(mesh) else 2
+
+
+def in_threads(
+    function: Callable[[T], R], items: Iterable[T], ahead: int = 4, threads: int | None = None
+) -> Iterator[R]:
     """`map`, a few items at a time. A scan's steps are too small for XLA to spread over cores.
 
     Each thread may run `ahead` items past a slow one, whose results wait in memory.
     """
+    threads = threads or _THREADS
     x64, device = (jax.config.values[name] for name in ("jax_enable_x64", "jax_default_device"))
 
     def as_in_this_thread(item: T) -> R:
         with jax.enable_x64(x64), jax.default_device(device):
             return function(item)
 
-    with concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:
+    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
         running: collections.deque[concurrent.futures.Future[R]] = collections.deque()
         for item in items:
             running.append(pool.submit(as_in_this_thread, item))
-            if len(running) > ahead * _THREADS:
+            if len(running) > ahead * threads:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+
+def in_advance(function: Callable[[int], R], stop: int) -> Callable[[int], R]:
+    """`function`, for calls that count up to `stop`. Threads work on the next ones meanwhile."""
+    waiting: dict[int, Iterator[R]] = {}
+
+    def call(number: int) -> R:
+        # The first call is made alone, since it may prepare what the others share.
+        coming = waiting.pop(number, None)
+        result = next(coming) if coming else function(number)
+        if number + 1 < stop:
+            waiting[number + 1] = coming or in_threads(function, range(number + 1, stop), ahead=1)
+        return result
+
+    return call
 
 
 def is_mine(index: int, mesh: Mesh | None) -> bool:

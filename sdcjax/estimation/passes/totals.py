@@ -101,7 +101,8 @@ def fold(
         return Expectations(_widened(stats, live), _in_float64(counts))
 
     mine = (batch for index, batch in enumerate(batches) if parallel.is_mine(index, mesh))
-    totals = parallel.in_threads(add_up, _runs(mine, _run_frames(emissions)), ahead=1)
+    runs = _runs(mine, _run_frames(emissions))
+    totals = parallel.in_threads(add_up, runs, ahead=1, threads=parallel.threads_for(mesh))
     total = next(totals, None) or Expectations(_nothing(live, emissions.means.shape[-1]), None)  # type: ignore[arg-type]
     for more in totals:
         for sums, part in zip(jax.tree.leaves(total), jax.tree.leaves(more), strict=True):

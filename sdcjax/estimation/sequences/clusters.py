@@ -76,7 +76,9 @@ def kmeans(
         return centres, jax.ops.segment_sum(distances(centres, some, owners).min(1), owners, count)
 
     centres, scatters = lax.map(run, jax.random.split(key, _RESTARTS))
-    best = centres[scatters.argmin(axis=0), jnp.arange(count)]
+    # Runs often find the same clusters in another order. Rounding must not choose among them.
+    as_good = scatters <= (1 + 1e-4) * scatters.min(axis=0, keepdims=True)
+    best = centres[as_good.argmax(axis=0), jnp.arange(count)]
     return jnp.where(groups < 0, -1, distances(best, points, groups).argmin(1)).astype(jnp.int32)
 
 
