@@ -1,8 +1,10 @@
+import functools
 import os
 from pathlib import Path
 from types import SimpleNamespace
 
 import jax
+import numpy as np
 import pytest
 
 import sdcjax
@@ -48,6 +50,21 @@ def synthetic():
     model = sdcjax.train_cdhmm(blank, material.train, options=sdcjax.TrainingOptions(mixtures=2))
     test = load_examples(corpus.split("test"), model.front_end)
     return SimpleNamespace(corpus=corpus, model=model, train=material.train, test=test)
+
+
+@pytest.fixture
+def on_cpu():
+    """For a test of what only a CPU does, on a machine with an accelerator."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
+@pytest.fixture
+def assert_repeats():
+    """Compares two runs. A CPU's are the same to the bit, but a GPU adds in any order."""
+    limit = 0 if jax.default_backend() == "cpu" else 1e-4
+    close = functools.partial(np.testing.assert_allclose, rtol=limit, atol=limit)
+    return functools.partial(jax.tree.map, close)
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -19,7 +19,7 @@ _PHONES, _WORDS = [f"p{number}" for number in range(39)], 2000
 
 
 def run(quick: bool) -> list[Row]:
-    """Each is one compiled program in plain JAX, whose arguments already lie on the device."""
+    """All is plain JAX. But for `accumulate`, each is one program on the device's own arrays."""
     device, scale, rounds = jax.devices()[0].device_kind, 16 if quick else 1, 1 if quick else 5
     with sdcjax.backend("jax"):
         jobs = _scoring(scale) | _methods(scale)
@@ -65,7 +65,11 @@ def _methods(scale: int) -> dict[str, Callable[[], object]]:
     front_end = sdcjax.FrontEnd("precomputed", dimension=scoring.FEATURES)
     recognizer = sdcjax.Recognizer(model, front_end, sdcjax.Lexicon(spelled), tree, bigram)
     search = sdcjax.make_search(recognizer)
+    rows = np.arange(360 // scale) % many
+    chains = [sdcjax.chain_graph(row) for row in states[rows, :1000:4]]
+    hour = sdcjax.make_dataset(list(frames[rows, :1000]), chains)
     return {
+        f"`accumulate` of {len(hour)} times 10 s": partial(sdcjax.accumulate, model, hour),
         f"`mldc` of {tied.log_weights.size:,} Gaussians to 8, 16, 32 and 64, by `vmap`": _compiled(
             jax.vmap(cluster, (None, 0)), sdcjax.expand(model), np.array([8, 16, 32, 64])
         ),

@@ -233,7 +233,8 @@ class Augmenter:
 
 
 def _spectra(samples: np.ndarray, front_end: FrontEnd) -> Float[np.ndarray, "frames filters"]:
-    return _cepstra.kaldi_spectra(_cepstra.scaled(samples), front_end)[0]
+    """In rows, or else `take` would copy the whole corpus for each stretch of it."""
+    return np.ascontiguousarray(_cepstra.kaldi_spectra(_cepstra.scaled(samples), front_end)[0])
 
 
 def _stretches(rng: np.random.Generator, bank: np.ndarray, frames: int, count: int) -> Spectra:

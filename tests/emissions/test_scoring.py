@@ -21,7 +21,7 @@ EXACT = {"atol": 2e-4, "rtol": 2e-6}
 
 
 @pytest.fixture
-def compiled():
+def compiled(on_cpu):
     if not kernel.library.available():
         pytest.skip("needs a C++ compiler")
 

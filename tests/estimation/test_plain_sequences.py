@@ -46,12 +46,14 @@ def test_interleaved_regimes_are_found_from_their_order_from_restarts_and_from_a
         assert np.diag(model.transitions).min() > 0.98
 
 
-@pytest.mark.parametrize("wild", [1e4, -1e7])
-def test_a_wild_frame_does_not_flatten_the_states(wild):
+@pytest.mark.parametrize("backend", ["native", "jax"])
+@pytest.mark.parametrize("wild", [1e4, -1e7, 1e9])
+def test_a_wild_frame_does_not_flatten_the_states(wild, backend):
     frames, states = regimes()
     start = sdcjax.labelled_start(0, [frames], [states], 2)
     frames[1234, 1] = wild
-    variances = np.asarray(sdcjax.fit(start, [frames], 5)[0].hmm.emissions.variances)
+    with sdcjax.backend(backend):
+        variances = np.asarray(sdcjax.fit(start, [frames], 5)[0].hmm.emissions.variances)
     assert np.median(variances[..., 1]) == pytest.approx(1, rel=0.3)
 
 

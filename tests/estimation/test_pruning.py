@@ -66,7 +66,7 @@ def test_nothing_is_lost_and_the_statistics_are_the_exact_ones(name, beam):
     assert_close(*scores, 1e-5, 0)
 
 
-def test_an_utterance_of_any_length_is_aligned_and_counted():
+def test_an_utterance_of_any_length_is_aligned_and_counted(on_cpu):
     features, graph, path = utterance(np.random.default_rng(2), 30_000)
     data = sdcjax.make_dataset([features], [graph])
     assert np.mean(best_nodes(MODELS["trained"], data)[1][0] == path) > 0.99

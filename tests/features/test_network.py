@@ -40,6 +40,7 @@ def test_a_rounded_network_is_stored_whole_in_the_promised_bytes(bits):
     jax.tree.map(np.testing.assert_array_equal, stored.decode(arrays), network)
 
 
+@jax.default_matmul_precision("highest")
 def test_the_tiled_normaliser_and_its_gradient_are_the_plain_ones():
     rng = np.random.default_rng(1)
     arguments = [jnp.float32(rng.normal(size=shape)) for shape in ((512, 4), (9, 4), (512,))]

@@ -96,7 +96,7 @@ def test_a_resumed_training_ends_at_the_same_model(task, trained, passes, tmp_pa
 
 
 @pytest.mark.parametrize("flat", [False, True])
-def test_direct_training_reads_only_the_tying_structure(task, trained, flat):
+def test_direct_training_reads_only_the_tying_structure(task, trained, flat, assert_repeats):
     (_, material, test), (parent, _) = task, trained
     data = sdcjax.TrainingSet(parent, material.everything)
     tied, _ = sdcjax.mldc(parent.model, data.accumulate(parent.model), ((0, 1), (2, 3)), 12)
@@ -111,7 +111,7 @@ def test_direct_training_reads_only_the_tying_structure(task, trained, flat):
     again = sdcjax.train_direct(
         sdcjax.HMM(scrambled, tied.self_loop / 2), small, labels, realign=flat
     )
-    assert_same_model(again, direct, rtol=0)
+    assert_repeats(again, direct)
     assert sdcjax.evaluate(dataclasses.replace(parent, model=direct), test).wer < 15
 
 
@@ -120,6 +120,7 @@ def train_command(corpus, out, *flags, **variables):
     command = [sys.executable, "-m", "sdcjax", "train", *common, f"--out={out}", *flags]
     # The processes talk over loopback only, never through a proxy.
     direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    direct["JAX_PLATFORMS"] = "cpu"  # Only a CPU can stand in for several devices.
     return subprocess.Popen(command, env=direct | variables, stderr=subprocess.PIPE, text=True)
 
 

@@ -79,17 +79,17 @@ def test_one_prototype_for_each_gaussian_loses_nothing(clustering):
 
 
 @pytest.mark.parametrize("clustering", tying.CLUSTERINGS)
-def test_a_path_gives_what_separate_runs_give(clustering):
+def test_a_path_gives_what_separate_runs_give(clustering, assert_repeats):
     cdhmm, stats = problem()
     path = tying.convert_path(cdhmm, stats, STREAMS, [16, 1, 10, 11, 10], clustering)
     assert list(path) == [1, 10, 11, 16]
     for size, result in path.items():
         alone = tying.convert(cdhmm, stats, STREAMS, size, clustering)
-        jax.tree.map(np.testing.assert_array_equal, result, alone)
+        assert_repeats(result, alone)
 
 
 @pytest.mark.parametrize("clustering", tying.CLUSTERINGS)
-def test_masked_components_change_nothing(clustering):
+def test_masked_components_change_nothing(clustering, assert_repeats):
     cdhmm, stats = problem()
     log_weights, means, variances = cdhmm.emissions
     masked = np.arange(48).reshape(12, 4) % 5 == 0
@@ -99,7 +99,7 @@ def test_masked_components_change_nothing(clustering):
             np.where(masked, -np.inf, log_weights), means + junk * masked[..., None], variances
         )
         results.append(tying.convert(HMM(emissions, None), stats, STREAMS, 8, clustering))
-    jax.tree.map(np.testing.assert_array_equal, *results)
+    assert_repeats(*results)
     sdchmm, info = results[0]
     assert np.isfinite(sdchmm.emissions.means).all()
     assert info.used.tolist() == [8, 8, 8]
