@@ -37,11 +37,11 @@ def _with_lines(items: Iterable[T], label: str, total: int | None) -> Iterator[T
     began = shown = time.monotonic()
     for done, item in enumerate(items, 1):
         yield item
-        if done == 1:  # The first item pays for compiling, and says little of the others.
-            began = time.monotonic()
-        elif (now := time.monotonic()) - shown >= _SECONDS_A_LINE and done != total:
-            shown, rest = now, ""
-            if total:
-                left = datetime.timedelta(seconds=round((now - began) * (total - done) / (done - 1)))
-                rest = f" of {total}, {left} left"
+        now = time.monotonic()
+        began = now if done == 1 else began  # The first item pays for compiling.
+        if now - shown >= _SECONDS_A_LINE and done != total:
+            shown, rest = now, f" of {total}" if total else ""
+            if total and done > 1:
+                left = round((now - began) * (total - done) / (done - 1))
+                rest += f", {datetime.timedelta(seconds=left)} left"
             write_line(f"{label}: {done}{rest}")

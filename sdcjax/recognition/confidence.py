@@ -55,7 +55,7 @@ OPEN = Calibration((1.697, 7.737, 0.027), (13.23, 21.845, -3.127, -2.401))
 """For a bigram. `experiments.calibrate` fits both for the bundled model, on development speech."""
 CLOSED = Calibration(
     (20.85, 1.48, -0.58, 11.23, -33.22, -6.05),
-    (7.9, 13.97, -3.25, -0.15, 3.09, 0.78, 1.69, -2.23, -1.37, -6.96),
+    (7.9, 13.97, -3.25, -0.15, 3.09, 0.78, 1.69, -2.23, -1.37, -6.96, 1.34),
 )
 """For phrases and grammars."""
 
@@ -75,6 +75,7 @@ def sentence_terms(path: Path) -> tuple[float, ...]:
 
     Then come the longest gap, which parts two commands, and the blur of a long one. If that fits
     badly with no other sound to blame, as when it is clipped, one of its many words will be wrong.
+    Last is the talk that went before it, of which it may be only a piece.
     """
     frames, fit = sum(span.end - span.start for span in path.words), sum(s.fit for s in path.words)
     left_out, outside = max(fit - path.fit, 0), -(path.lead + path.trail)
@@ -90,6 +91,7 @@ def sentence_terms(path: Path) -> tuple[float, ...]:
         outside / 100,
         max(gap - _LONG_GAP, 0) / 100,
         blur,
+        path.before / 100,
     )
 
 

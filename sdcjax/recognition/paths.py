@@ -34,6 +34,8 @@ class Path(NamedTuple):
     """The part of that before its first word."""
     trail: float = 0.0
     """And after its last."""
+    before: float = 0.0
+    """In a stream, the fit of silence to what went shortly before, unless that was a command."""
 
 
 class Search(abc.ABC):

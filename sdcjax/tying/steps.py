@@ -18,18 +18,10 @@ from sdcjax import kernels
 from sdcjax.errors import InputError
 from sdcjax.sharding import varying_as
 from sdcjax.tying.distances import Distance, Gaussian, cross_entropy
-
-_BLOCK = 2048
-"""Gaussians compared with a prototype at once. One block of 76,800 is ten times slower on a CPU."""
-
-_PROTOTYPES_AT_ONCE = 64
-"""An accelerator compares all Gaussians with so many."""
+from sdcjax.tying.search import UNCHECKED, in_blocks, search, take
 
 _SPLIT_REFINEMENTS = 3
 """Two-means passes over a proposed split, after its first cut."""
-
-_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-"""Without bounds checks a gather compiles and runs faster."""
 
 
 class Members(NamedTuple):
@@ -102,14 +94,14 @@ def move_step(
         gaussians, start = stream
         own = gaussians._replace(variance=jnp.maximum(gaussians.variance, members.floor))
         least = jax.vmap(distance)(gaussians, own)
-        blocks, moments = _in_blocks(gaussians), _moments(gaussians, members.share)
+        blocks, moments = in_blocks(gaussians), _moments(gaussians, members.share)
 
         def distortion(distances: Array) -> Array:
             return jnp.dot(members.share, distances - least, precision="highest")
 
         def move(state: tuple) -> tuple:
             moves, old, _, before = state
-            distances, links = _search(blocks, len(least), old.prototypes, old.rows, distance)
+            distances, links = search(blocks, len(least), old.prototypes, old.rows, distance)
             prototypes = _pool(moments, links, old.prototypes, members.floor)
             return moves + 1, Clusters(prototypes, links, old.rows), before, distortion(distances)
 
@@ -155,9 +147,9 @@ def split_step(
         source = jnp.max(jnp.where(sends, rows[:, None], -1), axis=0)
 
         changed = ((source >= 0) | (target >= 0))[:, None]
-        halves = _take(halves, jnp.where(source >= 0, 2 * source + 1, 2 * rows))
+        halves = take(halves, jnp.where(source >= 0, 2 * source + 1, 2 * rows))
         prototypes = jax.tree.map(functools.partial(jnp.where, changed), halves, prototypes)
-        target = _take(target, links)
+        target = take(target, links)
         return Clusters(prototypes, jnp.where(side & (target >= 0), target, links), count)
 
     count = jnp.minimum(jnp.asarray(count, jnp.int32), clusters.prototypes.mean.shape[1])
@@ -197,7 +189,7 @@ def nearest(
     gaussians: Gaussian, prototypes: Gaussian, count: Array, distance: Distance
 ) -> Int[Array, " gaussians"]:
     """For each Gaussian of one stream, the nearest of the first `count` prototypes."""
-    return _search(_in_blocks(gaussians), len(gaussians.mean), prototypes, count, distance)[1]
+    return search(in_blocks(gaussians), len(gaussians.mean), prototypes, count, distance)[1]
 
 
 def merge(members: Members, links: Int[Array, " gaussians"], fallback: Gaussian) -> Gaussian:
@@ -207,51 +199,6 @@ def merge(members: Members, links: Int[Array, " gaussians"], fallback: Gaussian)
 
 def _each_stream(function: Callable[[Any], Any], streams: Any) -> Any:
     return kernels.by_platform(lambda n: lax.map(function, streams, batch_size=n), None, 0)
-
-
-def _in_blocks(gaussians: Gaussian) -> Gaussian:
-    """As [blocks, width, gaussians], so that the Gaussians lie in the vector lanes."""
-    total, width = gaussians.mean.shape
-    blocks, padding = -(-total // _BLOCK), functools.partial(jnp.pad, constant_values=1)
-    return jax.tree.map(
-        lambda x: padding(x, ((0, -total % blocks), (0, 0))).reshape(blocks, -1, width).mT,
-        gaussians,
-    )
-
-
-def _search(
-    blocks: Gaussian, total: int, prototypes: Gaussian, count: Array, distance: Distance
-) -> tuple[Array, Array]:
-    """The distance to the nearest prototype, and its row, for the first `total` of `blocks`."""
-    is_distance = np.array([[True], [False]])
-
-    def search(block: Gaussian) -> Array:
-        # Distances and rows share an array. One of its own would be updated in place, which XLA's
-        # older code generator does not vectorise.
-        def compare(row: Array, best: Array) -> Array:
-            distances = jax.vmap(distance, (1, None))(block, _take(prototypes, row))[None]
-            return jnp.where(distances < best[:1], jnp.where(is_distance, distances, row), best)
-
-        far = jnp.where(is_distance, jnp.inf, jnp.zeros_like(block.mean[:1]))
-        return lax.fori_loop(jnp.int32(0), count, compare, varying_as(far, prototypes, count))
-
-    def search_together(blocks: Gaussian) -> Array:
-        def compare(group: Array, best: Array) -> Array:
-            rows = group * _PROTOTYPES_AT_ONCE + jnp.arange(_PROTOTYPES_AT_ONCE, dtype=jnp.int32)
-            rows = jnp.minimum(rows, count - 1)
-            to_each = jax.vmap(jax.vmap(jax.vmap(distance, (None, 0)), (1, None)), (0, None))
-            distances = to_each(blocks, _take(prototypes, rows))
-            found = jnp.stack([distances.min(axis=-1), rows[0] + distances.argmin(axis=-1)], axis=1)
-            return jnp.where(found[:, :1] < best[:, :1], found.astype(best.dtype), best)
-
-        far = jnp.where(is_distance[None], jnp.inf, jnp.zeros_like(blocks.mean[:, :1]))
-        groups = -(-count // _PROTOTYPES_AT_ONCE)
-        return lax.fori_loop(jnp.int32(0), groups, compare, varying_as(far, prototypes, count))
-
-    ways = functools.partial(lax.map, search), search_together
-    found = kernels.by_platform(lambda way: way(blocks), *ways)
-    distances, rows = found.swapaxes(0, 1).reshape(2, -1)[:, :total]
-    return distances, rows.astype(jnp.int32)
 
 
 def _moments(gaussians: Gaussian, share: Array) -> Float[Array, "gaussians moments"]:
@@ -277,13 +224,13 @@ def _propose_splits(
 
     # The first cut is across the mean or variance in which the members differ most. In these
     # coordinates, where the Fisher information is 1, a squared length is twice a loss in nats.
-    parent = _take(prototypes, links)
+    parent = take(prototypes, links)
     offset = (gaussians.mean - parent.mean) * lax.rsqrt(parent.variance)
     stretch = (gaussians.variance / parent.variance + offset**2 - 1) * 0.5**0.5
     scores = share[:, None] * jnp.concatenate([offset, stretch], axis=1)
     pull = pool(jnp.concatenate([jnp.maximum(scores, 0), jnp.maximum(-scores, 0)], axis=1))
     axis = jnp.argmax(jnp.minimum(*jnp.split(pull, 2, axis=1)), axis=1)
-    side = scores.at[jnp.arange(len(links)), _take(axis, links)].get(**_UNCHECKED) > 0
+    side = scores.at[jnp.arange(len(links)), take(axis, links)].get(**UNCHECKED) > 0
 
     def refine(_: Array, state: tuple[Gaussian, Array, Array]) -> tuple[Gaussian, Array, Array]:
         halves, _, side = state
@@ -299,10 +246,5 @@ def _propose_splits(
     return halves, side, jnp.where((left > 0) & (right > 0), gain, 0), left + right
 
 
-def _take(table: Any, rows: Array) -> Any:
-    """Rows of each array in `table`."""
-    return jax.tree.map(lambda x: x.at[rows].get(**_UNCHECKED), table)
-
-
 def _linked(distance: Distance, gaussians: Gaussian, prototypes: Gaussian, links: Array) -> Array:
-    return jax.vmap(distance)(gaussians, _take(prototypes, links))
+    return jax.vmap(distance)(gaussians, take(prototypes, links))
