@@ -36,9 +36,9 @@ from .systems import listeners
 
 _PHRASES_A_GRAMMAR, _PRIOR_WEIGHT, _STRAY_SHARE = 25, 0.002, 0.001
 WEIGHTS = {
-    **{"words": 5.5, "orders": 8, "orders anywhere": 3, "orders among talk": 3, "phrases": 0.3},
-    **{"unwoken orders": 4, "misquoted": 0.3, "two orders": 3, "other sounds": 4},
-    **{"clipped orders": 0.3, "clipped orders, wrong": 8},
+    **{"words": 5.5, "orders": 14, "orders anywhere": 3, "orders among talk": 3, "phrases": 0.3},
+    **{"unwoken orders": 5, "misquoted": 0.3, "two orders": 4, "other sounds": 4},
+    **{"clipped orders": 0.3, "clipped orders, wrong": 8, "streamed talk": 3},
 }
 """What an answer counts in a kind of trial that has few or many. In the others it counts one.
 

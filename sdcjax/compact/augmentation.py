@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sdcjax.compact.clipping import clipped
 from sdcjax.corpus import Example, noises
 from sdcjax.corpus.noises import log_uniform
 from sdcjax.estimation.data.chunks import Chunks
@@ -30,7 +29,6 @@ _LOUDEST_FRAMES = 12
 """A signal-to-noise ratio compares the loudest run of so many frames of each."""
 _TALKED_OVER = 0.3
 """In this share of the chunks one quieter talker is heard too, who counts as a pause."""
-_CLIPPED = 0.15
 _FULL_SCALE = 2e11
 """About the `loudness` of speech that just does not clip."""
 
@@ -155,15 +153,11 @@ class Augmenter:
     def _microphone(
         self, rng: np.random.Generator, speech: Spectra, noise: Spectra
     ) -> tuple[Spectra, Float[np.ndarray, "chunks filters"]]:
-        """Their sum, perhaps clipped, in a random band at a random level; and each gain."""
+        """Their sum, in a random band and at a random level, and the gain of each filter."""
         frames, count, _ = speech.shape
         # Sounds interfere: the cosine between them varies half as much as the power of a hiss does.
         cosines = np.subtract(*(_stretches(rng, self.flutter, frames, count) for _ in range(2))) / 2
         sound = speech + noise + 2 * np.sqrt(speech * noise) * np.clip(cosines, -0.9, 0.9)
-        if len(loud := np.flatnonzero(_some(rng, count, _CLIPPED))):
-            overdrive = _power(rng.uniform(0, 26, len(loud)))
-            cut = clipped(sound[:, loud] + 1e-12, overdrive, self.hertz, self.front_end)
-            sound[:, loud] = cut * (loudness(sound[:, loud]) / loudness(cut))[:, None]
         low = log_uniform(rng, 20, 400, (count, 1))
         high = np.where(
             _some(rng, (count, 1), 0.1), log_uniform(rng, 3200, 7500, (count, 1)), np.inf

@@ -54,8 +54,8 @@ class Calibration(NamedTuple):
 OPEN = Calibration((1.697, 7.737, 0.027), (13.23, 21.845, -3.127, -2.401))
 """For a bigram. `experiments.calibrate` fits both for the bundled model, on development speech."""
 CLOSED = Calibration(
-    (20.85, 1.48, -0.58, 11.23, -33.22, -6.05),
-    (7.9, 13.97, -3.25, -0.15, 3.09, 0.78, 1.69, -2.23, -1.37, -6.96, 1.34),
+    (34.95, 0.72, -1.45, 13.72, -23.46, -13.06),
+    (7.29, 10.56, -2.79, 0.02, 2.6, 0.8, 1.35, -1.97, -1.61, -2.25, 5.12),
 )
 """For phrases and grammars."""
 

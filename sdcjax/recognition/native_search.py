@@ -46,7 +46,7 @@ def _fields(**names: type) -> list[tuple[str, type]]:
 
 
 class _Settings(ctypes.Structure):
-    _fields_ = _fields(balance=c_float * 2, beam=c_float, limits=c_int32 * 3)
+    _fields_ = _fields(balance=c_float * 2, beam=c_float, onset=c_float, limits=c_int32 * 3)
 
 
 class _Path(ctypes.Structure):
@@ -91,6 +91,7 @@ class BeamSearch(Search):
         beam: float,
         max_active: float,
         look_ahead: bool = True,
+        onset: float = 0.0,
     ) -> None:
         if (library := native.load(_SOURCE)) is None:
             raise RuntimeError("the beam search is not available: use ScanSearch")
@@ -102,7 +103,7 @@ class BeamSearch(Search):
         tokens = units if beam == math.inf else int(min(_TOKENS_PER_ACTIVE * max_active, units))
         limits = int(min(max_active, units)), tokens, _RECORDS + 8 * tokens
         self._blocks = [
-            self._started(_Settings(tuple(pair), scaled_beam(beam, *pair), limits))
+            self._started(_Settings(tuple(pair), scaled_beam(beam, *pair), onset, limits))
             for pair in weights
         ]
         self._searches = np.array(_addresses(self._blocks), np.uintp)

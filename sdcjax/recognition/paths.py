@@ -46,7 +46,10 @@ class Search(abc.ABC):
 
     @abc.abstractmethod
     def advance(self, log_likelihoods: Scores, fits: Scores | None = None) -> None:
-        """Consumes the utterance's next frames. Any `fits` are summed along each path."""
+        """Consumes the utterance's next frames. Any `fits` are summed along each path.
+
+        A search with an `onset` adds so many times more at a path's first frame in each state.
+        """
 
     @abc.abstractmethod
     def best(self, index: int = 0, complete: bool = False) -> Path:

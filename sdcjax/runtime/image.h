@@ -71,7 +71,7 @@ typedef struct {
   int32_t num_states, num_judges, num_phones, num_streams, link_bits;
   float inverse_usual_spread, worst_fit;
   float pause_floor;                       // In nats.
-  float like_silence, own_share, steepness;  // These four are as in recognition/judges.py.
+  float like_silence, own_share, steepness, onset;  // These five are as in recognition/judges.py.
   sdc_part streams;    // For each, its features and its prototypes (uint16).
   sdc_part columns;    // An sdc_column for each feature, stream by stream.
   sdc_part codebooks;  // For each column and prototype, the codes of mean and deviation (uint8).

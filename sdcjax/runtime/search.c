@@ -68,6 +68,13 @@ static void require_score(const sdc_frame* frame, int32_t state) {
   if (frame->emitted[state] == SDC_UNSCORED) frame->score(frame->scorer, state);
 }
 
+// The trace of a path that enters `state` with this frame.
+static sdc_trace entering(const sdc_search* s, const sdc_frame* frame, sdc_trace trace,
+                          int32_t state) {
+  if (frame->fits) trace.fit += s->settings.onset * frame->fits[state];
+  return trace;
+}
+
 // Without a look-ahead: drops the paths that fell out of the beam, so their states need no score.
 static void thin(sdc_search* s, const sdc_frame* frame) {
   const float cutoff = s->cutoff;
@@ -103,6 +110,10 @@ static void step(sdc_search* s, const sdc_frame* frame) {
         (departure){out, promise, token->traces[2], unit->word, unit->first_arc, unit->last_arc};
     token->traces[2] = token->traces[2 - (to_c > at_c)];
     token->traces[1] = token->traces[1 - (to_b > at_b)];
+    if (frame->fits) {
+      if (to_c > at_c) token->traces[2] = entering(s, frame, token->traces[2], c);
+      if (to_b > at_b) token->traces[1] = entering(s, frame, token->traces[1], b);
+    }
     const float first = in_a + transitions[a].stay + emitted[a];
     const float second = larger(to_b, at_b) + emitted[b], third = larger(to_c, at_c) + emitted[c];
     token->scores[0] = first, token->scores[1] = second, token->scores[2] = third;
@@ -295,7 +306,7 @@ static void follow(sdc_search* s, const sdc_frame* frame, departure path) {
     for (; arc < end; ++arc) {
       const int32_t state = arc->entered >> 1;
       const float score = starts[arc->entered & 1] + weight * (float)arc->score + emitted[state];
-      *next = (arrival){score, arc->target, path.trace};
+      *next = (arrival){score, arc->target, entering(s, frame, path.trace, state)};
       next += score + ahead_of(ahead, state) > cutoff;
     }
     s->num_arrivals = (int32_t)(next - s->arrivals);

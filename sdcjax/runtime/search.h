@@ -56,6 +56,7 @@ typedef struct {
 
 typedef struct {
   float language_weight, word_penalty, beam;
+  float onset;  // The fit of a state's first frame counts so many times more.
   int32_t max_active;  // The beam narrows to keep about this many units alive.
   // What there is room for. When either fills up, the search prunes harder and goes on.
   int32_t max_tokens, max_records;

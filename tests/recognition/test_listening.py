@@ -14,6 +14,7 @@ import sdcjax
 from sdcjax.cli.main import main
 from sdcjax.corpus import noises
 from sdcjax.corpus.audio import read_audio
+from sdcjax.recognition import decoder
 from sdcjax.recognition.confidence import regression
 
 
@@ -118,3 +119,18 @@ def test_calibration_finds_the_weights_that_made_the_labels():
     terms, weights = np.column_stack([np.ones(20000), rng.normal(size=(20000, 2))]), [1, 2, -0.5]
     right = rng.random(20000) < 1 / (1 + np.exp(-terms @ weights))
     np.testing.assert_allclose(regression(terms, right, (0, 0, 0)), weights, atol=0.08)
+
+
+@pytest.mark.parametrize("backend", ["native", "jax"])
+def test_a_word_s_fit_counts_every_frame_and_each_state_s_first_one_more(synthetic, backend):
+    example = synthetic.test[0]
+    others = [" ".join(each.words) for each in synthetic.test[1:4]]
+    recognizer = sdcjax.with_phrases(synthetic.model, [" ".join(example.words), *others])
+    with sdcjax.backend(backend):
+        (scores,) = decoder.state_scores(recognizer, [example.features])
+        ready = decoder.Decoder(recognizer, judge=lambda x: (x, np.full(x.shape, -1.0)))
+        ((path,),) = ready.paths([scores])
+    assert ready.onset > 0 and len(path.words) == len(example.words)
+    for span, word in zip(path.words, example.words, strict=True):
+        states = {3 * len(phones) for phones in recognizer.lexicon.pronounce(word)}
+        assert (-span.fit - (span.end - span.start)) / ready.onset in states

@@ -42,7 +42,7 @@ def search_block(
     self_loop: Float[Array, " states"],
     state: State,
     scores: Float[Array, "block states"],
-    fits: Float[Array, "block states"] | None,
+    fits: Float[Array, "block 2 states"] | None,
     length: Int[Array, ""],
 ) -> tuple[State, Float[Array, ""]]:
     """The state after the first `length` frames of a block, and what was taken off its scores."""

@@ -25,7 +25,9 @@ class ScanSearch(Search):
         weights: Sequence[tuple[float, float]],
         beam: float,
         tokens: float,
+        onset: float = 0.0,
     ) -> None:
+        self._shares = np.array([[1], [onset]])
         self.size, self._self_loop = len(weights), jax.device_put(np.float32(self_loop))
         self._searches = jax.device_put(
             [with_settings(tables, *pair, beam, tokens) for pair in weights]
@@ -40,6 +42,7 @@ class ScanSearch(Search):
         first = self._searches[0]
         if not self._states:
             self._states = [_start(first, blocks.window(first), fits is not None)] * self.size
+        fits = None if fits is None else fits[:, None] * self._shares
         given = jax.tree.map(lambda x: np.asarray(x, np.float32), (log_likelihoods, fits))
         for block, length in in_blocks(given, blocks.BLOCK):
             for index, search in enumerate(self._searches):

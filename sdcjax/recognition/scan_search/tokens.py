@@ -70,14 +70,24 @@ def advance(
     phones: Phones,
     tokens: Tokens,
     emitted: Float[Array, " states"],
-    fits: Float[Array, " states"] | None,
+    fits: Float[Array, "2 states"] | None,
     first_record: Int[Array, ""],
 ) -> tuple[Tokens, Records, Float[Array, ""]]:
-    """The tokens a frame on, the records from `first_record` on, and what their scores lost."""
+    """The tokens a frame on, the records from `first_record` on, and what their scores lost.
+
+    A path adds the first of the `fits` at every frame, and the second as it enters a state.
+    """
+
+    def entering(some: Paths, states: Array) -> Paths:
+        return some if fits is None else some._replace(fits=some.fits + rows(fits[1], states))
+
     moving = tokens.inside._replace(scores=tokens.inside.scores + phones.leave)
     staying = tokens.inside._replace(scores=tokens.inside.scores + phones.stay)
     empty = paths.nowhere((1, search.tokens), fits is not None)
-    inside = better(staying, joined(empty, jax.tree.map(lambda x: x[:-1], moving)))
+    inside = better(
+        staying,
+        entering(joined(empty, jax.tree.map(lambda x: x[:-1], moving)), phones.units.states),
+    )
     inside = inside._replace(scores=inside.scores + rows(emitted, phones.units.states))
 
     beam = jnp.float32(jnp.inf) if search.exact else scaled_beam(search)
@@ -94,6 +104,7 @@ def advance(
     junctions, between = _cross_fans(search, junctions, between, emitted, floor)
     targets, arriving, gain = _follow(search, search.arcs, junctions, between, emitted, _ARCS)
     arriving = arriving._replace(scores=arriving.scores + gain)
+    arriving = entering(arriving, rows(search.units.states, jnp.maximum(targets, 0))[:, 0])
     units, inside = _enter(search, tokens.units, phones.units, inside, targets, arriving, floor)
 
     best = lax.stop_gradient(jnp.max(inside.scores))
@@ -101,7 +112,7 @@ def advance(
     inside = inside._replace(scores=inside.scores - shift)
     if fits is not None:
         states = phones.units.states if search.exact else rows(search.units.states, units).T
-        inside = inside._replace(fits=inside.fits + rows(fits, states))
+        inside = inside._replace(fits=inside.fits + rows(fits[0], states))
     return Tokens(units, inside, tokens.frames + 1), records, shift
 
 
