@@ -171,7 +171,7 @@ def _origins(num_states: int, states: Array, counts: Array, sums: Array) -> Arra
     """The mean of each state's frames. No result depends on it, except for rounding."""
     count = jax.ops.segment_sum(counts.ravel(), states.ravel(), num_states)
     total = jax.ops.segment_sum(sums.reshape(states.size, -1), states.ravel(), num_states)
-    return lax.stop_gradient(total / jnp.maximum(count, TINY)[:, None])
+    return lax.stop_gradient(total / jnp.where(count > 0, count, 1)[:, None])
 
 
 def _coefficients(mixtures: Mixtures, origins: Float[Array, "states features"]) -> _Terms:
