@@ -55,7 +55,7 @@ OPEN = Calibration((1.697, 7.737, 0.027), (13.23, 21.845, -3.127, -2.401))
 """For a bigram. `experiments.calibrate` fits both for the bundled model, on development speech."""
 CLOSED = Calibration(
     (34.95, 0.72, -1.45, 13.72, -23.46, -13.06),
-    (7.29, 10.56, -2.79, 0.02, 2.6, 0.8, 1.35, -1.97, -1.61, -2.25, 5.12),
+    (7.29, 10.56, -2.79, 0.02, 2.6, 0.8, 1.35, -1.97, -1.61, -2.25),
 )
 """For phrases and grammars."""
 
@@ -75,7 +75,6 @@ def sentence_terms(path: Path) -> tuple[float, ...]:
 
     Then come the longest gap, which parts two commands, and the blur of a long one. If that fits
     badly with no other sound to blame, as when it is clipped, one of its many words will be wrong.
-    Last is the talk that went before it, of which it may be only a piece.
     """
     frames, fit = sum(span.end - span.start for span in path.words), sum(s.fit for s in path.words)
     left_out, outside = max(fit - path.fit, 0), -(path.lead + path.trail)
@@ -91,7 +90,6 @@ def sentence_terms(path: Path) -> tuple[float, ...]:
         outside / 100,
         max(gap - _LONG_GAP, 0) / 100,
         blur,
-        path.before / 100,
     )
 
 

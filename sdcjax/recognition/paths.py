@@ -34,8 +34,6 @@ class Path(NamedTuple):
     """The part of that before its first word."""
     trail: float = 0.0
     """And after its last."""
-    before: float = 0.0
-    """In a stream, the fit of silence to what went shortly before, unless that was a command."""
 
 
 class Search(abc.ABC):

@@ -4,7 +4,7 @@
 
 #include "stages.h"
 
-enum { WORD_TERMS = 6, SENTENCE_TERMS = 11 };
+enum { WORD_TERMS = 6, SENTENCE_TERMS = 10 };
 
 static const float CLEAR_FIT = -0.3F, LONG_GAP = 300;
 
@@ -35,7 +35,7 @@ static float word_confidence(const sdc_image* image, sdc_span span, int32_t phon
 
 // `fit` and `frames` are those of the words, and `gap` is the longest between two of them.
 static float sentence_confidence(const sdc_image* image, sdc_path path, float fit, float frames,
-                                 int32_t gap, float before) {
+                                 int32_t gap) {
   const float left_out = positive(fit - path.fit);
   const float outside = -(path.lead + path.trail);
   const float inside = positive(left_out - outside);
@@ -49,8 +49,7 @@ static float sentence_confidence(const sdc_image* image, sdc_path path, float fi
                                        logf(1 - path.trail / 10),
                                        outside / 100,
                                        positive((float)gap - LONG_GAP) / 100,
-                                       blur / (100 + 5 * outside),
-                                       before / 100};
+                                       blur / (100 + 5 * outside)};
   return logistic(sdc_at(image, image->sentence_weights), terms, SENTENCE_TERMS);
 }
 
@@ -60,7 +59,7 @@ static float combined(const sdc_image* image, float a, float b) {
 }
 
 sdc_result sdc_read(const sdc_image* image, sdc_path path, const sdc_span* spans, uint64_t start,
-                    float before, bool sentence, sdc_word* words) {
+                    bool sentence, sdc_word* words) {
   const int32_t count = path.num_words < image->max_words ? path.num_words : image->max_words;
   const sdc_entry* entries = sdc_at(image, image->words);
   int32_t gap = 0;
@@ -83,8 +82,7 @@ sdc_result sdc_read(const sdc_image* image, sdc_path path, const sdc_span* spans
     spoken += (float)(span.end - span.start), fit += span.fit;
     sure = combined(image, sure, words[i].confidence);
   }
-  const float rest = sentence_confidence(image, path, fit, spoken, gap, before);
-  sure = sentence ? combined(image, sure, rest) : 0;
+  sure = sentence ? combined(image, sure, sentence_confidence(image, path, fit, spoken, gap)) : 0;
   const bool kept = sentence && sure >= image->min_confidence;
   const sdc_part* rules = sdc_at(image, image->rules);
   const char* rule = sdc_at(image, rules[kept ? entries[spans[0].word].rule : 0]);

@@ -149,19 +149,3 @@ def test_a_model_without_a_calibration_accepts_its_right_answers(synthetic):
     found = sdcjax.recognize(recognizer, [e.features for e in synthetic.test])
     right = [r.text == " ".join(e.words) for r, e in zip(found, synthetic.test, strict=True)]
     assert np.mean(right) >= 0.9
-
-
-def test_a_word_is_doubted_after_talk_but_not_after_a_command(words, exported):
-    talk = [words(word) for word in ("happy", "jarvis", "happy")]
-    found = []
-    for before in [words("cat")] * 3, talk:
-        clips = [*before, words("computer")]
-        samples = in_a_row(
-            hearing("public <a> = happy | jarvis | cat | computer;"), clips, [0.6] * 4
-        )
-        here = live(sdcjax.Listener(hearing(RULES), 0), samples)[-1]
-        there = exported(samples, "--rules=call,count,pet")[-1]
-        assert here["text"] == "computer"
-        assert there["confidence"] == pytest.approx(here["confidence"], abs=0.03)
-        found.append(here["confidence"])
-    assert 1 - found[1] > 1.5 * (1 - found[0])

@@ -64,7 +64,7 @@ def device_image(
         **feature_fields(image, recognizer),
         **_state_fields(image, recognizer, states),
         **_search_fields(image, recognizer, renumbered, decoder.beam, active),
-        **_utterance_fields(image, recognizer, reader, pause),
+        **_utterance_fields(image, reader, pause),
         **_word_fields(image, reader, with_rules(recognizer, rules)),
     )
 
@@ -166,9 +166,7 @@ def _search_fields(
     )
 
 
-def _utterance_fields(
-    image: ImageWriter, recognizer: Recognizer, reader: Reader, pause: float
-) -> dict[str, Any]:
+def _utterance_fields(image: ImageWriter, reader: Reader, pause: float) -> dict[str, Any]:
     seconds = {
         name: getattr(listening, name.upper()) for name in ("unfinished_pause", "quiet", "longest")
     }
@@ -186,7 +184,6 @@ def _utterance_fields(
         "closed": reader.network.closed,
         "finished": listening.FINISHED,
         "new_sentence": listening.NEW_SENTENCE,
-        "fading": listening.fading_of(recognizer),
         "min_confidence": reader.min_confidence,
         "word_weights": word,
         "sentence_weights": sentence,
