@@ -16,7 +16,7 @@ from sdcjax.errors import InputError
 from sdcjax.estimation.passes.parallel import in_threads
 from sdcjax.recognition import native_search
 from sdcjax.recognition.blocks import BLOCK_FRAMES, on_device, score_blocks
-from sdcjax.recognition.judges import Judge, blend_of, judge_of
+from sdcjax.recognition.judges import Judge, judge_of, strictness_of
 from sdcjax.recognition.native_search import BeamSearch, PackedNetwork
 from sdcjax.recognition.networks import DEFAULT_BEAM as DEFAULT_BEAM
 from sdcjax.recognition.networks import prepare
@@ -119,7 +119,7 @@ class Decoder:
         if judge is None and (fits or closed):
             judge = judge_of(recognizer)
         self.judge: Judge = judge or (lambda scores: (scores, None))
-        self.onset, self.local = blend_of(recognizer).onset, threading.local()
+        self.strictness, self.local = strictness_of(recognizer), threading.local()
 
     def paths(self, scores: Iterable[Scores]) -> Iterator[list[Path]]:
         """`run` on what `state_scores` gives."""
@@ -161,9 +161,9 @@ class Decoder:
         given = self.self_loop, weights or self.weights, beam
         if self.native:
             network = self.prepared.laid_out(PackedNetwork)
-            return BeamSearch(network, *given, active, look_ahead, self.onset)
+            return BeamSearch(network, *given, active, look_ahead, self.strictness)
         tokens = math.inf if beam == math.inf else active * DEFAULT_TOKENS / DEFAULT_MAX_ACTIVE
-        return ScanSearch(self.prepared.laid_out(tabulate), *given, tokens, self.onset)
+        return ScanSearch(self.prepared.laid_out(tabulate), *given, tokens, self.strictness)
 
     def _whole(self, weights: Balance, path: Path, utterance: np.ndarray, score: _Score) -> Path:
         """Part of a path may be no sentence of a grammar, so there a lost end is sought again."""

@@ -13,11 +13,11 @@ from jaxtyping import Int
 
 from sdcjax.recognition import confidence, misfits
 from sdcjax.recognition.blocks import score_blocks
-from sdcjax.recognition.paths import Scores
+from sdcjax.recognition.paths import Scores, Strictness
 from sdcjax.recognition.recognizer import Recognizer
 
 _MOST_STATES, _FRAMES = 256, 4096
-_PAUSE_FLOOR = 0.53
+_PAUSE_FLOOR = 0.45
 
 
 class Blend(NamedTuple):
@@ -29,12 +29,11 @@ class Blend(NamedTuple):
     """So many times the square of that is taken off, so that one wrong phone counts in a word."""
     like_silence: float = 0.0
     """What a frame loses if silence explains it best. In noise, any words would seem to fit."""
-    onset: float = 0.0
-    """A state's first frame counts so many times more, since a wrong state is left at once."""
 
 
-_COMMANDS = Blend(own_share=0.65, steepness=1.5, like_silence=0.5, onset=1)
-"""Chosen on the development speech of `experiments.calibrate`."""
+_COMMANDS = Blend(own_share=0.65, steepness=1.5, like_silence=0.5)
+_STRICT = Strictness(onset=1, gap_weight=100, gap_most=150)
+"""Both were chosen on the development speech of `experiments.calibrate`."""
 
 Judge = Callable[[Scores], tuple[Scores, Scores | None]]
 """From log-likelihoods to the scores that a search maximises, and the fits that it sums."""
@@ -62,6 +61,10 @@ def pause_floor(recognizer: Recognizer) -> float:
 
 def blend_of(recognizer: Recognizer) -> Blend:
     return _COMMANDS if recognizer.language_model.is_closed else Blend()
+
+
+def strictness_of(recognizer: Recognizer) -> Strictness:
+    return _STRICT if recognizer.language_model.is_closed else Strictness()
 
 
 def judges_of(
@@ -100,7 +103,7 @@ def _against_judges(recognizer: Recognizer, spread: float) -> Judge:
     """Like `phone_fits`, but a state stands only against the judges, as in runtime/scorer.c."""
     phones, bests = confidence.phone_bests(recognizer.tree, judges_of(recognizer))
     floors = np.where(phones, np.inf, spread * pause_floor(recognizer)).astype(np.float32)
-    own_share, steepness, like_silence = np.outer(blend_of(recognizer)[:3], phones > 0).astype("f4")
+    own_share, steepness, like_silence = np.outer(blend_of(recognizer), phones > 0).astype("f4")
 
     def judge(scores: Scores) -> tuple[Scores, Scores]:
         leader = (best := bests(scores)).max(axis=1, keepdims=True)

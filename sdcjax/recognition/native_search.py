@@ -16,7 +16,7 @@ from sdcjax.language._tables import distinct, join
 from sdcjax.language.search_network import SearchNetwork
 from sdcjax.recognition import packed_network
 from sdcjax.recognition.networks import USUAL_PENALTY, USUAL_WEIGHT
-from sdcjax.recognition.paths import Path, Scores, Search, Span
+from sdcjax.recognition.paths import Path, Scores, Search, Span, Strictness
 
 _SOURCE = pathlib.Path(__file__).with_name("look_ahead.c")
 
@@ -46,7 +46,7 @@ def _fields(**names: type) -> list[tuple[str, type]]:
 
 
 class _Settings(ctypes.Structure):
-    _fields_ = _fields(balance=c_float * 2, beam=c_float, onset=c_float, limits=c_int32 * 3)
+    _fields_ = _fields(balance=c_float * 2, beam=c_float, strict=c_float * 3, limits=c_int32 * 3)
 
 
 class _Path(ctypes.Structure):
@@ -91,7 +91,7 @@ class BeamSearch(Search):
         beam: float,
         max_active: float,
         look_ahead: bool = True,
-        onset: float = 0.0,
+        strictness: Strictness | None = None,
     ) -> None:
         if (library := native.load(_SOURCE)) is None:
             raise RuntimeError("the beam search is not available: use ScanSearch")
@@ -102,8 +102,9 @@ class BeamSearch(Search):
         units = max(len(network.flat.units), 1)
         tokens = units if beam == math.inf else int(min(_TOKENS_PER_ACTIVE * max_active, units))
         limits = int(min(max_active, units)), tokens, _RECORDS + 8 * tokens
+        strict = tuple(strictness or Strictness())
         self._blocks = [
-            self._started(_Settings(tuple(pair), scaled_beam(beam, *pair), onset, limits))
+            self._started(_Settings(tuple(pair), scaled_beam(beam, *pair), strict, limits))
             for pair in weights
         ]
         self._searches = np.array(_addresses(self._blocks), np.uintp)

@@ -36,6 +36,20 @@ class Path(NamedTuple):
     """And after its last."""
 
 
+class Strictness(NamedTuple):
+    """What a search makes of `fits`, beside summing them along each path."""
+
+    onset: float = 0.0
+    """A state's first frame adds its fit so many times again, as a wrong state is left at once."""
+    gap_weight: float = 0.0
+    """Going on after a pause costs so many nats for each unit of its misfit, unless it is the first.
+
+    So a speaker may hesitate, but a path cannot wait through other talk for words that suit it.
+    """
+    gap_most: float = 0.0
+    """And at most so many."""
+
+
 class Search(abc.ABC):
     """Searches one utterance after another, each given in pieces. For use by one thread."""
 
@@ -44,10 +58,7 @@ class Search(abc.ABC):
 
     @abc.abstractmethod
     def advance(self, log_likelihoods: Scores, fits: Scores | None = None) -> None:
-        """Consumes the utterance's next frames. Any `fits` are summed along each path.
-
-        A search with an `onset` adds so many times more at a path's first frame in each state.
-        """
+        """Consumes the utterance's next frames. Any `fits` are summed along each path."""
 
     @abc.abstractmethod
     def best(self, index: int = 0, complete: bool = False) -> Path:

@@ -5,7 +5,7 @@
 
 #include "sdcjax.h"
 
-enum { SDC_MAGIC = 0x4A434453, SDC_VERSION = 3 };
+enum { SDC_MAGIC = 0x4A434453, SDC_VERSION = 4 };
 
 // Where an array starts, in bytes from the start of the image.
 typedef uint32_t sdc_part;
@@ -70,8 +70,8 @@ typedef struct {
   // The SDCHMM. The first `num_judges` states stand for all speech, to measure confidence by.
   int32_t num_states, num_judges, num_phones, num_streams, link_bits;
   float inverse_usual_spread, worst_fit;
-  float pause_floor;                       // In nats.
-  float like_silence, own_share, steepness, onset;  // These five are as in recognition/judges.py.
+  float pause_floor;                         // In nats.
+  float like_silence, own_share, steepness;  // These four are as in recognition/judges.py.
   sdc_part streams;    // For each, its features and its prototypes (uint16).
   sdc_part columns;    // An sdc_column for each feature, stream by stream.
   sdc_part codebooks;  // For each column and prototype, the codes of mean and deviation (uint8).
@@ -85,7 +85,7 @@ typedef struct {
 
   // The search, as search.h describes it.
   int32_t num_units, num_fans, first_start, last_start, max_active, max_tokens, max_records;
-  float language_weight, word_penalty, beam;
+  float language_weight, word_penalty, beam, onset, gap_weight, gap_most;
   sdc_part units, finals, arcs, fans;
 
   // Utterances, as in recognition/listening.py. Times are frames.

@@ -169,8 +169,8 @@ static sdc_listener* lay_out(const sdc_image* m, sdc_arena* arena) {
                                sdc_at(m, m->fans),  m->num_units,         m->num_fans,
                                m->first_start,      m->last_start};
   const sdc_search_settings settings = {
-      m->language_weight, m->word_penalty, m->beam,       m->onset,
-      m->max_active,      m->max_tokens,   m->max_records};
+      m->language_weight, m->word_penalty, m->beam,       m->onset,      m->gap_weight,
+      m->gap_most,        m->max_active,   m->max_tokens, m->max_records};
   sdc_listener *placed = sdc_take(arena, 1, sizeof *placed), l = {.image = m, .end_pause = m->end_pause};
   l.cepstra = sdc_cepstra_lay_out(m, arena);
   l.observer = sdc_observer_lay_out(m, arena);

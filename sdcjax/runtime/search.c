@@ -318,9 +318,15 @@ static float toll(const sdc_search* s, int32_t word) {
   return s->barred && word >= 0 && s->barred[word] ? s->settings.beam / 2 : 0;
 }
 
+// For going on after a pause that is not the first of its sentence.
+static float gap_toll(const sdc_search* s, sdc_trace pause) {
+  if (pause.record < 0 || s->records[pause.record].word == SDC_FORK) return 0;
+  return -larger(s->settings.gap_weight * pause.fit, -s->settings.gap_most);
+}
+
 static void charge_tolls(sdc_search* s) {
   for (departure *each = s->departures, *end = each + s->num_departures; each < end; ++each) {
-    const float cost = toll(s, each->word);
+    const float cost = each->word == SDC_PAUSE ? gap_toll(s, each->trace) : toll(s, each->word);
     each->score -= cost, each->promise -= cost;
   }
 }
@@ -368,7 +374,7 @@ float sdc_search_advance(sdc_search* s, const sdc_frame* frame) {
     s->cutoff = narrowed(s, s->cutoff, s->settings.max_active);
   }
   prune(s);
-  if (s->barred) charge_tolls(s);
+  if (s->barred || s->settings.gap_most > 0) charge_tolls(s);
   // Without a look-ahead, a departure is taken to gain no more from this frame than the best path.
   merge(s, frame->ahead ? s->cutoff : s->cutoff - shift_for(s->best));
   expand(s, frame);
@@ -412,8 +418,8 @@ static void start(sdc_search* s, float score, sdc_index word) {
   s->num_departures = 1;
 }
 
-// All that went before is recorded as one pause.
-void sdc_search_fork(sdc_search* s, float score) { start(s, score, SDC_PAUSE); }
+// All that went before is recorded as one stretch without a word.
+void sdc_search_fork(sdc_search* s, float score) { start(s, score, SDC_FORK); }
 
 void sdc_search_bar(sdc_search* s, const uint8_t* barred) { s->barred = barred; }
 

@@ -23,7 +23,7 @@ typedef float sdc_score;
 #define SDC_NEVER (-FLT_MAX)
 #endif
 
-enum { SDC_LANES = 3, SDC_NO_WORD = -1, SDC_PAUSE = -2 };
+enum { SDC_LANES = 3, SDC_NO_WORD = -1, SDC_PAUSE = -2, SDC_FORK = -3 };
 
 // Up to three HMM states in a row. A longer phone is a chain of units.
 typedef struct {
@@ -56,7 +56,7 @@ typedef struct {
 
 typedef struct {
   float language_weight, word_penalty, beam;
-  float onset;  // The fit of a state's first frame counts so many times more.
+  float onset, gap_weight, gap_most;  // The `Strictness` of recognition/paths.py.
   int32_t max_active;  // The beam narrows to keep about this many units alive.
   // What there is room for. When either fills up, the search prunes harder and goes on.
   int32_t max_tokens, max_records;
@@ -67,7 +67,7 @@ typedef struct {
 // One frame, by state. Only `emitted` must be given.
 typedef struct {
   const float* emitted;  // Log-likelihoods.
-  const float* fits;     // Summed along each path, with no effect on the search.
+  const float* fits;     // Summed along each path. They steer it only in its gaps.
   // A look-ahead: what the following frames add, relative to the best state's, and the best
   // `emitted + ahead` among each state's successors.
   const float *ahead, *onward;

@@ -16,7 +16,7 @@ from sdcjax.language.meanings import AMOUNTS
 from sdcjax.language.search_network import SearchNetwork
 from sdcjax.recognition import Recognizer, confidence, listening, misfits, packed_network
 from sdcjax.recognition.decoder import DEFAULT_BEAM, DEFAULT_MAX_ACTIVE, Decoder
-from sdcjax.recognition.judges import blend_of, judges_of, pause_floor
+from sdcjax.recognition.judges import blend_of, judges_of, pause_floor, strictness_of
 from sdcjax.recognition.native_search import scaled_beam
 from sdcjax.recognition.results import Reader
 from sdcjax.recognition.vocabulary import with_rules
@@ -154,6 +154,7 @@ def _search_fields(
     return (
         arrays
         | dict(sizes)
+        | strictness_of(recognizer)._asdict()
         | {
             "index_bytes": flat.fans.itemsize,
             "max_active": active,

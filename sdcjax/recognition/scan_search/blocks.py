@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from sdcjax.recognition.paths import Strictness
 from sdcjax.recognition.scan_search import tokens
 from sdcjax.recognition.scan_search.paths import places_of, rows
 from sdcjax.recognition.scan_search.tables import SearchTables
@@ -42,8 +43,9 @@ def search_block(
     self_loop: Float[Array, " states"],
     state: State,
     scores: Float[Array, "block states"],
-    fits: Float[Array, "block 2 states"] | None,
+    fits: Float[Array, "block states"] | None,
     length: Int[Array, ""],
+    strictness: Strictness | None = None,
 ) -> tuple[State, Float[Array, ""]]:
     """The state after the first `length` frames of a block, and what was taken off its scores."""
     each, size = tokens.records_a_frame(search), window(search)
@@ -54,7 +56,9 @@ def search_block(
 
         def advance() -> tuple[Tokens, Records, Array]:
             phones = fixed or tokens.phones_of(search, self_loop, alive.units)
-            return tokens.advance(search, phones, alive, emitted, fit, state.used + time * each)
+            first = state.used + time * each
+            judged = None if fit is None or strictness is None else (fit, strictness)
+            return tokens.advance(search, phones, alive, emitted, judged, first)
 
         def wait() -> tuple[Tokens, Records, Array]:
             return alive, *nothing

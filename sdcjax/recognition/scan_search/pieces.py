@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from sdcjax.estimation.data.padding import in_blocks
 from sdcjax.recognition.packed_network import PAUSE
-from sdcjax.recognition.paths import Path, Scores, Search, Span
+from sdcjax.recognition.paths import Path, Scores, Search, Span, Strictness
 from sdcjax.recognition.scan_search import blocks, tokens
 from sdcjax.recognition.scan_search.tables import SearchTables, with_settings
 
@@ -25,9 +25,9 @@ class ScanSearch(Search):
         weights: Sequence[tuple[float, float]],
         beam: float,
         tokens: float,
-        onset: float = 0.0,
+        strictness: Strictness | None = None,
     ) -> None:
-        self._shares = np.array([[1], [onset]])
+        self._strictness = jax.device_put(Strictness._make(np.float32(strictness or Strictness())))
         self.size, self._self_loop = len(weights), jax.device_put(np.float32(self_loop))
         self._searches = jax.device_put(
             [with_settings(tables, *pair, beam, tokens) for pair in weights]
@@ -42,11 +42,13 @@ class ScanSearch(Search):
         first = self._searches[0]
         if not self._states:
             self._states = [_start(first, blocks.window(first), fits is not None)] * self.size
-        fits = None if fits is None else fits[:, None] * self._shares
         given = jax.tree.map(lambda x: np.asarray(x, np.float32), (log_likelihoods, fits))
         for block, length in in_blocks(given, blocks.BLOCK):
             for index, search in enumerate(self._searches):
-                state, shift = _block(search, self._self_loop, self._states[index], *block, length)
+                state = self._states[index]
+                state, shift = _block(
+                    search, self._self_loop, state, *block, length, self._strictness
+                )
                 self._offsets[index] += float(shift)
                 self._states[index] = _with_room(search, state)
 

@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from sdcjax.recognition.networks import USUAL_PENALTY, USUAL_WEIGHT
-from sdcjax.recognition.packed_network import NO_WORD
+from sdcjax.recognition.packed_network import NO_WORD, PAUSE
+from sdcjax.recognition.paths import Strictness
 from sdcjax.recognition.scan_search import paths
 from sdcjax.recognition.scan_search.paths import Paths, better, joined, rows, taken
 from sdcjax.recognition.scan_search.tables import SearchTables, Steps, Units
@@ -70,16 +71,19 @@ def advance(
     phones: Phones,
     tokens: Tokens,
     emitted: Float[Array, " states"],
-    fits: Float[Array, "2 states"] | None,
+    judged: tuple[Float[Array, " states"], Strictness] | None,
     first_record: Int[Array, ""],
 ) -> tuple[Tokens, Records, Float[Array, ""]]:
     """The tokens a frame on, the records from `first_record` on, and what their scores lost.
 
-    A path adds the first of the `fits` at every frame, and the second as it enters a state.
+    `judged` has each state's fit, if those are to be summed, and what is made of them.
     """
+    fits, strict = judged or (None, Strictness())
 
     def entering(some: Paths, states: Array) -> Paths:
-        return some if fits is None else some._replace(fits=some.fits + rows(fits[1], states))
+        if fits is None:
+            return some
+        return some._replace(fits=some.fits + strict.onset * rows(fits, states))
 
     moving = tokens.inside._replace(scores=tokens.inside.scores + phones.leave)
     staying = tokens.inside._replace(scores=tokens.inside.scores + phones.stay)
@@ -92,6 +96,10 @@ def advance(
 
     beam = jnp.float32(jnp.inf) if search.exact else scaled_beam(search)
     leaving = jax.tree.map(lambda x: x[-1], moving)
+    if leaving.fits is not None:
+        gaps = (phones.units.words == PAUSE) & (leaving.records >= 0)
+        tolls = jnp.minimum(-strict.gap_weight * leaving.fits, strict.gap_most)
+        leaving = leaving._replace(scores=leaving.scores - jnp.where(gaps, tolls, 0))
     junctions, between, records = _meet(search, phones.units, leaving, tokens.frames, -beam)
     count = len(records.words)
     numbers = first_record + jnp.arange(count, dtype=jnp.int32)
@@ -112,7 +120,7 @@ def advance(
     inside = inside._replace(scores=inside.scores - shift)
     if fits is not None:
         states = phones.units.states if search.exact else rows(search.units.states, units).T
-        inside = inside._replace(fits=inside.fits + rows(fits[0], states))
+        inside = inside._replace(fits=inside.fits + rows(fits, states))
     return Tokens(units, inside, tokens.frames + 1), records, shift
 
 
