@@ -16,7 +16,7 @@ from tests.estimation.test_pruning import MODELS, utterance
 def both_ways(monkeypatch):
     def run(job):
         usual = job()
-        monkeypatch.setattr(limits, "on_cpu", lambda mesh: False)
+        monkeypatch.setattr(limits, "runs_on_cpu", lambda mesh: False)
         monkeypatch.setattr(parallel, "in_threads", lambda work, items, **_: map(work, items))
         with lowering._off_cpu(True):
             return job(), usual

@@ -87,6 +87,9 @@ class MMIOptions:
     """The denominator's counts are raised to this, so that it knows less of the training text."""
     tolerance: int = dataclasses.field(default=3, metadata={"static": True})
     """Frames by which a change of state may miss the alignment's. A network's count as three."""
+    frame_weight: float = dataclasses.field(default=0.0, metadata={"static": True, "in_keys": bool})
+    """So much of `frame_objective` is added. It keeps the scores of single frames meaningful, which
+    confidences rely on and MMI alone does not."""
 
 
 @named("Trainee")
@@ -123,7 +126,8 @@ class Trainer(NamedTuple):
         bigram = mmi.denominator_of(data, options.bigram_power, stride)
         voices = None if self.speakers is None else options.speakers * self.speakers
         directions = perturbation.perturbations(data, options.shift, options.scale, voices)
-        fixed = jax.device_put((bigram, directions, options, np.float32(frames)))
+        sizes = np.float32(data.counts), np.float32(frames)
+        fixed = jax.device_put((bigram, directions, options, *sizes))
         static, linked = (options.smoothing > 0, self.rounding, self.bits), start.emissions
         rates = _rates(options.learning_rate, steps * options.epochs)
         drawn = in_advance(lambda n: self.draw(n, shape, stride), len(rates))
@@ -275,6 +279,7 @@ def _step(
     bigram: StateBigram,
     directions: Array,
     options: MMIOptions,
+    counts: Array,
     frames: Array,
     smooth: bool,
     rounding: Callable[[Any], Any] | None,
@@ -294,6 +299,9 @@ def _step(
         weights = scale, options.boost, options.likelihood_weight
         tolerance = options.tolerance if network is None else round(options.tolerance / SPACING)
         gain = mmi.mmi_objective(scores, chunks.states, bigram, *weights, tolerance)
+        if options.frame_weight:
+            log_priors = jnp.log((counts + 1) / (counts + 1).sum())
+            gain += options.frame_weight * mmi.frame_objective(scores, chunks.states, log_priors)
         if network is not None:
             # Without this Jacobian, a network would gain likelihood by shrinking its outputs.
             spread = jnp.log(features.var(axis=(0, 1)) + 1e-6).sum() / 2

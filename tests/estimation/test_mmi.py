@@ -49,6 +49,14 @@ def test_the_objective_and_its_gradient_match_an_enumeration_of_paths(either_pat
     np.testing.assert_allclose(gradient, scale * slopes / 8, atol=1e-6)
 
 
+def test_the_frame_objective_is_bayes_rule_on_the_labelled_frames():
+    scores, states = np.random.default_rng(0).normal(size=(1, 4, 3)), np.array([[2, -1, 0, 1]])
+    joint = np.exp(scores[0]) * VISITS
+    expected = np.log(joint[[0, 2, 3], [2, 0, 1]] / joint[[0, 2, 3]].sum(axis=1)).mean()
+    found = mmi.frame_objective(jnp.asarray(scores), states, np.log(VISITS))
+    assert found == pytest.approx(expected, abs=1e-5)
+
+
 @pytest.mark.parametrize("tolerance", [1, 2, 7])
 def test_the_numerator_sums_every_path_that_keeps_near_the_alignment(tolerance):
     states = np.array([[0, 0, 1, 2, 2, 0], [2, 2, 2, 1, 1, 1], [0, 0, -1, -1, 1, 2]])

@@ -14,6 +14,7 @@ import sdcjax
 from sdcjax.cli.main import main
 from sdcjax.corpus import noises
 from sdcjax.corpus.audio import read_audio
+from sdcjax.language import graphs
 from sdcjax.recognition import decoder
 from sdcjax.recognition.confidence import regression
 
@@ -130,7 +131,30 @@ def test_a_word_s_fit_counts_every_frame_and_each_state_s_first_one_more(synthet
         (scores,) = decoder.state_scores(recognizer, [example.features])
         ready = decoder.Decoder(recognizer, judge=lambda x: (x, np.full(x.shape, -1.0)))
         ((path,),) = ready.paths([scores])
-    assert ready.onset > 0 and len(path.words) == len(example.words)
+    assert ready.strictness.onset > 0 and len(path.words) == len(example.words)
     for span, word in zip(path.words, example.words, strict=True):
         states = {3 * len(phones) for phones in recognizer.lexicon.pronounce(word)}
-        assert (-span.fit - (span.end - span.start)) / ready.onset in states
+        assert (-span.fit - (span.end - span.start)) / ready.strictness.onset in states
+
+
+@pytest.mark.parametrize("backend", ["native", "jax"])
+@pytest.mark.parametrize("misfit", [0, -0.01, -1])
+def test_only_a_pause_between_words_is_charged_for_its_misfit(synthetic, backend, misfit):
+    words = synthetic.test[0].words[:1] * 2
+    recognizer = sdcjax.with_phrases(synthetic.model, [" ".join(words)])
+    tree = recognizer.tree
+    said = graphs.flat_states(words[:1], recognizer.lexicon, tree)
+    said, pause = said[tree.state_phones[said] > 0], np.flatnonzero(tree.state_phones == 0)
+    states = np.concatenate([pause, said, pause, said, pause]).repeat(4)
+    scores = np.where(states[:, None] == np.arange(tree.num_states), 0, -1000).astype("f4")
+    found = []
+    for fit in 0, misfit:
+        with sdcjax.backend(backend):
+            ready = decoder.Decoder(
+                recognizer, beam=np.inf, judge=lambda x, fit=fit: (x, np.full(x.shape, fit))
+            )
+            ((path,),) = ready.paths([scores])
+        found.append(path.score)
+    onset, weight, most = ready.strictness
+    toll = min(-weight * misfit * len(pause) * (4 + onset), most)
+    assert found[0] - found[1] == pytest.approx(toll, abs=0.01)

@@ -25,13 +25,15 @@ class Batching(NamedTuple):
     """Over a training, so much padding costs as much as a new shape."""
     pruned: bool = False
     """A pruned step passes over padding, where another works on every cell."""
+    fitted: bool = False
+    """Whether the rows are a power of two, and no more than a small corpus fills."""
 
 
 UNPRUNED = Batching(2**13, 2**22, 1e7)
 PRUNED = Batching(2**15, 2**22, 1e6, pruned=True)
 """Such a step has mainly its statistics to hand over, so it takes larger batches."""
-ACCELERATED = Batching(2**17, 2**26, 1e9)
-"""On a GPU a step of a scan takes as long for a hundred utterances as for one."""
+ACCELERATED = Batching(2**17, 2**26, 1e9, fitted=True)
+"""On a GPU each step of a scan has a large fixed cost, which more utterances share."""
 
 
 class _Plan(NamedTuple):
@@ -105,7 +107,7 @@ def rows_for(sizes: Sizes, batching: Batching, utterances: int = 1) -> int:
     """How many utterances of these sizes a batch takes, if there are so many in all."""
     cells = sizes.nodes + sizes.jumps if batching.pruned else sizes.frames * sizes.nodes
     rows = min(batching.frames // sizes.frames, batching.cells // cells)
-    if batching == ACCELERATED:  # A power of two, and no more than a small corpus fills.
+    if batching.fitted:
         return min(2 ** (max(rows, 1).bit_length() - 1), 2 ** (utterances - 1).bit_length())
     return max(1, rows)
 

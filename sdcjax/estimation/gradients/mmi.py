@@ -178,6 +178,18 @@ def mmi_objective(
     return (numerator + likelihood_weight * aligned - totals.sum()) / jnp.maximum(known.sum(), 1)
 
 
+def frame_objective(
+    scores: Float[Array, "chunks frames states"],
+    states: Int[ArrayLike, "chunks frames"],
+    log_priors: Float[ArrayLike, " states"],
+) -> Float[Array, ""]:
+    """The mean of log P(state | frame), each frame on its own. Those marked -1 are not counted."""
+    states = jnp.asarray(states)
+    posteriors = jax.nn.log_softmax(scores + jnp.asarray(log_priors)[None, None])
+    own = jnp.take_along_axis(posteriors, states[..., None], axis=-1)[..., 0]
+    return own.sum(where=states >= 0) / jnp.maximum(jnp.sum(states >= 0), 1)
+
+
 def _around(values: Int[Array, "chunks frames"], reach: int) -> Int[Array, "chunks frames near"]:
     padded, frames = jnp.pad(values, ((0, 0), (reach, reach)), "edge"), values.shape[1]
     return jnp.stack([padded[:, n : n + frames] for n in range(2 * reach + 1)], axis=-1)

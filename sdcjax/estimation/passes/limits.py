@@ -11,7 +11,7 @@ from sdcjax.estimation.data.checks import float_type
 from sdcjax.estimation.data.dataset import Batches, Dataset
 from sdcjax.estimation.data.layout import ACCELERATED, PRUNED, UNPRUNED
 from sdcjax.estimation.em import DEFAULT_BEAM, can_prune
-from sdcjax.estimation.passes.parallel import on_cpu
+from sdcjax.estimation.passes.parallel import runs_on_cpu
 
 _UNPRUNED_CELLS = 2**26
 """About 90 seconds of speech."""
@@ -24,7 +24,7 @@ def most_cells(
 
     Plain JAX must have room for them all. The CPU's kernel has no limit.
     """
-    native = on_cpu(mesh) and can_prune(model, np.zeros(1, float_type(features)), beam)
+    native = runs_on_cpu(mesh) and can_prune(model, np.zeros(1, float_type(features)), beam)
     return math.inf if native else _UNPRUNED_CELLS
 
 
@@ -32,7 +32,7 @@ def batches_for(
     model: HMM, data: Dataset, mesh: Mesh | None = None, beam: float | None = DEFAULT_BEAM
 ) -> Batches:
     """`data` in the batches that suit such a pass."""
-    if not on_cpu(mesh):
+    if not runs_on_cpu(mesh):
         return data.batched(ACCELERATED)
     if not len(data.graphs) or beam is None:
         return data.batches

@@ -24,14 +24,14 @@ R = TypeVar("R")
 _THREADS = min(8, usable_cores())
 
 
-def on_cpu(mesh: Mesh | None) -> bool:
+def runs_on_cpu(mesh: Mesh | None) -> bool:
     """Whether a pass over `mesh`, or else on the default device, runs on a CPU."""
     return (mesh.local_devices[0] if mesh else jax.device_put(0).device).platform == "cpu"
 
 
 def threads_for(mesh: Mesh | None) -> int:
     """Two keep an accelerator busy, and each further one would hold a batch in its memory."""
-    return _THREADS if on_cpu(mesh) else 2
+    return _THREADS if runs_on_cpu(mesh) else 2
 
 
 def in_threads(
