@@ -293,7 +293,9 @@ def _step(
         features = inputs if network is None else network(inputs, spacing=1)
         if isinstance(emissions, Emissions):
             both = straight_through(parts[0]) if isinstance(parts[0], Linked) else None
-            scores = mmi.pruned_log_likelihoods(emissions, features, written_out=both)
+            # Pruning moves gradients to other frames, and a network would exploit the gaps.
+            prune = mmi.PRUNE if network is None else 0
+            scores = mmi.pruned_log_likelihoods(emissions, features, prune, both)
         else:
             scores = state_log_likelihoods(emissions, features)
         weights = scale, options.boost, options.likelihood_weight
@@ -304,13 +306,23 @@ def _step(
             gain += options.frame_weight * mmi.frame_objective(scores, chunks.states, log_priors)
         if network is not None:
             # Without this Jacobian, a network would gain likelihood by shrinking its outputs.
-            spread = jnp.log(features.var(axis=(0, 1)) + 1e-6).sum() / 2
-            gain += scale * options.likelihood_weight * spread
+            gain += scale * options.likelihood_weight * _log_volume(features, chunks.states >= 0)
         if smooth:
             gain -= scale * options.smoothing * _divergence(start.emissions, emissions) / frames
         return -gain
 
     return descent_step(state, loss, _optimiser(start, rate))
+
+
+def _log_volume(features: Array, known: Array | np.ndarray) -> Float[Array, ""]:
+    """Half the log determinant of the covariance of the `known` frames.
+
+    Any others could grow at no cost. So could one direction, if only variances were counted.
+    """
+    rows, shares = features.reshape(known.size, -1), known.ravel() / jnp.maximum(known.sum(), 1)
+    centred = rows - (shares @ rows)[None]
+    covariance = (shares[:, None] * centred).T @ centred + 1e-3 * jnp.eye(rows.shape[1])
+    return jnp.linalg.slogdet(covariance)[1] / 2
 
 
 def _sized(moves: Any, start: Any) -> Any:

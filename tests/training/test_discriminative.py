@@ -6,10 +6,11 @@ import pytest
 import scipy.special
 import scipy.stats
 
-from sdcjax import SubspaceMixtures, make_graph, state_log_likelihoods
+from sdcjax import Mixtures, SubspaceMixtures, make_graph, state_log_likelihoods
 from sdcjax.emissions.model import as_mixtures
-from sdcjax.estimation import Chunks, mmi_objective
-from sdcjax.training.discriminative import MMIOptions
+from sdcjax.estimation import Chunks, make_dataset, mmi_objective
+from sdcjax.features.network import random_network
+from sdcjax.training.discriminative import MMIOptions, Trainee, Trainer
 
 pytestmark = pytest.mark.slow
 
@@ -59,3 +60,20 @@ def test_the_objective_and_its_gradient_match_an_enumeration_of_paths():
             enumerated(emissions._replace(**{name: field + s}), chunks) for s in (step, -step)
         )
         assert np.sum(getattr(gradient, name) * step) == pytest.approx((up - down) / 2, abs=2e-6)
+
+
+def test_a_network_learns_nothing_from_speech_without_labels():
+    rng = np.random.default_rng(0)
+    features, labels = np.float32(rng.normal(size=(16, 64, 3))), rng.integers(4, size=(16, 64))
+    labels[8:] = -1
+    data = make_dataset(list(features), labels=list(labels))
+    means = np.float32(rng.normal(size=(4, 1, 2)))
+    network = random_network(jax.random.key(0), np.zeros(3), np.ones(3), 8, 1, 2)
+    start = Trainee(Mixtures(0 * means[..., 0], means, 0 * means + 1), network)
+    learnt = []
+    for unlabelled in features[8:], 3 * features[8:]:
+        chunks = Chunks(np.concatenate([features[:8], unlabelled]), np.int32(labels))
+        trainer = Trainer(data, MMIOptions(frame_weight=0.1), source=lambda *_, c=chunks: c)
+        learnt.append(trainer.after(start, 4).network.last)
+    assert abs(learnt[0] - network.last).max() > 1e-3
+    np.testing.assert_allclose(*learnt, atol=1e-5)

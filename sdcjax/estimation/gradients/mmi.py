@@ -23,6 +23,7 @@ from sdcjax.estimation.data.dataset import Dataset
 from sdcjax.kernels import mmi as kernel
 from sdcjax.sharding import varying_as
 
+PRUNE = 0.02
 _ARCS_PADDED_TO = 1024
 """So that the denominators of similar alignments share one compilation."""
 
@@ -217,7 +218,7 @@ def _nearby_totals(
 def pruned_log_likelihoods(
     emissions: Emissions,
     features: Float[Array, "*batch frames features"],
-    prune: float = 0.02,
+    prune: float = PRUNE,
     written_out: Mixtures | None = None,
 ) -> Float[Array, "*batch frames states"]:
     """`state_log_likelihoods`, with a gradient that on a CPU visits few states a frame.
