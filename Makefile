@@ -26,8 +26,11 @@ lint-c:
 	  -Isdcjax/runtime --target=thumbv7em-none-eabihf -isystem /usr/include/newlib
 
 model: $(VENV)/.installed
+	mkdir -p build
 	$(BIN)/sdcjax train --corpus="$(CORPUS)" --budget=160000 --live --features=network --effort=12 \
-	  --out=sdcjax/models/en.npz
+	  --out=build/first.npz
+	$(BIN)/python -m experiments.english --model=build/first.npz --corpus="$(CORPUS)" \
+	  --voices="$(VOICES)" --out=sdcjax/models/en.npz
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/mkdocs build --strict --quiet

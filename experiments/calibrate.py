@@ -5,6 +5,7 @@
 
 It hears only development speech, under short and long grammars, and in synthetic conditions. Wrong
 answers come from words that a grammar lacks, words that were left out, and other speech and noise.
+Some of it is heard as a stream, which the listener cuts into pieces.
 """
 
 import collections
@@ -24,23 +25,25 @@ from sdcjax.language.grammar import parse_grammar
 from sdcjax.recognition import confidence, decoder
 from sdcjax.recognition.confidence import Calibration
 from sdcjax.recognition.judges import judge_of
-from sdcjax.recognition.results import COMMAND_MIN_CONFIDENCE, Reader
+from sdcjax.recognition.paths import Path
+from sdcjax.recognition.results import COMMAND_MIN_CONFIDENCE, Reader, Result
 
-from .commands import WORDS, is_right, marked
+from .commands import WORDS, has_invented, is_right, marked
 from .common import sounds, trials
 from .common.orders import Clip, Orders
 from .common.trials import Trial
-from .systems.listeners import Guess
+from .systems import listeners
 
 _PHRASES_A_GRAMMAR, _PRIOR_WEIGHT, _STRAY_SHARE = 25, 0.002, 0.001
 WEIGHTS = {
-    **{"words": 5.5, "orders": 14, "orders anywhere": 3, "orders among talk": 3, "phrases": 0.3},
-    **{"unwoken orders": 5, "misquoted": 0.3, "two orders": 4, "other sounds": 4},
-    **{"clipped orders": 0.3, "clipped orders, wrong": 8},
+    **{"words": 6, "phrases": 0.3, "misquoted": 0.3, "other sounds": 8},
+    **{"orders": 30, "orders anywhere": 3, "orders among talk": 3},
+    **{"unwoken orders": 5, "two orders": 4, "streamed talk": 3, "streamed words among talk": 2},
+    **{"streamed orders": 3, "streamed orders among talk": 3},
 }
 """What an answer counts in a kind of trial that has few or many. In the others it counts one.
 
-Two in five clipped orders are misheard, and the wrong ones count more so that most are rejected.
+So does a misheard order. It fits like a right one in the same noise, so more would reject both.
 """
 
 
@@ -62,6 +65,12 @@ def kinds_of_trial(values: flags.FlagValues) -> dict[str, list[Trial]]:
 
     def anywhere(clips: Sequence[Clip]) -> list[Clip]:
         return [c._replace(samples=sounds.anywhere(rng, c.samples, talkers)) for c in clips]
+
+    def among_talk(clips: Sequence[Clip]) -> list[Clip]:
+        return [c._replace(samples=sounds.among_talk(rng, c.samples, talkers, 18)) for c in clips]
+
+    def shuffled(clips: Sequence[Clip]) -> list[Clip]:
+        return [clips[number] for number in rng.permutation(len(clips))]
 
     def ordering(clips: Sequence[Clip]) -> Trial:
         return Trial(orders.grammar.read_text("utf-8"), clips)
@@ -94,26 +103,59 @@ def kinds_of_trial(values: flags.FlagValues) -> dict[str, list[Trial]]:
             Trial(short.grammar, speech + orders.noises(1)),
             Trial(one_word, [clip for clip in single if clip.slots is None][::2]),
         ],
+        "streamed words": [trials.spoken(shuffled(each)) for each in (words, hard_words[::3])],
+        "streamed words among talk": [trials.spoken(shuffled(among_talk(words)))],
+        "streamed orders": [ordering(hard_orders.clips[: len(orders.clean)])],
+        "streamed orders among talk": [ordering(orders.noisy(18, 2, speech))],
+        "streamed talk": [
+            *(Trial(grammar, speech) for grammar in (short.grammar, one_word)),
+            Trial(one_word, [clip for clip in single if clip.slots is None][1::3]),
+        ],
     }
 
 
+class Pieces(sdcjax.Listener):
+    """A listener that keeps the path of each result."""
+
+    def __init__(self, recognizer: sdcjax.Recognizer) -> None:
+        super().__init__(recognizer, 0)
+        self.paths: dict[tuple[float, float, float], Path] = {}
+
+    def _judged(self, path: Path, frames: range, final: bool) -> Result:
+        result = super()._judged(path, frames, final)
+        self.paths[result.start, result.end, result.confidence] = path
+        return result
+
+    def surest(self, clips: Sequence[Clip]) -> list[Path]:
+        """Of each clip's pieces, when all are heard as one stream."""
+        results = [result for piece in listeners.stream(clips) for result in self.feed(piece)]
+        chosen = listeners.surest([result.to_json() for result in results + self.finish()], clips)
+        nothing = Path([], 0, 0, 0)
+        return [self.paths[r["start"], r["end"], r["confidence"]] if r else nothing for r in chosen]
+
+
 def answers(model: sdcjax.Recognizer, kinds: dict[str, list[Trial]]) -> Iterator[Answer]:
-    """Each recording is scored once, however many grammars hear it."""
-    clips = {id(c.samples): c.samples for each in kinds.values() for t in each for c in t.clips}
+    """Each recording is scored once, however many grammars hear it on its own."""
+    alone = [t for kind, each in kinds.items() if not kind.startswith("streamed") for t in each]
+    clips = {id(clip.samples): clip.samples for trial in alone for clip in trial.clips}
     features = (sdcjax.compute_features(samples, model.front_end) for samples in clips.values())
     scores, judge = dict(zip(clips, decoder.state_scores(model, features), strict=True)), None
     for kind, trial in ((kind, trial) for kind, each in kinds.items() for trial in each):
         recognizer = sdcjax.with_grammar(model, parse_grammar(trial.grammar))
         search = decoder.Decoder(recognizer, judge=(judge := judge or judge_of(recognizer)))
         reader = Reader(recognizer, search.network, 0)
-        paths = search.paths(scores[id(clip.samples)] for clip in trial.clips)
-        for clip, (path,) in zip(trial.clips, paths, strict=True):
-            result = reader.read(path, range(len(scores[id(clip.samples)])))
+        if kind.startswith("streamed"):
+            paths = Pieces(recognizer).surest(trial.clips)
+        else:
+            paths = [path for (path,) in search.paths(scores[id(c.samples)] for c in trial.clips)]
+        for clip, path in zip(trial.clips, paths, strict=True):
+            result = reader.read(path, range(path.words[-1].end if path.words else 0))
             words = [
                 confidence.word_terms(span, reader.phones(span.word), not at)
                 for at, span in enumerate(path.words)
             ]
-            right = is_right(Guess(result.text, result.slots), clip)
+            guess = listeners.Guess(result.text, result.slots)
+            right = is_right(guess, clip) and not has_invented(guess, clip)
             rest = confidence.sentence_terms(path) if words else ()
             yield Answer(kind, clip.slots is not None, right, words, rest)
 
@@ -128,8 +170,8 @@ def log_confidences(calibration: Calibration, heard: Sequence[Answer]) -> jax.Ar
 
 
 def weight_of(answer: Answer) -> float:
-    usual = WEIGHTS.get(answer.kind, 1)
-    return usual if answer.right else WEIGHTS.get(f"{answer.kind}, wrong", usual)
+    misheard = answer.wanted and not answer.right and "orders" in answer.kind
+    return 1 if misheard else WEIGHTS.get(answer.kind, 1)
 
 
 def fitted(heard: Sequence[Answer]) -> Calibration:

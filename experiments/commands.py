@@ -160,6 +160,11 @@ def is_right(guess: listeners.Guess, clip: Clip) -> bool:
     return clip.slots.items() <= (guess.slots or {}).items()
 
 
+def has_invented(guess: listeners.Guess, clip: Clip) -> bool:
+    """Whether it fills a slot that the speaker did not. `is_right` passes over that."""
+    return not (guess.slots or {}).keys() <= (clip.slots or {}).keys()
+
+
 def measure(study: Study, model: str, way: str, sounds: str, snr: int, seed: int) -> common.Outcome:
     """An error is a command that is rejected or wrong, or anything else that is accepted."""
     clips: list[Clip] = []
@@ -180,6 +185,8 @@ def measure(study: Study, model: str, way: str, sounds: str, snr: int, seed: int
         measures["others_taken"] = 100 * np.mean(accepted[~wanted])
         needed = np.quantile((sure * right)[wanted], _MOST_COMMANDS_MISSED, method="lower")
         measures["others_at_90"] = 100 * np.mean(sure[~wanted] >= needed) if needed else np.nan
+    if sounds == "talkers":
+        measures["invented"] = 100 * np.mean(accepted & list(map(has_invented, guesses, clips)))
     if sounds in SHORT:
         measures["unrejected"] = 100 * right.mean()
     if sounds == "wake":
@@ -240,6 +247,7 @@ def report(study: Study, results: common.Results, page: common.Report) -> None:
     words = {"commands_taken": "Commands right", "others_taken": "Other speech accepted"}
     words["others_at_90"] = "The same, at the threshold that gets 90% of commands right"
     tables = (
+        ("Among talkers", {"invented": "Orders accepted with a slot that nobody said"}, "{:.1f}"),
         ("One-word commands", words, "{:.1f}"),
         ("On an emulated Cortex-M4", devices.COSTS, "{:,.0f}"),
     )

@@ -86,14 +86,18 @@ def stream(clips: Sequence[Clip]) -> list[np.ndarray]:
     return [as_pcm(np.append(c.samples, tail)) for c, tail in zip(clips, tails, strict=True)]
 
 
-def _by_clip(results: list[dict[str, Any]], clips: Sequence[Clip]) -> list[Guess]:
-    """The surest result whose middle lies in each clip."""
+def surest(results: list[dict[str, Any]], clips: Sequence[Clip]) -> list[dict[str, Any]]:
+    """The surest result whose middle lies in each clip of a `stream`, or an empty one."""
     ends = np.cumsum([len(clip.samples) + _GAP for clip in clips]) / RATE
-    guesses = [Guess()] * len(clips)
+    chosen: list[dict[str, Any]] = [{}] * len(clips)
     for result in sorted(results, key=lambda result: result["confidence"]):
-        index = np.searchsorted(ends, (result["start"] + result["end"]) / 2)
-        guesses[index] = Guess._make(result[name] for name in Guess._fields)
-    return guesses
+        chosen[np.searchsorted(ends, (result["start"] + result["end"]) / 2)] = result
+    return chosen
+
+
+def _by_clip(results: list[dict[str, Any]], clips: Sequence[Clip]) -> list[Guess]:
+    chosen = surest(results, clips)
+    return [Guess._make(r[name] for name in Guess._fields) if r else Guess() for r in chosen]
 
 
 def _slots(recognizer: Recognizer, words: list[str]) -> dict[str, str] | None:

@@ -29,14 +29,21 @@ _LOUDEST_FRAMES = 12
 """A signal-to-noise ratio compares the loudest run of so many frames of each."""
 _TALKED_OVER = 0.3
 """In this share of the chunks one quieter talker is heard too, who counts as a pause."""
+_BANDS = 0.12, 0.08, 0.8
+"""The shares of chunks that are as narrow as a telephone, somewhat narrow, and whole."""
 _FULL_SCALE = 2e11
 """About the `loudness` of speech that just does not clip."""
 
 
-def fine_spectra(example: Example, front_end: FrontEnd) -> Float[np.ndarray, "frames fine"]:
-    """The power in narrow filters, at unit loudness."""
+def fine_spectra(
+    example: Example, front_end: FrontEnd, overload: float = 1.0
+) -> Float[np.ndarray, "frames fine"]:
+    """The power in narrow filters, at unit loudness, once the peak is clipped `overload` times."""
     fine = dataclasses.replace(front_end, num_filters=_FINER * (front_end.num_filters + 1) - 1)
-    spectra = _spectra(example.samples, fine)[slice(None) if example.kept is None else example.kept]
+    samples = example.samples
+    if overload > 1:
+        samples = (overload * samples / np.abs(samples).max()).clip(-1, 1)
+    spectra = _spectra(samples, fine)[slice(None) if example.kept is None else example.kept]
     return (spectra / loudness(spectra)).astype(jnp.bfloat16)
 
 
@@ -49,11 +56,13 @@ def loudness(spectra: Float[np.ndarray, "frames *chunks filters"]) -> Float[np.n
 class Augmenter:
     """Draws chunks from the labelled speech of `data`, each with a voice and a place of its own.
 
-    The examples must come from audio, through a live front end.
+    The examples must come from audio, through a live front end. The last ones are clipped, each by
+    its factor among the `overloads`.
     """
 
-    def __init__(self, data: TrainingSet, seed: int = 0) -> None:
+    def __init__(self, data: TrainingSet, seed: int = 0, overloads: Sequence[float] = ()) -> None:
         self.data, self.seed, self.front_end = data, seed, data.recognizer.front_end
+        self.overloads = overloads
 
     def __call__(self, step: int, shape: tuple[int, int], seed: int, stride: int) -> Chunks:
         """What `labelled.at_random` would give, as it might be heard."""
@@ -72,13 +81,16 @@ class Augmenter:
         return Chunks(self._features(rng, *heard, stride, talked), states)
 
     def fingerprint(self) -> tuple:
-        return self.data, self.seed
+        return self.data, self.seed, *self.overloads
 
     def _prepare(self) -> None:
         """Reads the audio, and makes the noises."""
         data, front_end = self.data, self.front_end
-        used = [data.examples[index] for index, labels in enumerate(data.labels) if len(labels)]
-        spectra = in_threads(lambda example: fine_spectra(example, front_end), used)
+        used = [index for index, labels in enumerate(data.labels) if len(labels)]
+        overloads = [1.0] * (len(data) - len(self.overloads)) + [*self.overloads]
+        spectra = in_threads(
+            lambda n: fine_spectra(data.examples[n], front_end, overloads[n]), used
+        )
         speech = self.speech = np.concatenate(list(progress(spectra, "Spectra", len(used))))
         self.states, self.taps = np.concatenate(data.labels), _cepstra.delta_taps(front_end)
         self.silent = (data.recognizer.tree.state_phones[self.states] == 0) & (self.states >= 0)
@@ -159,9 +171,8 @@ class Augmenter:
         cosines = np.subtract(*(_stretches(rng, self.flutter, frames, count) for _ in range(2))) / 2
         sound = speech + noise + 2 * np.sqrt(speech * noise) * np.clip(cosines, -0.9, 0.9)
         low = log_uniform(rng, 20, 400, (count, 1))
-        high = np.where(
-            _some(rng, (count, 1), 0.1), log_uniform(rng, 3200, 7500, (count, 1)), np.inf
-        )
+        edges = rng.uniform(3400, 4000, (count, 1)), log_uniform(rng, 4000, 7500, (count, 1))
+        high = np.choose(rng.choice(3, (count, 1), p=_BANDS), [*edges, np.inf])
         band = 1 / (1 + (low / self.hertz) ** 4) / (1 + (self.hertz / high) ** 60)
         gains = (_FULL_SCALE * band * _power(rng.uniform(-45, 0, (count, 1)))).astype(np.float32)
         rounding = _stretches(rng, self.white, frames, count) * _some(rng, (count, 1), 0.6) / 12

@@ -21,8 +21,6 @@ from sdcjax.recognition.paths import Path, Scores, Span
 
 WORST_FIT = -1.0
 """No frame counts for less, so that one bang cannot reject a sentence."""
-_CLEAR_FIT = -0.3
-"""The words of a command in quiet hardly ever fit worse, on average."""
 _LONG_GAP = 300
 """Frames that nobody pauses for inside a command."""
 _PRIOR_WEIGHT = 0.05
@@ -51,11 +49,11 @@ class Calibration(NamedTuple):
         return rest * math.prod(words) if closed else min(rest, *words)
 
 
-OPEN = Calibration((1.697, 7.737, 0.027), (13.23, 21.845, -3.127, -2.401))
+OPEN = Calibration((1.425, 10.13, 0.103), (13.076, 46.397, -5.621, -2.204))
 """For a bigram. `experiments.calibrate` fits both for the bundled model, on development speech."""
 CLOSED = Calibration(
-    (34.95, 0.72, -1.45, 13.72, -23.46, -13.06),
-    (7.29, 10.56, -2.79, 0.02, 2.6, 0.8, 1.35, -1.97, -1.61, -2.25),
+    (22.24, 1.32, -1.16, 8.39, -10.17, -6.77),
+    (7.2, 12.71, -3.66, 0.67, 3.96, -0.03, 1.56, -2.9, -2.16, 4.37),
 )
 """For phrases and grammars."""
 
@@ -73,14 +71,13 @@ def word_terms(span: Span, phones: int = 0, first: bool = False) -> tuple[float,
 def sentence_terms(path: Path) -> tuple[float, ...]:
     """The words' fit and length, and the misfit of the pauses before, between and after them.
 
-    Then come the longest gap, which parts two commands, and the blur of a long one. If that fits
-    badly with no other sound to blame, as when it is clipped, one of its many words will be wrong.
+    Then come the longest gap, which parts two commands, and the talk that went before. A short
+    command may be only a piece of that.
     """
     frames, fit = sum(span.end - span.start for span in path.words), sum(s.fit for s in path.words)
     left_out, outside = max(fit - path.fit, 0), -(path.lead + path.trail)
     pauses = np.log1p(np.array([-path.lead, max(left_out - outside, 0), -path.trail]) / 10)
     gap = max((b.start - a.end for a, b in itertools.pairwise(path.words)), default=0)
-    blur = max(_CLEAR_FIT - fit / frames, 0) * max(frames - 100, 0) / (100 + 5 * outside)
     return (
         1.0,
         fit / frames,
@@ -89,7 +86,7 @@ def sentence_terms(path: Path) -> tuple[float, ...]:
         *pauses,
         outside / 100,
         max(gap - _LONG_GAP, 0) / 100,
-        blur,
+        path.before / 2 / max(frames, 50),
     )
 
 

@@ -119,7 +119,10 @@ class Decoder:
         if judge is None and (fits or closed):
             judge = judge_of(recognizer)
         self.judge: Judge = judge or (lambda scores: (scores, None))
-        self.strictness, self.local = strictness_of(recognizer), threading.local()
+        self.strictness, self.local = (
+            functools.partial(strictness_of, recognizer),
+            threading.local(),
+        )
 
     def paths(self, scores: Iterable[Scores]) -> Iterator[list[Path]]:
         """`run` on what `state_scores` gives."""
@@ -154,16 +157,17 @@ class Decoder:
         return tuple(self.network.words[span.word] for span in path.words)
 
     def search(
-        self, weights: Sequence[Balance] = (), widening: float = 1, look_ahead: bool = True
+        self, weights: Sequence[Balance] = (), widening: float = 1, stream: bool = False
     ) -> Search:
         """A new search: the C one, or on the JAX back end the `lax.scan`."""
         beam, active = self.beam * widening, self.max_active * widening**2
         given = self.self_loop, weights or self.weights, beam
+        strictness = self.strictness(stream)
         if self.native:
             network = self.prepared.laid_out(PackedNetwork)
-            return BeamSearch(network, *given, active, look_ahead, self.strictness)
+            return BeamSearch(network, *given, active, not stream, strictness)
         tokens = math.inf if beam == math.inf else active * DEFAULT_TOKENS / DEFAULT_MAX_ACTIVE
-        return ScanSearch(self.prepared.laid_out(tabulate), *given, tokens, self.strictness)
+        return ScanSearch(self.prepared.laid_out(tabulate), *given, tokens, strictness)
 
     def _whole(self, weights: Balance, path: Path, utterance: np.ndarray, score: _Score) -> Path:
         """Part of a path may be no sentence of a grammar, so there a lost end is sought again."""

@@ -17,7 +17,7 @@ from sdcjax.recognition.paths import Scores, Strictness
 from sdcjax.recognition.recognizer import Recognizer
 
 _MOST_STATES, _FRAMES = 256, 4096
-_PAUSE_FLOOR = 0.45
+_PAUSE_FLOOR, _MOST_IN_A_STREAM = 0.44, 60
 
 
 class Blend(NamedTuple):
@@ -63,8 +63,10 @@ def blend_of(recognizer: Recognizer) -> Blend:
     return _COMMANDS if recognizer.language_model.is_closed else Blend()
 
 
-def strictness_of(recognizer: Recognizer) -> Strictness:
-    return _STRICT if recognizer.language_model.is_closed else Strictness()
+def strictness_of(recognizer: Recognizer, stream: bool) -> Strictness:
+    """A `stream` ends at a long gap anyway, and a device's few paths cannot outlast a high toll."""
+    strict = _STRICT._replace(gap_most=_MOST_IN_A_STREAM) if stream else _STRICT
+    return strict if recognizer.language_model.is_closed else Strictness()
 
 
 def judges_of(

@@ -34,6 +34,8 @@ SHORT_PAUSE, NEW_SENTENCE = 0.2, 20.0
 """After a whole command and so many seconds of pause, another may begin, for so many nats."""
 QUIET = 0.3
 """Before any word, so many seconds of plain silence make the search forget what it has heard."""
+TALK_MEMORY = 2.0
+"""Talk that was no command counts against the next utterance, and fades in so many seconds."""
 LONGEST = 30.0
 """No utterance lasts more seconds, so memory is bounded."""
 FINISHED = 50.0
@@ -77,6 +79,11 @@ def step_of(recognizer: Recognizer) -> int:
     return hold_of(recognizer) * math.ceil(_LEAST_STEP / hold_of(recognizer))
 
 
+def fading_of(recognizer: Recognizer) -> float:
+    """The share of earlier talk that is still remembered after a step."""
+    return math.exp(-step_of(recognizer) / recognizer.front_end.frame_rate / TALK_MEMORY)
+
+
 def checked_pause(pause: float) -> float:
     if not 0 < pause <= LONGEST:
         raise InputError(f"pause must be above 0 and at most {LONGEST:g} seconds, not {pause}")
@@ -90,6 +97,8 @@ class _Held(NamedTuple):
     frame: int
     score: float
     """What the search for the next command starts with."""
+    talk: float
+    """And the talk that went before that."""
 
 
 class Listener:
@@ -131,6 +140,7 @@ class Listener:
         self._waiting: list[np.ndarray] = []
         self._heard: list[np.ndarray] = []
         self._start = self._now = self._quiet = 0
+        self._fading, self._talk, self._before = fading_of(recognizer), 0.0, 0.0
         self.set_rules(rules)
 
     def set_rules(self, rules: Iterable[str] | None) -> None:
@@ -140,8 +150,9 @@ class Listener:
         """
         chosen = with_rules(self._recognizer, rules)
         ready = Decoder(chosen, None, *self._limits, judge=self._judge)
-        self._search, self._next = (ready.search(look_ahead=False) for _ in range(2))
+        self._search, self._next = (ready.search(stream=True) for _ in range(2))
         self._waiting, self._heard, self._now = self._heard + self._waiting, [], self._start
+        self._talk = self._before
         self._held: _Held | None = None
 
     def feed(self, samples: Real[np.ndarray, " samples"]) -> list[Result]:
@@ -169,6 +180,7 @@ class Listener:
                 search.advance(scores, fit)
             self._now, self._heard = self._now + len(taken), self._heard + taken
             self._quiet = (self._quiet + step) * (fit[0, self._silence] == 0)
+            self._talk = self._fading * self._talk + step * float(fit[0, self._silence])
             results += self._decide()
         return results
 
@@ -182,8 +194,14 @@ class Listener:
         return path, False
 
     def _read(self, path: Path, follows: bool, final: bool = True) -> Result:
-        start = self._held.frame if follows and self._held else self._start
-        return self._reader.read(path, range(start, self._now), final)
+        held = self._held if follows else None
+        start, before = (held.frame, held.talk) if held else (self._start, self._before)
+        return self._judged(path._replace(before=before), range(start, self._now), final)
+
+    def _judged(self, path: Path, frames: range, final: bool) -> Result:
+        result = self._reader.read(path, frames, final)
+        self._talk *= 1 - final * result.confidence
+        return result
 
     def _decide(self) -> list[Result]:
         path, _ = self._best()
@@ -209,9 +227,9 @@ class Listener:
         if follows and self._held:
             before, score = [self._held.result], score - self._held.score
             self._search, self._next = self._next, self._search
-            self._begin(self._held.frame)
+            self._begin(self._held.frame, self._held.talk)
         self._next.reset()
-        self._held = _Held(result, self._now, score - NEW_SENTENCE)
+        self._held = _Held(result, self._now, score - NEW_SENTENCE, self._talk)
         return before
 
     def _end(self) -> list[Result]:
@@ -223,8 +241,9 @@ class Listener:
         results += [self._read(path, follows)] if path.words else []
         self._search.reset()
         self._held = None
-        self._begin(self._now)
+        self._begin(self._now, self._talk)
         return results
 
-    def _begin(self, frame: int) -> None:
+    def _begin(self, frame: int, before: float) -> None:
+        self._before = before
         self._heard, self._start = self._heard[frame - self._start :], frame

@@ -34,6 +34,8 @@ class Path(NamedTuple):
     """The part of that before its first word."""
     trail: float = 0.0
     """And after its last."""
+    before: float = 0.0
+    """In a stream, the fit of silence to what went shortly before, unless that was a command."""
 
 
 class Strictness(NamedTuple):
@@ -42,7 +44,7 @@ class Strictness(NamedTuple):
     onset: float = 0.0
     """A state's first frame adds its fit so many times again, as a wrong state is left at once."""
     gap_weight: float = 0.0
-    """Going on after a pause costs so many nats for each unit of its misfit, unless it is the first.
+    """Going on after any pause but the first costs so many nats for each unit of its misfit.
 
     So a speaker may hesitate, but a path cannot wait through other talk for words that suit it.
     """

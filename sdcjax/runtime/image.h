@@ -93,7 +93,7 @@ typedef struct {
   int32_t commands;  // Whether the language is a grammar or phrases.
   int32_t closed;    // Whether a part of a path may be no sentence.
   int32_t num_entries, num_rules;
-  float finished, new_sentence, min_confidence;
+  float finished, new_sentence, fading, min_confidence;
   sdc_part word_weights, sentence_weights;  // Floats.
   sdc_part words;                           // An sdc_entry for each.
   sdc_part rules;        // The part that is each one's name. The first name is empty.

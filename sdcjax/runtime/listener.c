@@ -23,6 +23,8 @@ struct sdc_listener {
   int32_t begun;        // Of those, the frames of sentences that have been given out.
   int32_t forked;       // And the frames up to the latest short pause.
   int32_t quiet;        // The frames for which silence has been the best phone.
+  // The fit of silence to recent sound that was no command: now, at the start, and at the fork.
+  float talk, before, before_fork;
   int32_t end_pause;
   bool finished;
 };
@@ -37,10 +39,13 @@ static bool follows_held(const sdc_listener* l, sdc_path path) {
 }
 
 // Of the path that was last asked for. A rule that is not listened for makes no sentence.
-static sdc_result result_of(const sdc_listener* l, sdc_path path, bool whole, sdc_word* words) {
+static sdc_result result_of(sdc_listener* l, sdc_path path, bool whole, sdc_word* words) {
   const bool barred = l->barred && l->barred[l->spans[0].word];
   const bool sentence = (whole || !l->image->closed) && !barred;
-  return sdc_read(l->image, path, l->spans, l->start, sentence, words);
+  const float before = follows_held(l, path) ? l->before_fork : l->before;
+  const sdc_result result = sdc_read(l->image, path, l->spans, l->start, before, sentence, words);
+  l->talk *= 1 - result.confidence;
+  return result;
 }
 
 static const sdc_result* end_utterance(sdc_listener* l) {
@@ -51,7 +56,7 @@ static const sdc_result* end_utterance(sdc_listener* l) {
   if (path.num_words) l->result = result_of(l, path, whole, l->words);
   sdc_search_reset(l->search);
   l->start += (uint64_t)l->frames, l->frames = l->begun = l->forked = 0;
-  l->holding = false, l->ended = held && path.num_words;
+  l->before = l->talk, l->holding = false, l->ended = held && path.num_words;
   if (held) return &l->held;
   return path.num_words ? &l->result : NULL;
 }
@@ -62,8 +67,8 @@ static const sdc_result* hold(sdc_listener* l, sdc_path whole) {
   sdc_word* spare = l->words;
   l->result = l->held, l->words = l->held_words, l->held_words = spare;
   l->held = result_of(l, whole, true, l->held_words);
-  if (held) l->begun = l->forked;
-  l->holding = true, l->forked = l->frames;
+  if (held) l->begun = l->forked, l->before = l->before_fork;
+  l->holding = true, l->forked = l->frames, l->before_fork = l->talk;
   sdc_search_fork(l->search, whole.score - l->image->new_sentence);
   return held ? &l->result : NULL;
 }
@@ -97,6 +102,7 @@ static const sdc_result* hear(sdc_listener* l, sdc_observed observed) {
   l->frames += observed.frames;
   if (l->frames % step) return NULL;
   l->quiet = scorer->behind[0] < 0 ? 0 : l->quiet + step * (l->quiet < l->image->quiet);
+  l->talk = l->image->fading * l->talk + (float)step * scorer->silence_fit;
   return decide(l);
 }
 

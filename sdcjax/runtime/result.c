@@ -6,7 +6,7 @@
 
 enum { WORD_TERMS = 6, SENTENCE_TERMS = 10 };
 
-static const float CLEAR_FIT = -0.3F, LONG_GAP = 300;
+static const float LONG_GAP = 300;
 
 static float positive(float x) { return x > 0 ? x : 0; }
 
@@ -35,11 +35,10 @@ static float word_confidence(const sdc_image* image, sdc_span span, int32_t phon
 
 // `fit` and `frames` are those of the words, and `gap` is the longest between two of them.
 static float sentence_confidence(const sdc_image* image, sdc_path path, float fit, float frames,
-                                 int32_t gap) {
+                                 int32_t gap, float before) {
   const float left_out = positive(fit - path.fit);
   const float outside = -(path.lead + path.trail);
   const float inside = positive(left_out - outside);
-  const float blur = positive(CLEAR_FIT - fit / frames) * positive(frames - 100);
   const float terms[SENTENCE_TERMS] = {1,
                                        fit / frames,
                                        logf(1 + 10 * left_out / frames),
@@ -49,7 +48,7 @@ static float sentence_confidence(const sdc_image* image, sdc_path path, float fi
                                        logf(1 - path.trail / 10),
                                        outside / 100,
                                        positive((float)gap - LONG_GAP) / 100,
-                                       blur / (100 + 5 * outside)};
+                                       before / 2 / (frames > 50 ? frames : 50)};
   return logistic(sdc_at(image, image->sentence_weights), terms, SENTENCE_TERMS);
 }
 
@@ -59,7 +58,7 @@ static float combined(const sdc_image* image, float a, float b) {
 }
 
 sdc_result sdc_read(const sdc_image* image, sdc_path path, const sdc_span* spans, uint64_t start,
-                    bool sentence, sdc_word* words) {
+                    float before, bool sentence, sdc_word* words) {
   const int32_t count = path.num_words < image->max_words ? path.num_words : image->max_words;
   const sdc_entry* entries = sdc_at(image, image->words);
   int32_t gap = 0;
@@ -82,7 +81,8 @@ sdc_result sdc_read(const sdc_image* image, sdc_path path, const sdc_span* spans
     spoken += (float)(span.end - span.start), fit += span.fit;
     sure = combined(image, sure, words[i].confidence);
   }
-  sure = sentence ? combined(image, sure, sentence_confidence(image, path, fit, spoken, gap)) : 0;
+  const float rest = sentence_confidence(image, path, fit, spoken, gap, before);
+  sure = sentence ? combined(image, sure, rest) : 0;
   const bool kept = sentence && sure >= image->min_confidence;
   const sdc_part* rules = sdc_at(image, image->rules);
   const char* rule = sdc_at(image, rules[kept ? entries[spans[0].word].rule : 0]);

@@ -130,7 +130,8 @@ static void judge_phones(sdc_scorer* s) {
     if (own > s->best) s->best = own, s->leader = state;
   }
   for (int32_t phone = 0; phone < image->num_phones; ++phone) s->behind[phone] -= s->best;
-  s->silence_loss = image->like_silence * (clipped_fit(image, s->behind[0]) - image->worst_fit);
+  s->silence_fit = clipped_fit(image, s->behind[0]);
+  s->silence_loss = image->like_silence * (s->silence_fit - image->worst_fit);
   for (int32_t state = 0; state < image->num_judges; ++state) set_fit(s, state);
 }
 

@@ -67,7 +67,7 @@ typedef struct {
   float *sums, *emitted, *fits;
   float* behind;  // How far each phone's best judge was behind the best of all.
   float best;     // The best judge's score, for this row.
-  float silence_loss;  // What each fit but that of silence loses.
+  float silence_fit, silence_loss;  // That of silence, and what each other fit loses by it.
   int32_t leader;  // That judge.
 } sdc_scorer;
 
@@ -77,8 +77,8 @@ void sdc_scorer_begin(sdc_scorer* scorer, const float* row, bool judge);
 void sdc_score_state(void* scorer, int32_t state);
 
 // result.c: the path has words, and its frames count from `start`. The result's go into `words`.
-// If it is no `sentence`, it is rejected.
+// `before` is as in recognition/paths.py. If it is no `sentence`, it is rejected.
 sdc_result sdc_read(const sdc_image* image, sdc_path path, const sdc_span* spans, uint64_t start,
-                    bool sentence, sdc_word* words);
+                    float before, bool sentence, sdc_word* words);
 
 #endif

@@ -131,10 +131,12 @@ def test_a_word_s_fit_counts_every_frame_and_each_state_s_first_one_more(synthet
         (scores,) = decoder.state_scores(recognizer, [example.features])
         ready = decoder.Decoder(recognizer, judge=lambda x: (x, np.full(x.shape, -1.0)))
         ((path,),) = ready.paths([scores])
-    assert ready.strictness.onset > 0 and len(path.words) == len(example.words)
+    assert ready.strictness(stream=False).onset > 0 and len(path.words) == len(example.words)
     for span, word in zip(path.words, example.words, strict=True):
         states = {3 * len(phones) for phones in recognizer.lexicon.pronounce(word)}
-        assert (-span.fit - (span.end - span.start)) / ready.strictness.onset in states
+        assert (-span.fit - (span.end - span.start)) / ready.strictness(
+            stream=False
+        ).onset in states
 
 
 @pytest.mark.parametrize("backend", ["native", "jax"])
@@ -155,6 +157,6 @@ def test_only_a_pause_between_words_is_charged_for_its_misfit(synthetic, backend
             )
             ((path,),) = ready.paths([scores])
         found.append(path.score)
-    onset, weight, most = ready.strictness
+    onset, weight, most = ready.strictness(stream=False)
     toll = min(-weight * misfit * len(pause) * (4 + onset), most)
     assert found[0] - found[1] == pytest.approx(toll, abs=0.01)

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import sdcjax
+from experiments.common import sounds
+from experiments.common.orders import Orders
 from sdcjax.cli.main import main
 from sdcjax.corpus.audio import read_audio
 from sdcjax.formats.device.project import as_pcm
@@ -149,3 +151,47 @@ def test_a_model_without_a_calibration_accepts_its_right_answers(synthetic):
     found = sdcjax.recognize(recognizer, [e.features for e in synthetic.test])
     right = [r.text == " ".join(e.words) for r, e in zip(found, synthetic.test, strict=True)]
     assert np.mean(right) >= 0.9
+
+
+def test_a_word_is_doubted_after_talk_but_not_after_a_command(words, exported):
+    talk = [words(word) for word in ("happy", "jarvis", "happy")]
+    found = []
+    for before in [words("cat")] * 3, talk:
+        clips = [*before, words("computer")]
+        samples = in_a_row(
+            hearing("public <a> = happy | jarvis | cat | computer;"), clips, [0.6] * 4
+        )
+        here = live(sdcjax.Listener(hearing(RULES), 0), samples)[-1]
+        there = exported(samples, "--rules=call,count,pet")[-1]
+        assert here["text"] == "computer"
+        assert there["confidence"] == pytest.approx(here["confidence"], abs=0.03)
+        found.append(here["confidence"])
+    assert 1 - found[1] > 1.5 * (1 - found[0])
+
+
+@pytest.fixture(scope="module")
+def orders(data):
+    return Orders(str(data("orders")), "dev")
+
+
+def test_other_talk_adds_no_slot_to_an_order(orders, data):
+    clips = orders.noisy(18, 7, orders.other_speech([str(data("librispeech"))]))[:30]
+    results = recognized(hearing(orders.grammar.read_text()), [clip.samples for clip in clips])
+    extra = [r.slots.keys() - c.slots.keys() for r, c in zip(results, clips, strict=True) if r.text]
+    assert len(extra) >= 20 and sum(map(bool, extra)) <= 2
+
+
+def test_a_speaker_may_hesitate_before_the_end_of_a_command(words):
+    recognizer = hearing("public <a> = happy [cat];")
+    samples = in_a_row(recognizer, [words("happy")], [1.2])
+    samples = np.append(samples, in_a_row(hearing(RULES), [words("cat")], [0.3]))
+    assert recognized(recognizer, [samples])[0].text == "happy cat"
+
+
+def test_an_order_that_is_clipped_hard_is_not_misheard(orders):
+    clips = orders.clean[40:80]
+    loud = [sounds.clipped(clip.samples, 30) for clip in clips]
+    results = recognized(hearing(orders.grammar.read_text()), loud)
+    assert (
+        sum(bool(r.text) and r.slots != c.slots for r, c in zip(results, clips, strict=True)) <= 2
+    )

@@ -64,7 +64,7 @@ def device_image(
         **feature_fields(image, recognizer),
         **_state_fields(image, recognizer, states),
         **_search_fields(image, recognizer, renumbered, decoder.beam, active),
-        **_utterance_fields(image, reader, pause),
+        **_utterance_fields(image, recognizer, reader, pause),
         **_word_fields(image, reader, with_rules(recognizer, rules)),
     )
 
@@ -154,7 +154,7 @@ def _search_fields(
     return (
         arrays
         | dict(sizes)
-        | strictness_of(recognizer)._asdict()
+        | strictness_of(recognizer, stream=True)._asdict()
         | {
             "index_bytes": flat.fans.itemsize,
             "max_active": active,
@@ -167,7 +167,9 @@ def _search_fields(
     )
 
 
-def _utterance_fields(image: ImageWriter, reader: Reader, pause: float) -> dict[str, Any]:
+def _utterance_fields(
+    image: ImageWriter, recognizer: Recognizer, reader: Reader, pause: float
+) -> dict[str, Any]:
     seconds = {
         name: getattr(listening, name.upper()) for name in ("unfinished_pause", "quiet", "longest")
     }
@@ -185,6 +187,7 @@ def _utterance_fields(image: ImageWriter, reader: Reader, pause: float) -> dict[
         "closed": reader.network.closed,
         "finished": listening.FINISHED,
         "new_sentence": listening.NEW_SENTENCE,
+        "fading": listening.fading_of(recognizer),
         "min_confidence": reader.min_confidence,
         "word_weights": word,
         "sentence_weights": sentence,

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -27,7 +28,7 @@ class ScanSearch(Search):
         tokens: float,
         strictness: Strictness | None = None,
     ) -> None:
-        self._strictness = jax.device_put(Strictness._make(np.float32(strictness or Strictness())))
+        self._strictness = jax.tree.map(jnp.float32, strictness or Strictness())
         self.size, self._self_loop = len(weights), jax.device_put(np.float32(self_loop))
         self._searches = jax.device_put(
             [with_settings(tables, *pair, beam, tokens) for pair in weights]
