@@ -51,7 +51,7 @@ _CLIPPED_SHARE, _OVERLOADS = 0.08, ((20, 60), (2, 8))
 def as_said(states: np.ndarray, scores: np.ndarray, phones: np.ndarray) -> np.ndarray:
     """`states`, with -1 for each phone that was not said as the dictionary has it.
 
-    From accents that drop an R, a model would otherwise learn that "stop" will do for "start".
+    An accent that drops an R would otherwise teach the model that a vowel will do for one.
     """
     behind = scores.max(axis=1) - scores[np.arange(len(states)), states]
     number = np.cumsum(np.diff(phones[states], prepend=phones[states[:1]]) != 0)

@@ -119,10 +119,8 @@ class Decoder:
         if judge is None and (fits or closed):
             judge = judge_of(recognizer)
         self.judge: Judge = judge or (lambda scores: (scores, None))
-        self.strictness, self.local = (
-            functools.partial(strictness_of, recognizer),
-            threading.local(),
-        )
+        self.strictness = functools.partial(strictness_of, recognizer)
+        self.local = threading.local()
 
     def paths(self, scores: Iterable[Scores]) -> Iterator[list[Path]]:
         """`run` on what `state_scores` gives."""
