@@ -31,7 +31,7 @@ from sdcjax.recognition.results import COMMAND_MIN_CONFIDENCE, Reader, Result
 from .commands import WORDS, has_invented, is_right, marked
 from .common import sounds, trials
 from .common.orders import Clip, Orders
-from .common.trials import Trial
+from .common.trials import TALK_DECIBELS, Trial
 from .systems import listeners
 
 _PHRASES_A_GRAMMAR, _PRIOR_WEIGHT, _STRAY_SHARE = 25, 0.002, 0.001
@@ -67,7 +67,10 @@ def kinds_of_trial(values: flags.FlagValues) -> dict[str, list[Trial]]:
         return [c._replace(samples=sounds.anywhere(rng, c.samples, talkers)) for c in clips]
 
     def among_talk(clips: Sequence[Clip]) -> list[Clip]:
-        return [c._replace(samples=sounds.among_talk(rng, c.samples, talkers, 18)) for c in clips]
+        return [
+            c._replace(samples=sounds.among_talk(rng, c.samples, talkers, TALK_DECIBELS))
+            for c in clips
+        ]
 
     def shuffled(clips: Sequence[Clip]) -> list[Clip]:
         return [clips[number] for number in rng.permutation(len(clips))]
@@ -89,7 +92,9 @@ def kinds_of_trial(values: flags.FlagValues) -> dict[str, list[Trial]]:
         "words anywhere": [trials.spoken(hard_words)],
         "orders": [long],
         "orders anywhere": [hard_orders],
-        "orders among talk": [ordering([c for n in (0, 1) for c in orders.noisy(18, n, speech)])],
+        "orders among talk": [
+            ordering([c for n in (0, 1) for c in orders.noisy(TALK_DECIBELS, n, speech)])
+        ],
         "clipped orders": [ordering(loud)],
         "woken": [*trials.woken(long, words), *trials.woken(trials.spoken(words[::3]), words)],
         "phrases": [trials.spoken(group) for group in groups],
@@ -106,7 +111,7 @@ def kinds_of_trial(values: flags.FlagValues) -> dict[str, list[Trial]]:
         "streamed words": [trials.spoken(shuffled(each)) for each in (words, hard_words[::3])],
         "streamed words among talk": [trials.spoken(shuffled(among_talk(words)))],
         "streamed orders": [ordering(hard_orders.clips[: len(orders.clean)])],
-        "streamed orders among talk": [ordering(orders.noisy(18, 2, speech))],
+        "streamed orders among talk": [ordering(orders.noisy(TALK_DECIBELS, 2, speech))],
         "streamed talk": [
             *(Trial(grammar, speech) for grammar in (short.grammar, one_word)),
             Trial(one_word, [clip for clip in single if clip.slots is None][1::3]),

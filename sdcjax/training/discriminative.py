@@ -126,8 +126,7 @@ class Trainer(NamedTuple):
         bigram = mmi.denominator_of(data, options.bigram_power, stride)
         voices = None if self.speakers is None else options.speakers * self.speakers
         directions = perturbation.perturbations(data, options.shift, options.scale, voices)
-        sizes = np.float32(data.counts), np.float32(frames)
-        fixed = jax.device_put((bigram, directions, options, *sizes))
+        fixed = jax.device_put((bigram, directions, options, data.log_priors, np.float32(frames)))
         static, linked = (options.smoothing > 0, self.rounding, self.bits), start.emissions
         rates = _rates(options.learning_rate, steps * options.epochs)
         drawn = in_advance(lambda n: self.draw(n, shape, stride), len(rates))
@@ -279,7 +278,7 @@ def _step(
     bigram: StateBigram,
     directions: Array,
     options: MMIOptions,
-    counts: Array,
+    log_priors: Array,
     frames: Array,
     smooth: bool,
     rounding: Callable[[Any], Any] | None,
@@ -302,7 +301,6 @@ def _step(
         tolerance = options.tolerance if network is None else round(options.tolerance / SPACING)
         gain = mmi.mmi_objective(scores, chunks.states, bigram, *weights, tolerance)
         if options.frame_weight:
-            log_priors = jnp.log((counts + 1) / (counts + 1).sum())
             gain += options.frame_weight * mmi.frame_objective(scores, chunks.states, log_priors)
         if network is not None:
             # Without this Jacobian, a network would gain likelihood by shrinking its outputs.

@@ -91,11 +91,9 @@ def train_network(
     network = LiveNetwork(*network) if options.live else network
     means = np.random.default_rng(seed).normal(0, 0.1, (states, options.outputs))
     learner = (start[0], start[1].means[:, 0]) if start else (network, means.astype(np.float32))
-    counts = data.counts + 1
-    log_priors = np.log(counts / counts.sum(), dtype=np.float32)
     voices = None if speakers is None else options.speakers * speakers
     directions = perturbations(data, options.shift, options.scale, voices)
-    fixed, learner = jax.device_put(((log_priors, directions), learner))
+    fixed, learner = jax.device_put(((data.log_priors, directions), learner))
     rates = _rates(options.steps)
 
     def draw(n: int) -> Chunks:

@@ -152,6 +152,12 @@ class Dataset:
         """Each state's frames."""
         return self._count(self.labels)
 
+    @property
+    def log_priors(self) -> np.ndarray:
+        """Of each state, from its labelled frames and one more."""
+        counts = self.counts + 1
+        return np.log(counts / counts.sum(), dtype=np.float32)
+
     @functools.cached_property
     def stays(self) -> Float[np.ndarray, " states"]:
         """Each state's frames that follow a frame of the same state."""
