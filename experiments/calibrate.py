@@ -27,6 +27,7 @@ from sdcjax.recognition.confidence import Calibration
 from sdcjax.recognition.judges import judge_of
 from sdcjax.recognition.paths import Path
 from sdcjax.recognition.results import COMMAND_MIN_CONFIDENCE, Reader, Result
+from sdcjax.recognition.rivals import Rivals
 
 from .commands import WORDS, has_invented, is_right, marked
 from .common import sounds, trials
@@ -35,8 +36,10 @@ from .common.trials import TALK_DECIBELS, Trial
 from .systems import listeners
 
 _PHRASES_A_GRAMMAR, _PRIOR_WEIGHT, _STRAY_SHARE = 25, 0.002, 0.001
+_RIVAL_TERMS = 3
 WEIGHTS = {
     **{"words": 6, "phrases": 0.3, "misquoted": 0.3, "other sounds": 8},
+    **{"nearly": 0.1, "nearly phrases": 0.1},
     **{"orders": 30, "orders anywhere": 3, "orders among talk": 3},
     **{"unwoken orders": 5, "two orders": 4, "streamed talk": 3, "streamed words among talk": 2},
     **{"streamed orders": 3, "streamed orders among talk": 3},
@@ -84,6 +87,7 @@ def kinds_of_trial(values: flags.FlagValues) -> dict[str, list[Trial]]:
     pieces = trials.phrases(sdcjax.load_model("en"), sdcjax.load_corpus(values.corpus), 0)
     count = len(pieces) // _PHRASES_A_GRAMMAR
     groups = [each[n::count] for each in (pieces, anywhere(pieces)) for n in range(count)]
+    few_words = [clip for clip in pieces if len(clip.text.split()) <= 4]
     single, one_word = marked(others, WORDS), trials.one_of(WORDS.split(","))
     pairs = map(trials.joined, orders.clean[::2], orders.clean[1::2])
     loud = [c._replace(samples=sounds.clipped(c.samples, 30)) for c in orders.clean]
@@ -116,6 +120,8 @@ def kinds_of_trial(values: flags.FlagValues) -> dict[str, list[Trial]]:
             *(Trial(grammar, speech) for grammar in (short.grammar, one_word)),
             Trial(one_word, [clip for clip in single if clip.slots is None][1::3]),
         ],
+        "nearly": [trials.nearly(words[n::8], rng) for n in range(8)],
+        "nearly phrases": [trials.nearly(few_words[n::count], rng) for n in range(count)],
     }
 
 
@@ -152,7 +158,11 @@ def answers(model: sdcjax.Recognizer, kinds: dict[str, list[Trial]]) -> Iterator
         if kind.startswith("streamed"):
             paths = Pieces(recognizer).surest(trial.clips)
         else:
-            paths = [path for (path,) in search.paths(scores[id(c.samples)] for c in trial.clips)]
+            rivals, own = Rivals(recognizer), [scores[id(clip.samples)] for clip in trial.clips]
+            paths = [
+                rivals.tried(path, each, lambda some: [some.astype(np.float32)])
+                for (path,), each in zip(search.paths(own), own, strict=True)
+            ]
         for clip, path in zip(trial.clips, paths, strict=True):
             result = reader.read(path, range(path.words[-1].end if path.words else 0))
             words = [
@@ -180,24 +190,35 @@ def weight_of(answer: Answer) -> float:
 
 
 def fitted(heard: Sequence[Answer]) -> Calibration:
-    """The likeliest weights. Only whole answers are labelled, and so teach their words too."""
-    right, counts = np.array([(x.right, weight_of(x)) for x in heard]).T
+    """The likeliest weights. Only whole answers are labelled, and so teach their words too.
+
+    Many words have no rivals, so the other weights must do without them. They are fitted first,
+    and not on near words, which they cannot tell from an accent.
+    """
     size = len(heard[0].words[0])
+    weights, of_rivals = np.zeros((2, size + len(heard[0].sentence)))
+    weights[[0, size]], of_rivals[size - _RIVAL_TERMS : size] = 2, 1
+    weights = refitted([x for x in heard if "nearly" not in x.kind], weights, 1 - of_rivals)
+    found = refitted(heard, weights, of_rivals).tolist()
+    return Calibration(tuple(found[:size]), tuple(found[size:]))
+
+
+def refitted(heard: Sequence[Answer], start: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """The weights of words and sentences in a row. Only those move where `free` is one."""
+    right, counts = np.array([(x.right, weight_of(x)) for x in heard]).T
 
     @jax.jit
     @jax.value_and_grad
-    def loss(weights: jax.Array) -> jax.Array:
-        sure = jnp.exp(log_confidences(Calibration._make(jnp.split(weights, [size])), heard))
-        sure = _STRAY_SHARE + (1 - 2 * _STRAY_SHARE) * sure
-        return _PRIOR_WEIGHT * weights @ weights - counts @ jnp.log(
-            jnp.where(right, sure, 1 - sure)
-        )
+    def loss(steps: jax.Array) -> jax.Array:
+        weights = start + free * steps
+        calibration = Calibration._make(jnp.split(weights, [len(heard[0].words[0])]))
+        sure = _STRAY_SHARE + (1 - 2 * _STRAY_SHARE) * jnp.exp(log_confidences(calibration, heard))
+        likelihood = counts @ jnp.log(jnp.where(right, sure, 1 - sure))
+        return _PRIOR_WEIGHT * weights @ weights - likelihood
 
-    start = np.zeros(size + len(heard[0].sentence))
-    start[[0, size]] = 2
     with jax.enable_x64():
-        found = scipy.optimize.minimize(loss, start, jac=True, method="BFGS").x.round(2).tolist()
-    return Calibration(tuple(found[:size]), tuple(found[size:]))
+        steps = scipy.optimize.minimize(loss, 0 * start, jac=True, method="BFGS").x
+    return (start + free * steps).round(2)
 
 
 def show(calibration: Calibration, found: Sequence[Answer]) -> None:

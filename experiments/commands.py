@@ -32,10 +32,14 @@ QUICK = {"snr": "12", "ways": "decode", "test_minutes": 1}
 WAYS = "decode", "listen", "device", "pocketsphinx"
 WORDS = "yes,no,go,stop,start,help,repeat,enter"
 SHORT = {"short": "Clean", "room": "In a room", "talk": "Among talk", "digits": "Spoken digits"}
-REFUSED = {"lacking": "A word that the grammar lacks", "unwoken": "A command without its wake word"}
+REFUSED = {
+    "lacking": "A word that the grammar lacks",
+    "nearly": "A word that sounds like a command",
+    "unwoken": "A command without its wake word",
+}
 _WAKE_WORD, _TALKERS_DECIBELS = "computer", trials.TALK_DECIBELS
 _THRESHOLDS = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
-_EMULATED_CLIPS, _MOST_COMMANDS_MISSED = 8, 0.1
+_EMULATED_CLIPS, _NEAR_GRAMMARS, _MOST_COMMANDS_MISSED = 8, 8, 0.1
 
 
 class Study(common.Study):
@@ -146,6 +150,8 @@ def trials_of(study: Study, sounds: str, snr: int, seed: int) -> list[Trial]:
             return changed(lambda speech: acoustics.among_talk(rng, speech, talkers, snr))
         case "lacking":
             return list(trials.lacking(short))
+        case "nearly":
+            return [trials.nearly(short[n::_NEAR_GRAMMARS], rng) for n in range(_NEAR_GRAMMARS)]
         case "unwoken":
             return [*trials.unwoken(ordering(orders.clean)), *trials.unwoken(trials.spoken(short))]
         case "wake":

@@ -1,14 +1,16 @@
 """Grammars with the recordings that they should accept, and those that they should reject."""
 
+import functools
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import sdcjax
 from sdcjax.corpus.audio import read_audio
+from sdcjax.recognition.rivals import edit_distances
 
 from . import sounds
 from .orders import Clip
@@ -17,6 +19,7 @@ from .sounds import RATE
 DIGITS = "zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"
 WAKE_WORDS = "alexa", "computer", "jarvis"
 TALK_DECIBELS = 18
+_NEAREST = 20
 
 
 class Trial(NamedTuple):
@@ -115,3 +118,24 @@ def misquoted(clips: Sequence[Clip], rng: np.random.Generator) -> Trial:
         words[at : at + rng.integers(2)] = [rng.choice([x for x in others if x not in words])]
         texts.append(" ".join(words))
     return Trial(one_of(texts), unwanted(clips))
+
+
+def nearly(clips: Sequence[Clip], rng: np.random.Generator) -> Trial:
+    """In each text, one word gives way to one of the bundled model's that sound most like it."""
+    texts, model = sorted({clip.text for clip in clips}), _english()
+    said = sdcjax.with_phrases(model, texts).lexicon.pronounce
+    taken = {phones for text in texts for word in text.split() for phones in said(word)}
+    others = [x for x in model.language_model.words if x.isalpha() and taken.isdisjoint(said(x))]
+    spelt: list[Any] = [model.tree.spell(said(word)[0]) for word in others]
+
+    def changed(words: list[str]) -> str:
+        at = rng.integers(len(words))
+        distances = edit_distances(model.tree.spell(said(words[at])[0]) or (), spelt)
+        nearest = np.lexsort((rng.random(len(others)), distances))[:_NEAREST]
+        words[at] = others[rng.choice(nearest)].lower()
+        return " ".join(words)
+
+    return Trial(one_of([changed(text.split()) for text in texts]), unwanted(clips))
+
+
+_english = functools.cache(lambda: sdcjax.load_model("en"))

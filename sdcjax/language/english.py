@@ -1,6 +1,7 @@
-"""CMUdict's pronunciations, for the words that a model's own lexicon lacks."""
+"""CMUdict's pronunciations, for the words that a model's own lexicon lacks, and common words."""
 
 import collections
+import functools
 import gzip
 import re
 from collections.abc import Iterable
@@ -23,6 +24,14 @@ def english_lexicon(words: Iterable[str]) -> Lexicon:
         if word in wanted or (not word.isalpha() and wanted.issuperset(_letters(word))):
             found[word].append(phones.split())
     return Lexicon(found)
+
+
+@functools.cache
+def common_words() -> list[tuple[str, ...]]:
+    """The pronunciations of the bundled model's thousand likeliest words, the likeliest first."""
+    words = resources.files(__package__).joinpath("common_words.txt").read_text("utf-8").split()
+    lexicon = english_lexicon(words)
+    return [phones for word in words for phones in lexicon.pronounce(word)]
 
 
 _letters = re.compile("[a-z]+").findall

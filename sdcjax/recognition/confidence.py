@@ -52,20 +52,23 @@ class Calibration(NamedTuple):
 OPEN = Calibration((1.425, 10.13, 0.103), (13.076, 46.397, -5.621, -2.204))
 """For a bigram. `experiments.calibrate` fits both for the bundled model, on development speech."""
 CLOSED = Calibration(
-    (22.24, 1.32, -1.16, 8.39, -10.17, -6.77),
-    (7.2, 12.71, -3.66, 0.67, 3.96, -0.03, 1.56, -2.9, -2.16, 4.37),
+    (22.27, 1.37, -1.18, 8.31, -10.03, -6.76, -4.82, -1.01, 7.12),
+    (7.19, 12.68, -3.65, 0.66, 3.94, -0.02, 1.55, -2.87, -2.16, 4.38),
 )
 """For phrases and grammars."""
 
 
 def word_terms(span: Span, phones: int = 0, first: bool = False) -> tuple[float, ...]:
-    """A constant, the word's fit and length, its pace, and whether it is the first.
+    """A constant, the word's fit and length, its pace, whether it is the first, and its rival.
 
     A word that nobody said is squeezed in. A first one can also be made of a breath or a noise. The
-    fit of a short word says less, and so counts less.
+    fit of a short word says less, and so counts less. The last three terms are for a word that was
+    tried against its rivals: that it was, how far it was beaten, and again whether it is the first.
     """
     frames, fit = span.end - span.start, span.fit
-    return 1.0, fit / frames, np.log(frames), fit / max(frames, 30), phones / frames, float(first)
+    fits = fit / frames, np.log(frames), fit / max(frames, 30)
+    rival = (0.0, 0.0, 0.0) if span.beaten is None else (1.0, span.beaten, float(first))
+    return 1.0, *fits, phones / frames, float(first), *rival
 
 
 def sentence_terms(path: Path) -> tuple[float, ...]:

@@ -3,7 +3,7 @@
 import functools
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +18,10 @@ from sdcjax.recognition import decoder
 from sdcjax.recognition.blocks import on_device, score_blocks
 from sdcjax.recognition.confidence import phones_of
 from sdcjax.recognition.decoder import DEFAULT_BEAM, DEFAULT_MAX_ACTIVE, Decoder
-from sdcjax.recognition.paths import Path
+from sdcjax.recognition.paths import Path, Scores
 from sdcjax.recognition.recognizer import Recognizer
 from sdcjax.recognition.results import Reader, Result
+from sdcjax.recognition.rivals import Rivals
 from sdcjax.recognition.vocabulary import with_rules
 
 logger = logging.getLogger(__name__)
@@ -57,14 +58,19 @@ def recognize(
     search = Decoder(recognizer, None, beam, max_active, fits=True)
     reader, numbers = Reader(recognizer, search.network, min_confidence), []
     score = functools.partial(score_blocks, on_device(recognizer.model.emissions))
+    rivals = Rivals(recognizer)
 
     def heard() -> Iterable[np.ndarray]:
         for frames, places in decoder.audible(recognizer, features):
             numbers.append(places)
             yield frames
 
-    found = decoder.in_tasks(lambda task: search.run(task, score), heard())
-    return [reader.read(path, numbers[index].tolist()) for index, (path,) in enumerate(found)]
+    def run(task: list[np.ndarray]) -> list[Path]:
+        pairs = zip(search.run(task, score), task, strict=True)
+        return [rivals.tried(path, frames, score) for (path,), frames in pairs]
+
+    found = decoder.in_tasks(run, heard())
+    return [reader.read(path, numbers[index].tolist()) for index, path in enumerate(found)]
 
 
 def hold_of(recognizer: Recognizer) -> int:
@@ -134,7 +140,7 @@ class Listener:
                 "Expect more errors than from one that was trained with --live."
             )
         self._reader = Reader(recognizer, ready.network, min_confidence)
-        self._emissions = on_device(recognizer.model.emissions)
+        self._emissions, self._rivals = on_device(recognizer.model.emissions), Rivals(recognizer)
         self._judge, self._silence = ready.judge, np.argmin(phones_of(recognizer.tree))
         self._hold, self._step = hold_of(recognizer), step_of(recognizer)
         self._waiting: list[np.ndarray] = []
@@ -196,7 +202,13 @@ class Listener:
     def _read(self, path: Path, follows: bool, final: bool = True) -> Result:
         held = self._held if follows else None
         start, before = (held.frame, held.talk) if held else (self._start, self._before)
+        if final:
+            path = self._rivals.tried(path, np.arange(start, self._now), self._scored_again)
         return self._judged(path._replace(before=before), range(start, self._now), final)
+
+    def _scored_again(self, frames: np.ndarray) -> Iterator[Scores]:
+        rows = [self._heard[n - n % self._hold] for n in frames - self._start]
+        return score_blocks(self._emissions, np.array(rows))
 
     def _judged(self, path: Path, frames: range, final: bool) -> Result:
         result = self._reader.read(path, frames, final)

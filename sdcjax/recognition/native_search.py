@@ -136,7 +136,7 @@ class BeamSearch(Search):
         spans = np.empty(find(None, 0).num_words, _SPAN)
         path = find(spans.ctypes.data, len(spans))
         score = path.score + float(self._offsets[index])
-        return Path(list(map(Span._make, spans.tolist())), score, path.pause, *path.fits)
+        return Path([Span(*x) for x in spans.tolist()], score, path.pause, *path.fits)
 
     def reset(self) -> None:
         for search in self._searches.tolist():

@@ -20,6 +20,8 @@ class Span(NamedTuple):
     """The frame after its last."""
     fit: float
     """The sum of the search's `fits` over its frames."""
+    beaten: float | None = None
+    """How many spreads its best rival is ahead of it, if `Rivals` has tried it."""
 
 
 class Path(NamedTuple):

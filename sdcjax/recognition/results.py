@@ -108,7 +108,7 @@ class Reader:
         )
 
     def _times(self, path: Path, at: int, frames: Sequence[int]) -> tuple[float, float]:
-        _, start, end, _ = path.words[at]
+        start, end = path.words[at].start, path.words[at].end
         edge, later = min(self.edge, (end - start) // 3), path.words[at + 1 : at + 2]
         start += edge * (start > (path.words[at - 1].end if at else 0))
         end -= edge * (later[0].start > end if later else path.pause > 0)

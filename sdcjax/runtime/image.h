@@ -5,7 +5,7 @@
 
 #include "sdcjax.h"
 
-enum { SDC_MAGIC = 0x4A434453, SDC_VERSION = 4 };
+enum { SDC_MAGIC = 0x4A434453, SDC_VERSION = 5 };
 
 // Where an array starts, in bytes from the start of the image.
 typedef uint32_t sdc_part;
@@ -47,7 +47,15 @@ typedef struct {
   sdc_part text, tags, meaning;
   int32_t phones;  // Of its shortest pronunciation.
   int32_t rule;    // The number of the rule that it begins, or 0.
+  // 0, or in uint16: how many rivals and pronunciations it has, where each rival starts in `chains`,
+  // and the chain of each pronunciation.
+  sdc_part rivals;
 } sdc_entry;
+
+// A feature that is kept in a byte is `low + step * code`.
+typedef struct {
+  float low, step;
+} sdc_range;
 
 typedef struct {
   uint32_t magic, checksum;  // The CRC-32 of all that follows it.
@@ -98,6 +106,12 @@ typedef struct {
   sdc_part words;                           // An sdc_entry for each.
   sdc_part rules;        // The part that is each one's name. The first name is empty.
   sdc_part first_rules;  // Those that are listened for at first, as `sdc_set_rules` takes them.
+
+  // Rivals, as in recognition/rivals.py. If no word has any, all of these are 0.
+  int32_t most_tried, reach, margin, kept_rows, row_width;
+  int32_t most_cells;  // The states in all the chains of one word.
+  sdc_part ranges;     // An sdc_range for each feature.
+  sdc_part chains;     // Each is its length, and then its states (uint16).
 } sdc_image;
 
 enum { SDC_COSTS_PER_NAT = 32, SDC_LOG_ADD_SIZE = 134 };

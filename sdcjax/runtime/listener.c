@@ -11,6 +11,7 @@ struct sdc_listener {
   sdc_cepstra cepstra;
   sdc_observer observer;
   sdc_scorer scorer;
+  sdc_rivals rivals;
   sdc_search* search;
   sdc_span* spans;
   uint8_t* barred;  // For each word, whether it begins a rule that is not listened for.
@@ -42,8 +43,11 @@ static bool follows_held(const sdc_listener* l, sdc_path path) {
 static sdc_result result_of(sdc_listener* l, sdc_path path, bool whole, sdc_word* words) {
   const bool barred = l->barred && l->barred[l->spans[0].word];
   const bool sentence = (whole || !l->image->closed) && !barred;
-  const float before = follows_held(l, path) ? l->before_fork : l->before;
-  const sdc_result result = sdc_read(l->image, path, l->spans, l->start, before, sentence, words);
+  const bool follows = follows_held(l, path);
+  sdc_rivals_try(&l->rivals, &l->scorer, l->spans, path.num_words, l->start,
+                 follows ? l->forked : l->begun, l->frames);
+  const sdc_result result = sdc_read(l->image, path, l->spans, l->rivals.trials, l->start,
+                                     follows ? l->before_fork : l->before, sentence, words);
   l->talk *= 1 - result.confidence;
   return result;
 }
@@ -97,6 +101,7 @@ static const sdc_result* hear(sdc_listener* l, sdc_observed observed) {
   const int32_t step = l->image->step;
   const sdc_frame frame = {scorer->emitted, scorer->fits, NULL, NULL, sdc_score_state, scorer};
   if (!observed.frames) return NULL;
+  sdc_rivals_keep(&l->rivals, observed.row);
   sdc_scorer_begin(scorer, observed.row, l->frames % step == 0);
   for (int32_t i = 0; i < observed.frames; ++i) sdc_search_advance(l->search, &frame);
   l->frames += observed.frames;
@@ -181,6 +186,7 @@ static sdc_listener* lay_out(const sdc_image* m, sdc_arena* arena) {
   l.cepstra = sdc_cepstra_lay_out(m, arena);
   l.observer = sdc_observer_lay_out(m, arena);
   l.scorer = sdc_scorer_lay_out(m, arena);
+  l.rivals = sdc_rivals_lay_out(m, arena);
   l.spans = sdc_take(arena, (size_t)m->max_words, sizeof *l.spans);
   l.words = sdc_take(arena, (size_t)m->max_words, sizeof *l.words);
   l.held_words = sdc_take(arena, m->commands ? (size_t)m->max_words : 0, sizeof *l.words);

@@ -4,7 +4,7 @@
 
 #include "stages.h"
 
-enum { WORD_TERMS = 6, SENTENCE_TERMS = 10 };
+enum { WORD_TERMS = 9, SENTENCE_TERMS = 10 };
 
 static const float LONG_GAP = 300;
 
@@ -25,11 +25,19 @@ static uint32_t milliseconds(const sdc_image* image, uint64_t frame) {
   return (uint32_t)((samples * 1000 + rate / 2) / rate);
 }
 
-static float word_confidence(const sdc_image* image, sdc_span span, int32_t phones, bool first) {
+static float word_confidence(const sdc_image* image, sdc_span span, int32_t phones, bool first,
+                             const sdc_trial* trial) {
   const float frames = (float)(span.end - span.start);
-  const float terms[WORD_TERMS] = {
-      1, span.fit / frames, logf(frames), span.fit / (frames > 30 ? frames : 30),
-      (float)phones / frames, (float)first};
+  const bool tried = trial && trial->rivals;
+  const float terms[WORD_TERMS] = {1,
+                                   span.fit / frames,
+                                   logf(frames),
+                                   span.fit / (frames > 30 ? frames : 30),
+                                   (float)phones / frames,
+                                   (float)first,
+                                   (float)tried,
+                                   tried ? trial->beaten : 0,
+                                   (float)(tried && first)};
   return logistic(sdc_at(image, image->word_weights), terms, WORD_TERMS);
 }
 
@@ -57,8 +65,9 @@ static float combined(const sdc_image* image, float a, float b) {
   return a < b ? a : b;
 }
 
-sdc_result sdc_read(const sdc_image* image, sdc_path path, const sdc_span* spans, uint64_t start,
-                    float before, bool sentence, sdc_word* words) {
+sdc_result sdc_read(const sdc_image* image, sdc_path path, const sdc_span* spans,
+                    const sdc_trial* trials, uint64_t start, float before, bool sentence,
+                    sdc_word* words) {
   const int32_t count = path.num_words < image->max_words ? path.num_words : image->max_words;
   const sdc_entry* entries = sdc_at(image, image->words);
   int32_t gap = 0;
@@ -71,11 +80,12 @@ sdc_result sdc_read(const sdc_image* image, sdc_path path, const sdc_span* spans
     const bool after_pause = span.start > (i ? spans[i - 1].end : 0);
     const bool before_pause = i + 1 < count ? spans[i + 1].start > span.end : path.pause > 0;
     const int32_t first = span.start + edge * after_pause, last = span.end - edge * before_pause;
+    const sdc_trial* trial = i < SDC_MOST_TRIED ? &trials[i] : NULL;
     words[i] = (sdc_word){sdc_at(image, entry->text),
                           sdc_at(image, entry->tags),
                           milliseconds(image, start + (uint64_t)first),
                           milliseconds(image, start + (uint64_t)last),
-                          word_confidence(image, span, entry->phones, i == 0),
+                          word_confidence(image, span, entry->phones, i == 0, trial),
                           sdc_at(image, entry->meaning)};
     if (i && span.start - spans[i - 1].end > gap) gap = span.start - spans[i - 1].end;
     spoken += (float)(span.end - span.start), fit += span.fit;

@@ -119,6 +119,11 @@ void sdc_score_state(void* scorer, int32_t state) {
   set_fit(s, state);
 }
 
+float sdc_emitted(sdc_scorer* s, int32_t state) {
+  if (s->emitted[state] == SDC_UNSCORED) s->emitted[state] = score(s, state);
+  return s->emitted[state];
+}
+
 static void judge_phones(sdc_scorer* s) {
   const sdc_image* image = s->image;
   const uint16_t* phones = sdc_at(image, image->phones);
@@ -162,7 +167,8 @@ sdc_scorer sdc_scorer_lay_out(const sdc_image* image, sdc_arena* arena) {
   s.costs = sdc_take(arena, (size_t)rows * prototypes, sizeof *s.costs);
   s.sums = sdc_take(arena, prototypes, sizeof *s.sums);
   s.emitted = sdc_take(arena, (size_t)image->num_states, sizeof *s.emitted);
-  s.fits = sdc_take(arena, (size_t)image->num_states, sizeof *s.fits);
+  const int32_t fits = image->num_states > image->most_cells ? image->num_states : image->most_cells;
+  s.fits = sdc_take(arena, (size_t)fits, sizeof *s.fits);
   s.behind = sdc_take(arena, (size_t)image->num_phones, sizeof *s.behind);
   return s;
 }

@@ -64,7 +64,8 @@ sdc_observed sdc_observer_flush(sdc_observer* observer);
 typedef struct {
   const sdc_image* image;
   uint16_t* costs;  // Of each stream's prototypes, less the stream's least.
-  float *sums, *emitted, *fits;
+  float *sums, *emitted;
+  float* fits;    // Between two rows, rivals.c borrows them.
   float* behind;  // How far each phone's best judge was behind the best of all.
   float best;     // The best judge's score, for this row.
   float silence_fit, silence_loss;  // That of silence, and what each other fit loses by it.
@@ -75,10 +76,37 @@ sdc_scorer sdc_scorer_lay_out(const sdc_image* image, sdc_arena* arena);
 // Starts on a new row. If `judge`, it scores the judges, which the fits are measured against.
 void sdc_scorer_begin(sdc_scorer* scorer, const float* row, bool judge);
 void sdc_score_state(void* scorer, int32_t state);
+// The log-likelihood alone, for a row that the search does not get.
+float sdc_emitted(sdc_scorer* scorer, int32_t state);
+
+// rivals.c: how far common words are ahead of those of a short command.
+enum { SDC_MOST_TRIED = 4 };
+
+typedef struct {
+  uint64_t start, end;  // Frames of the recording.
+  sdc_part rivals;      // 0 if the word was not tried.
+  float beaten;         // As in recognition/paths.py.
+} sdc_trial;
+
+typedef struct {
+  const sdc_image* image;
+  uint8_t* codes;  // A ring of the last rows.
+  uint64_t rows;   // All that there have been.
+  float* row;
+  sdc_trial trials[SDC_MOST_TRIED];  // Of the first words of the last command.
+} sdc_rivals;
+
+sdc_rivals sdc_rivals_lay_out(const sdc_image* image, sdc_arena* arena);
+void sdc_rivals_keep(sdc_rivals* rivals, const float* row);
+// Makes the `trials` of a command's words, whose frames count from `start`. It lies between the
+// frames `begun` and `frames`. The scorer must begin a new row after this.
+void sdc_rivals_try(sdc_rivals* rivals, sdc_scorer* scorer, const sdc_span* spans, int32_t count,
+                    uint64_t start, int32_t begun, int32_t frames);
 
 // result.c: the path has words, and its frames count from `start`. The result's go into `words`.
 // `before` is as in recognition/paths.py. If it is no `sentence`, it is rejected.
-sdc_result sdc_read(const sdc_image* image, sdc_path path, const sdc_span* spans, uint64_t start,
-                    float before, bool sentence, sdc_word* words);
+sdc_result sdc_read(const sdc_image* image, sdc_path path, const sdc_span* spans,
+                    const sdc_trial* trials, uint64_t start, float before, bool sentence,
+                    sdc_word* words);
 
 #endif

@@ -138,6 +138,34 @@ def test_a_word_that_was_not_said_sinks_the_command(words):
         assert all(result.confidence <= word.confidence for word in result.words)
 
 
+@pytest.fixture(scope="module")
+def stops(data):
+    said = sdcjax.load_corpus(data("an4")).split("train")
+    return [read_audio(each.path, 16000) for each in said if each.words == ("STOP",)]
+
+
+def test_stop_is_not_taken_for_start(stops):
+    assert sum(bool(r.text) for r in recognized(hearing("public <a> = stop;"), stops)) >= 14
+    assert sum(bool(r.text) for r in recognized(hearing("public <a> = start;"), stops)) <= 2
+
+
+@pytest.mark.parametrize("call, pause", [("", 0.55), ("computer", 0.55), ("", 4.0)])
+def test_nor_in_a_stream_or_on_a_device(words, stops, tmp_path, call, pause):
+    """After a long `pause`, the device no longer has the word's rows."""
+    said, calls = hearing("public <a> = computer | stop;"), [*map(words, call.split())]
+    gaps = [0.1] * len(calls) + [pause + 0.5]
+    samples = np.concatenate([in_a_row(said, [*calls, stop], gaps) for stop in stops[:8]])
+    for command, taken in ("stop", (7, 8)), ("start", (0, 1)):
+        recognizer = hearing(f"public <a> = {call} {command};")
+        sdcjax.write_c(tmp_path, recognizer, pause=pause)
+        subprocess.run(["make", "-s"], cwd=tmp_path, check=True)
+        heard = subprocess.check_output([tmp_path / "listen"], input=samples.tobytes())
+        here = live(sdcjax.Listener(recognizer, pause=pause), samples)
+        assert sum(bool(result["text"]) for result in here) in taken
+        there = [json.loads(line)["confidence"] for line in heard.splitlines()]
+        np.testing.assert_allclose(there, [result["confidence"] for result in here], atol=0.1)
+
+
 def test_phrases_take_everyday_words_and_reject_other_speech(words):
     recognizer = sdcjax.with_phrases(sdcjax.load_model("en"), ["Thermostat off", "jarvis"])
     assert [r.text for r in recognized(recognizer, [words("jarvis"), words("cat")])] == [
@@ -174,7 +202,7 @@ def orders(data):
     return Orders(str(data("orders")), "dev")
 
 
-def test_other_talk_adds_no_slot_to_an_order(orders, data):
+def test_other_talk_seldom_adds_a_slot_to_an_order(orders, data):
     clips = orders.noisy(18, 7, orders.other_speech([str(data("librispeech"))]))[:30]
     results = recognized(hearing(orders.grammar.read_text()), [clip.samples for clip in clips])
     extra = [r.slots.keys() - c.slots.keys() for r, c in zip(results, clips, strict=True) if r.text]

@@ -11,6 +11,7 @@ import numpy as np
 from sdcjax.emissions.model import SubspaceMixtures, select_states
 from sdcjax.errors import InputError
 from sdcjax.formats.device.features import feature_fields, on_grid
+from sdcjax.formats.device.rivals import RivalTables
 from sdcjax.formats.device.writer import ImageWriter, constant, in_fields, layout
 from sdcjax.language.meanings import AMOUNTS
 from sdcjax.language.search_network import SearchNetwork
@@ -53,10 +54,13 @@ def device_image(
         Reader(recognizer, network, min_confidence),
         judges_of(recognizer, _JUDGING_GAUSSIANS),
     )
-    states = np.append(judges, np.setdiff1d(network.states[network.states >= 0], judges))
+    rivals = RivalTables(recognizer)
+    needed = [*np.unique(network.states[network.states >= 0]), *rivals.states]
+    states = np.append(judges, np.setdiff1d(needed, judges))
     numbers = np.full(recognizer.tree.num_states + 1, -1)
     numbers[states] = np.arange(len(states))
     renumbered = network._replace(states=numbers[network.states])
+    rival_fields, rival_parts = rivals.write(image, numbers)
     return image.finish(
         num_judges=len(judges),
         step=(step := listening.step_of(recognizer)),
@@ -65,7 +69,8 @@ def device_image(
         **_state_fields(image, recognizer, states),
         **_search_fields(image, recognizer, renumbered, decoder.beam, active),
         **_utterance_fields(image, recognizer, reader, pause),
-        **_word_fields(image, reader, with_rules(recognizer, rules)),
+        **_word_fields(image, reader, with_rules(recognizer, rules), rival_parts),
+        **rival_fields,
     )
 
 
@@ -194,8 +199,10 @@ def _utterance_fields(
     }
 
 
-def _word_fields(image: ImageWriter, reader: Reader, at_first: Recognizer) -> dict[str, Any]:
-    """`at_first` has only the rules that the device starts with."""
+def _word_fields(
+    image: ImageWriter, reader: Reader, at_first: Recognizer, rivals: dict[int, int]
+) -> dict[str, Any]:
+    """`at_first` has only the rules that the device starts with. Some words have `rivals`."""
     text = functools.cache(lambda text: image.part([*text.encode(), 0], "u1"))
     meaning = functools.cache(lambda *fields: image.part(fields, "<u4"))
     rules = list(dict.fromkeys(["", *(role.rule for role in reader.roles)]))
@@ -209,7 +216,8 @@ def _word_fields(image: ImageWriter, reader: Reader, at_first: Recognizer) -> di
         amount = AMOUNTS[word.lower()] % 2**32 if role.in_number else 0
         parts = text(word), text("".join(f"{tag}\0" for tag in tags if tag))
         own = meaning(reopened, role.in_number, role.new_number, amount)
-        entries.append((*parts, own, reader.phones(number), rules.index(role.rule)))
+        rule = rules.index(role.rule)
+        entries.append((*parts, own, reader.phones(number), rule, rivals.get(number, 0)))
     begun = {reader.roles[n].rule for n in at_first.language_model.bigram_pairs[:, 1]} - {""}
     return {
         "num_entries": len(entries),

@@ -3,7 +3,8 @@ cmake_minimum_required(VERSION 3.16)
 project(sdcjax C)
 
 add_library(sdcjax STATIC
-  cepstra.c history.c image.c listener.c matrix.c model.c observer.c result.c scorer.c search.c slots.c)
+  cepstra.c history.c image.c listener.c matrix.c model.c observer.c result.c rivals.c scorer.c
+  search.c slots.c)
 target_include_directories(sdcjax PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
 target_compile_features(sdcjax PUBLIC c_std_99)
 # Without fused multiply-adds, every machine rounds alike and so hears the same words.

@@ -7,8 +7,8 @@ QEMU ?= qemu-system-arm
 STRICT := -std=c99 -ffp-contract=off -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Werror
 CORTEX_M4 := -O2 -mcpu=cortex-m4 -mthumb -mfpu=fpv4-sp-d16 -mfloat-abi=hard -ffunction-sections \
   -fdata-sections -nostartfiles --specs=nano.specs -Wl,--gc-sections
-RUNTIME := cepstra.c history.c image.c listener.c matrix.c observer.c result.c scorer.c search.c \
-  slots.c
+RUNTIME := cepstra.c history.c image.c listener.c matrix.c observer.c result.c rivals.c scorer.c \
+  search.c slots.c
 SHARED := $(RUNTIME) model.c json.c
 
 .PHONY: emulate clean
