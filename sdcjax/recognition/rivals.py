@@ -44,6 +44,7 @@ class Rivals:
         small = len(recognizer.language_model.words) <= _SMALL_LANGUAGE
         self.most_words = _SHORT_IF_SMALL if small else _SHORT
         self.chains = functools.cache(self._chains)
+        self._chain = functools.cache(functools.partial(_chain, self._tree))
 
     def words(self) -> list[int]:
         """The numbers of the language's words that can be tried: those of its short sentences."""
@@ -80,11 +81,11 @@ class Rivals:
 
     def _chains(self, word: str) -> tuple[list[Chain], list[Chain]]:
         """Those of the word itself, and those of its rivals."""
-        tree = self._tree
-        own = pronounce(word, self._recognizer.lexicon, tree)
-        distances = np.min([edit_distances(phones, self._common) for phones in own], axis=0)
-        nearest = [n for n in np.argsort(distances, stable=True) if distances[n]][:_RIVALS]
-        return [_chain(tree, x) for x in own], [_chain(tree, self._common[n]) for n in nearest]
+        own, common = pronounce(word, self._recognizer.lexicon, self._tree), self._common
+        distances = np.min([edit_distances(phones, common) for phones in own], axis=0)
+        order = np.argsort(distances, stable=True)
+        nearest = order[distances[order] > 0][:_RIVALS]
+        return [*map(self._chain, own)], [self._chain(common[n]) for n in nearest]
 
     @functools.cached_property
     def _common(self) -> list[Pronunciation]:
