@@ -1,4 +1,5 @@
 import functools
+import logging
 import os
 from pathlib import Path
 from types import SimpleNamespace
@@ -24,6 +25,15 @@ def private_cache(tmp_path_factory):
         if "SDCJAX_CACHE" not in os.environ:
             patch.setenv("SDCJAX_CACHE", str(run / "cache"))
         yield
+
+
+@pytest.fixture(autouse=True)
+def plain_logging():
+    """A command or a study sets up logging for the whole process, which no test may inherit."""
+    for name in [x for x in logging.root.manager.loggerDict if x.partition(".")[0] == "sdcjax"]:
+        logger = logging.getLogger(name)
+        logger.handlers, logger.propagate = [], True
+        logger.setLevel(logging.NOTSET)
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,3 @@
-import logging
-
 import numpy as np
 import pytest
 
@@ -13,10 +11,6 @@ from sdcjax.formats.online_state import load_online_state
 def run(tmp_path, monkeypatch, capsys, recognizer, tied, say):
     """Runs `sdcjax adapt` where ann speaks with a shift, and bob's recording is too short."""
     monkeypatch.chdir(tmp_path)
-    # The command redirects the library's notices; the next test gets them back.
-    for name in ("handlers", "propagate", "level"):
-        logger = logging.getLogger("sdcjax")
-        monkeypatch.setattr(logger, name, getattr(logger, name))
     save_model("cdhmm.npz", recognizer)
     save_model("sdchmm.npz", tied)
     rows = ["path,text,speaker", "short.npy,AB CAB,bob"]

@@ -1,5 +1,4 @@
 import dataclasses
-import logging
 
 import jax
 import numpy as np
@@ -56,11 +55,7 @@ def test_online_adaptation_follows_a_shift(recognizer, say, unsupervised):
 def test_online_adaptation_passes_over_what_it_cannot_use(recognizer, say, caplog):
     [good], state = say(1), online_init(recognizer.model, 2)
     short = dataclasses.replace(good.with_features(good.features[:3]), id="short")
-    logging.getLogger("sdcjax").addHandler(caplog.handler)
-    try:
-        (same, skipped), (_, used) = adapt_online(recognizer, state, [short, good])
-    finally:
-        logging.getLogger("sdcjax").removeHandler(caplog.handler)
+    (same, skipped), (_, used) = adapt_online(recognizer, state, [short, good])
     assert same is state and (skipped.frames, used.frames) == (0, good.num_frames)
     assert "Skipping short" in caplog.text
 
