@@ -102,7 +102,7 @@ static const sdc_result* hear(sdc_listener* l, sdc_observed observed) {
   const sdc_frame frame = {scorer->emitted, scorer->fits, NULL, NULL, sdc_score_state, scorer};
   if (!observed.frames) return NULL;
   sdc_rivals_keep(&l->rivals, observed.row);
-  sdc_scorer_begin(scorer, observed.row, l->frames % step == 0);
+  sdc_scorer_begin(scorer, observed.row, l->image->commands || l->frames % step == 0);
   for (int32_t i = 0; i < observed.frames; ++i) sdc_search_advance(l->search, &frame);
   l->frames += observed.frames;
   if (l->frames % step) return NULL;

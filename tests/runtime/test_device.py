@@ -19,6 +19,7 @@ from sdcjax.features.network import LiveNetwork, random_network, rounded
 from sdcjax.features.streaming import FeatureStream
 from sdcjax.formats.device.image import device_image
 from sdcjax.formats.device.project import missing_tools
+from sdcjax.recognition.confidence import Calibration
 from sdcjax.recognition.judges import judges_of
 from sdcjax.recognition.listening import hold_of
 
@@ -136,6 +137,29 @@ def test_listen_prints_what_python_hears(commands, tmp_path, compiler):
         assert ours["slots"]["all"] == ours["text"] and ours.keys() == theirs.to_json().keys()
         assert (ours["start"], ours["end"]) == pytest.approx((theirs.start, theirs.end), abs=0.03)
         assert ours["confidence"] == pytest.approx(theirs.confidence, abs=0.15)
+
+
+def test_a_device_measures_the_fit_of_commands_as_python_does(
+    synthetic, commands, tmp_path, monkeypatch
+):
+    """This model has mixtures and is scored twice in a step, unlike the bundled one."""
+    monkeypatch.setattr("sdcjax.formats.device.image._JUDGING_GAUSSIANS", 1)
+    half = synthetic.corpus.language_model.words[2::2]
+    grammar = sdcjax.parse_grammar(f"public <s> = ({' | '.join(half)})+;")
+    of_fit = Calibration(word=(1.0, 5.0), sentence=(10.0,))
+    recognizer = dataclasses.replace(sdcjax.with_grammar(commands[0], grammar), calibration=of_fit)
+    speech = np.concatenate([e.samples for e in synthetic.test[:12]])
+    samples = np.int16(16000 * np.random.default_rng(0).normal(speech, 0.4 * speech.std()))
+    there = lines(built(tmp_path, recognizer, min_confidence=0)(samples, "pieces"))
+    listener = sdcjax.Listener(recognizer, 0)
+    here = [result.to_json() for result in listener.feed(samples) + listener.finish()]
+    ours, theirs = (
+        {(w["word"], w["start"], w["end"]): w["confidence"] for r in results for w in r["words"]}
+        for results in (here, there)
+    )
+    both = ours.keys() & theirs.keys()
+    assert len(both) > 0.9 * len(ours) > 30
+    assert np.mean([abs(ours[word] - theirs[word]) for word in both]) < 0.003
 
 
 def test_the_emulated_program_prints_what_the_host_s_does(commands, tmp_path):

@@ -27,6 +27,7 @@ _LEAST_ACTIVE = 128
 MAX_WORDS = 48
 """An utterance is cut off when it has more."""
 _JUDGING_GAUSSIANS = 256
+"""Enough under a bigram. Commands have all of Python's judges, so that both accept the same."""
 _DEVIATIONS, _MOST_TAGS = 256, 32
 _LEAST_LINK_BITS = 4
 """The scorer is unrolled for links of 4 to 6 bits."""
@@ -50,10 +51,8 @@ def device_image(
     network = decoder.network
     if max_active is None:
         active = min(max(3 * math.isqrt(len(network.exits)), _LEAST_ACTIVE), active)
-    reader, judges = (
-        Reader(recognizer, network, min_confidence),
-        judges_of(recognizer, _JUDGING_GAUSSIANS),
-    )
+    reader = Reader(recognizer, network, min_confidence)
+    judges = judges_of(recognizer, math.inf if reader.closed else _JUDGING_GAUSSIANS)
     rivals = RivalTables(recognizer)
     needed = [*np.unique(network.states[network.states >= 0]), *rivals.states]
     states = np.append(judges, np.setdiff1d(needed, judges))
