@@ -131,10 +131,15 @@ def flat_states(
 ) -> Int[np.ndarray, " states"]:
     """The tied states of the first pronunciations, between two silences, for a flat start."""
     spoken = [(0,), *(pronounce(word, lexicon, tree)[0] for word in words), (0,)]
-    spoken = spoken if words else [(0,)]
+    return spoken_states(spoken if words else [(0,)], tree)
+
+
+def spoken_states(spoken: Sequence[Pronunciation], tree: ContextTree) -> Int[np.ndarray, " states"]:
+    """The tied states of these pronunciations in a row, with silence as their outer context."""
     phones = np.array([phone for word in spoken for phone in word])
     positions = np.array([position for word in spoken for position in word_positions(len(word))])
-    states = tree.phone_states(np.roll(phones, 1), phones, np.roll(phones, -1), positions)
+    padded = np.pad(phones, 1)
+    states = tree.phone_states(padded[:-2], phones, padded[2:], positions)
     return states[states >= 0]
 
 

@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from sdcjax.language.automaton import END, START, word_automaton
-from sdcjax.language.context import ContextTree, word_positions
 from sdcjax.language.english import ARPABET, common_words
-from sdcjax.language.graphs import Pronunciation, pronounce
+from sdcjax.language.graphs import Pronunciation, pronounce, spoken_states
 from sdcjax.recognition import misfits
 from sdcjax.recognition.paths import Path, Scores
 from sdcjax.recognition.recognizer import Recognizer
@@ -44,7 +43,7 @@ class Rivals:
         small = len(recognizer.language_model.words) <= _SMALL_LANGUAGE
         self.most_words = _SHORT_IF_SMALL if small else _SHORT
         self.chains = functools.cache(self._chains)
-        self._chain = functools.cache(functools.partial(_chain, self._tree))
+        self._chain = functools.cache(lambda x: tuple(spoken_states([x], self._tree).tolist()))
 
     def words(self) -> list[int]:
         """The numbers of the language's words that can be tried: those of its short sentences."""
@@ -121,10 +120,3 @@ def edit_distances(
         rows[:, 1:] = np.minimum(rows[:, 1:], replaced)
         rows = np.minimum.accumulate(rows - steps, axis=1) + steps
     return rows[np.arange(len(others)), lengths]
-
-
-def _chain(tree: ContextTree, phones: Pronunciation) -> Chain:
-    states = tree.phone_states(
-        (0, *phones[:-1]), phones, (*phones[1:], 0), word_positions(len(phones))
-    )
-    return tuple(states[states >= 0].tolist())
