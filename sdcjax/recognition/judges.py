@@ -29,9 +29,11 @@ class Blend(NamedTuple):
     """So many times the square of that is taken off, so that one wrong phone counts in a word."""
     like_silence: float = 0.0
     """What a frame loses if silence explains it best. In noise, any words would seem to fit."""
+    like_garbage: float = 0.0
+    """And if garbage does, as it does the bundled model's clipped speech."""
 
 
-_COMMANDS = Blend(own_share=0.65, steepness=1.5, like_silence=0.5)
+_COMMANDS = Blend(own_share=0.65, steepness=1.5, like_silence=0.5, like_garbage=0.5)
 _STRICT = Strictness(onset=1, gap_weight=100, gap_most=150)
 """Both were chosen on the development speech of `experiments.calibrate`."""
 
@@ -105,7 +107,8 @@ def _against_judges(recognizer: Recognizer, spread: float) -> Judge:
     """Like `phone_fits`, but a state stands only against the judges, as in runtime/scorer.c."""
     phones, bests = confidence.phone_bests(recognizer.tree, judges_of(recognizer))
     floors = np.where(phones, np.inf, spread * pause_floor(recognizer)).astype(np.float32)
-    own_share, steepness, like_silence = np.outer(blend_of(recognizer), phones > 0).astype("f4")
+    blend = Blend._make(np.outer(blend_of(recognizer), phones > 0).astype(np.float32))
+    garbage = np.unique(phones[recognizer.tree.state_phones == recognizer.tree.garbage])
 
     def judge(scores: Scores) -> tuple[Scores, Scores]:
         leader = (best := bests(scores)).max(axis=1, keepdims=True)
@@ -115,7 +118,9 @@ def _against_judges(recognizer: Recognizer, spread: float) -> Judge:
                 for x in (scores, best)
             )
         fit, silence = np.maximum(own, phone[:, phones]), phone[:, :1] - confidence.WORST_FIT
-        fit += own_share * (own - fit) - steepness * own**2 - like_silence * silence
+        garbled = (phone[:, garbage] == 0).any(axis=1, keepdims=True)
+        fit += blend.own_share * (own - fit) - blend.steepness * own**2
+        fit -= blend.like_silence * silence + blend.like_garbage * garbled
         return np.maximum(scores, leader - floors), fit
 
     return judge

@@ -78,8 +78,9 @@ typedef struct {
   // The SDCHMM. The first `num_judges` states stand for all speech, to measure confidence by.
   int32_t num_states, num_judges, num_phones, num_streams, link_bits;
   float inverse_usual_spread, worst_fit;
-  float pause_floor;                         // In nats.
-  float like_silence, own_share, steepness;  // These four are as in recognition/judges.py.
+  int32_t garbage;    // Its phone, or 0 if there is none.
+  float pause_floor;  // In nats. It and the next four are as in recognition/judges.py.
+  float own_share, steepness, like_silence, like_garbage;
   sdc_part streams;    // For each, its features and its prototypes (uint16).
   sdc_part columns;    // An sdc_column for each feature, stream by stream.
   sdc_part codebooks;  // For each column and prototype, the codes of mean and deviation (uint8).

@@ -107,7 +107,7 @@ static void set_fit(sdc_scorer* s, int32_t state) {
   if (phone) {
     const float fit = clipped_fit(image, own);
     s->fits[state] += image->own_share * (fit - s->fits[state]);
-    s->fits[state] -= image->steepness * fit * fit + s->silence_loss;
+    s->fits[state] -= image->steepness * fit * fit + s->loss;
   } else if (own < -image->pause_floor) {
     s->emitted[state] = s->best - image->pause_floor;
   }
@@ -136,7 +136,8 @@ static void judge_phones(sdc_scorer* s) {
   }
   for (int32_t phone = 0; phone < image->num_phones; ++phone) s->behind[phone] -= s->best;
   s->silence_fit = clipped_fit(image, s->behind[0]);
-  s->silence_loss = image->like_silence * (s->silence_fit - image->worst_fit);
+  s->loss = image->like_silence * (s->silence_fit - image->worst_fit);
+  if (image->garbage && s->behind[image->garbage] == 0) s->loss += image->like_garbage;
   for (int32_t state = 0; state < image->num_judges; ++state) set_fit(s, state);
 }
 

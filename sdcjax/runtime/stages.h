@@ -68,7 +68,8 @@ typedef struct {
   float* fits;    // Between two rows, rivals.c borrows them.
   float* behind;  // How far each phone's best judge was behind the best of all.
   float best;     // The best judge's score, for this row.
-  float silence_fit, silence_loss;  // That of silence, and what each other fit loses by it.
+  float silence_fit;
+  float loss;      // What the fit of each other phone loses to silence and to garbage.
   int32_t leader;  // That judge.
 } sdc_scorer;
 

@@ -10,6 +10,7 @@ import pytest
 import sdcjax
 from experiments.common import sounds
 from experiments.common.orders import Orders
+from experiments.systems import listeners
 from sdcjax.cli.main import main
 from sdcjax.corpus.audio import read_audio
 from sdcjax.formats.device.project import as_pcm
@@ -216,10 +217,21 @@ def test_a_speaker_may_hesitate_before_the_end_of_a_command(words):
     assert recognized(recognizer, [samples])[0].text == "happy cat"
 
 
-def test_an_order_that_is_clipped_hard_is_not_misheard(orders):
-    clips = orders.clean[40:80]
-    loud = [sounds.clipped(clip.samples, 30) for clip in clips]
-    results = recognized(hearing(orders.grammar.read_text()), loud)
-    assert (
-        sum(bool(r.text) and r.slots != c.slots for r, c in zip(results, clips, strict=True)) <= 2
-    )
+@pytest.mark.parametrize("gain", [8, 10, 30])
+def test_clipping_adds_few_misheard_orders(orders, gain):
+    recognizer = hearing(orders.grammar.read_text())
+    loud = [clip._replace(samples=sounds.clipped(clip.samples, gain)) for clip in orders.clean]
+    for way in listeners.decode, listeners.device:
+        pairs = zip(way(recognizer, loud), loud, strict=True)
+        assert sum(x.confidence >= 0.5 and x.slots != clip.slots for x, clip in pairs) <= 8
+
+
+def test_a_device_doubts_clipped_words_as_python_does(words, exported):
+    recognizer, said = hearing(RULES), ["computer", "alexa", "jarvis", "seven", "nine"]
+    samples = in_a_row(recognizer, [*map(words, said)], [1] * len(said))
+    samples = as_pcm(sounds.clipped(samples, 8))
+    here = live(sdcjax.Listener(recognizer, 0.1), samples)
+    there = exported(samples, "--rules=call,count,pet")
+    sure = [result["confidence"] for result in here]
+    assert len(sure) == len(said) and min(sure) < 0.8
+    assert [result["confidence"] for result in there] == pytest.approx(sure, abs=0.1)

@@ -98,11 +98,12 @@ def _state_fields(image: ImageWriter, recognizer: Recognizer, states: np.ndarray
     counts = grids.link_counts(links := emissions.links[live])
     bits = max(int(counts.max() - 1).bit_length(), _LEAST_LINK_BITS)
     gaps = np.arange(constant("SDC_LOG_ADD_SIZE")) / unit
-    phones = confidence.phones_of(recognizer.tree)[states]
+    phones = confidence.phones_of(tree := recognizer.tree)[states]
     self_loop = np.asarray(recognizer.model.self_loop, np.float32)[states]
     return _codebook_fields(image, emissions, counts) | {
         "num_states": len(states),
         "num_phones": phones.max() + 1,
+        "garbage": phones[tree.state_phones[states] == tree.garbage].max(initial=0),
         "link_bits": bits,
         "inverse_usual_spread": 1 / (spread := misfits.usual_spread(whole)),
         "pause_floor": spread * pause_floor(recognizer),
