@@ -1,6 +1,6 @@
 """How many spoken orders does a small model get right, and how often does it act on other sounds?
 
-Models hear orders under a grammar, clean and in noise, and then other speech and noise alone.
+Models hear orders under a grammar, clean, clipped and in noise, and then other sounds alone.
 They hear each recording on its own, as one stream, and as the C program of a device. The other
 speech is also heard under a grammar of single words. PocketSphinx stands beside them.
 With --commands they also hear short words, words that a grammar lacks, and a wake word.
@@ -37,7 +37,8 @@ REFUSED = {
     "nearly": "A word that sounds like a command",
     "unwoken": "A command without its wake word",
 }
-_WAKE_WORD, _TALKERS_DECIBELS = "computer", trials.TALK_DECIBELS
+MISHEARD = {"clean": "Clean", "noisy": "In noise", "talkers": "Among talkers", "clipped": "Clipped"}
+_WAKE_WORD, _TALKERS_DECIBELS, _OVERLOAD = "computer", trials.TALK_DECIBELS, 10
 _THRESHOLDS = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
 _EMULATED_CLIPS, _NEAR_GRAMMARS, _MOST_COMMANDS_MISSED = 8, 8, 0.1
 
@@ -101,7 +102,8 @@ def cells(study: Study) -> list[common.Cell]:
         study.recognizer(model, study.orders.grammar.read_text("utf-8")) for model in models
     ]
     study.depends_on(recognizers, study.orders.clean, study.others, study.short)
-    conditions = [("clean", 0, 0), *[("others", 0, 0), ("words", 0, 0)] * bool(study.others)]
+    conditions = [("clean", 0, 0), ("clipped", 0, 0)]
+    conditions += [("others", 0, 0), ("words", 0, 0)] * bool(study.others)
     conditions += [("noisy", snr, seed) for snr in flags.snr for seed in study.seeds]
     conditions += [("talkers", _TALKERS_DECIBELS, seed) for seed in study.seeds if study.others]
     conditions += [("noises", 0, seed) for seed in study.seeds]
@@ -137,6 +139,9 @@ def trials_of(study: Study, sounds: str, snr: int, seed: int) -> list[Trial]:
             return [ordering(orders.clean if sounds == "clean" else study.others)]
         case "noisy" | "talkers":
             return [ordering(orders.noisy(snr, seed, study.others if sounds == "talkers" else ()))]
+        case "clipped":
+            loud = functools.partial(acoustics.clipped, gain=_OVERLOAD)
+            return [ordering([clip._replace(samples=loud(clip.samples)) for clip in orders.clean])]
         case "noises":
             return [ordering(orders.noises(seed))]
         case "words":
@@ -191,8 +196,9 @@ def measure(study: Study, model: str, way: str, sounds: str, snr: int, seed: int
         measures["others_taken"] = 100 * np.mean(accepted[~wanted])
         needed = np.quantile((sure * right)[wanted], _MOST_COMMANDS_MISSED, method="lower")
         measures["others_at_90"] = 100 * np.mean(sure[~wanted] >= needed) if needed else np.nan
-    if sounds == "talkers":
-        measures["invented"] = 100 * np.mean(accepted & list(map(has_invented, guesses, clips)))
+    if sounds in MISHEARD:
+        invented = list(map(has_invented, guesses, clips))
+        measures["misheard"] = 100 * np.mean(accepted & (~right | invented))
     if sounds in SHORT:
         measures["unrejected"] = 100 * right.mean()
     if sounds == "wake":
@@ -238,6 +244,7 @@ def report(study: Study, results: common.Results, page: common.Report) -> None:
         "ratios. Intervals are over recordings, since the speakers are not known."
     )
     page.table("Orders", list(map(str, header)), rows, about)
+    report_misheard(systems, page)
     report_short(systems, page)
     traded = bool(results.values("taken"))
     with page.figure("commands", "Orders", 1 + traded, size=(5 + 3 * traded, 4)) as panels:
@@ -253,7 +260,6 @@ def report(study: Study, results: common.Results, page: common.Report) -> None:
     words = {"commands_taken": "Commands right", "others_taken": "Other speech accepted"}
     words["others_at_90"] = "The same, at the threshold that gets 90% of commands right"
     tables = (
-        ("Among talkers", {"invented": "Orders accepted with a slot that nobody said"}, "{:.1f}"),
         ("One-word commands", words, "{:.1f}"),
         ("On an emulated Cortex-M4", devices.COSTS, "{:,.0f}"),
     )
@@ -264,6 +270,22 @@ def report(study: Study, results: common.Results, page: common.Report) -> None:
             for name, part in having.items()
         ]
         page.table(title, ["System", *columns.values()], rows)
+
+
+def report_misheard(systems: dict[str, common.Results], page: common.Report) -> None:
+    """The table of orders that an appliance would carry out wrongly."""
+    first = next(iter(systems.values()))
+    kinds = [sounds for sounds in MISHEARD if first.values("misheard", sounds=sounds)]
+    rows = [
+        [name, *(f"{part.mean('misheard', sounds=each):.1f}" for each in kinds)]
+        for name, part in systems.items()
+        if kinds
+    ]
+    about = (
+        "These are the percentages of orders that were accepted with a slot wrong, missing or "
+        f"added. Clipped ones were {_OVERLOAD} times too loud."
+    )
+    page.table("Orders misheard", ["System", *map(MISHEARD.__getitem__, kinds)], rows, about)
 
 
 def report_short(systems: dict[str, common.Results], page: common.Report) -> None:
@@ -287,11 +309,16 @@ def report_short(systems: dict[str, common.Results], page: common.Report) -> Non
         with page.figure(
             "wake_word", f"The wake word {_WAKE_WORD!r}, as the threshold moves"
         ) as axes:
-            for name, part in systems.items():
+            # Curves often coincide, so each is wider than the next.
+            for width, (name, part) in zip(
+                range(len(systems), 0, -1), systems.items(), strict=True
+            ):
                 alarms, missed = (part.values(key)[0] for key in ("alarms_an_hour", "missed"))
-                axes.plot(alarms, missed, marker=".", label=name)
+                axes.plot(alarms, missed, linewidth=2 * width, label=name)
                 usual = _THRESHOLDS == COMMAND_MIN_CONFIDENCE
-                axes.scatter(alarms[usual], missed[usual], 60, color=axes.lines[-1].get_color())
+                axes.scatter(
+                    alarms[usual], missed[usual], 80 * width, color=axes.lines[-1].get_color()
+                )
             axes.set(xlabel="False alarms an hour of speech", ylabel="Missed (%)", ylim=(-1, None))
 
 

@@ -32,6 +32,7 @@ _ORDERS = "--corpus={data}/orders --others={data}/librispeech,{data}/an4"
 MODELS = {
     "kaldi": "import_model --format=kaldi --source={data}/kaldi-models/librispeech "
     "--lm={data}/librispeech/bigram.arpa",
+    "triphones": "train --corpus={data}/librispeech --context=triphone",
     "live60": "train --corpus={data}/librispeech --live --budget=60000 --features=network",
 }
 """The commands that make the model files which some runs name."""
@@ -72,6 +73,8 @@ RUNS = {
     "--ways=decode,device",
     "commands-sizes": "--corpus={data}/orders --models={out}/live60.npz,en "
     "--ways=device,pocketsphinx --snr=6,15,24",
+    "commands-own": "--corpus={data}/orders --models={out}/triphones.npz,{out}/live60.npz "
+    "--commands={data}/commands --digits={data}/fsdd --ways=decode --snr=15 --seeds=1",
 }
 """For each folder of docs/results, the flags of the study that it is named after."""
 

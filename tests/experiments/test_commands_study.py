@@ -41,7 +41,12 @@ def test_an_error_is_an_order_missed_or_a_noise_accepted(folder, run_study, undr
     monkeypatch.setattr(listeners, "decode", decode)
     rows = run_study(commands, f"--corpus={folder}", "--seeds=2", out=folder.parent / "out")
     counts = sorted((row["sounds"], int(row["errors"]), int(row["words"])) for row in rows)
-    assert counts == [("clean", 3, 4), *[("noises", 1, 100)] * 2, *[("noisy", 3, 4)] * 2]
+    assert counts == [
+        *[("clean", 3, 4), ("clipped", 3, 4)],
+        *[("noises", 1, 100)] * 2,
+        *[("noisy", 3, 4)] * 2,
+    ]
+    assert {float(row["misheard"]) for row in rows if row["sounds"] != "noises"} == {25}
 
 
 @pytest.mark.parametrize("decibels", [6, 24])
