@@ -132,6 +132,7 @@ def main(arguments: Sequence[str]) -> None:
     add.text("voices", None, "A corpus of other speakers, who may have accents.", required=True)
     add.text("out", None, "The model file to write.", required=True)
     add.parse(arguments)
+    process.set_up()
     first = sdcjax.load_model(values.model)
     train, dev, _ = training_material(sdcjax.load_corpus(values.corpus), first.front_end)
     voices = sdcjax.load_examples(sdcjax.load_corpus(values.voices).split("train"), first.front_end)
