@@ -1,7 +1,10 @@
-"""Fits the weights of `confidence.CLOSED` and `confidence.OPEN` for a model, and prints them.
+"""Fits the weights in `sdcjax.recognition.confidence`, and prints them.
 
   python -m experiments.calibrate --model=en --orders=orders --commands=commands \\
       --corpus=librispeech --others=an4
+
+That gives `CLOSED_LIVE` and `OPEN`. `CLOSED` takes --lenience=3 and three models of LibriSpeech:
+those of `sdcjax train` with --context=mono and --context=triphone, and Kaldi's tri2b.
 
 It hears only development speech, under short and long grammars, and in synthetic conditions. Wrong
 answers come from words that a grammar lacks, words that were left out, and other speech and noise.
@@ -48,6 +51,8 @@ WEIGHTS = {
 
 So does a misheard order. It fits like a right one in the same noise, so more would reject both.
 """
+NO_COMMANDS = "other sounds", "streamed talk", "two orders", "unwoken orders", "unwoken words"
+"""The kinds of trial in which more is wrong than one word, so that no lenience excuses them."""
 
 
 class Answer(NamedTuple):
@@ -184,12 +189,13 @@ def log_confidences(calibration: Calibration, heard: Sequence[Answer]) -> jax.Ar
     return together + jax.nn.log_sigmoid(rest)
 
 
-def weight_of(answer: Answer) -> float:
+def weight_of(answer: Answer, lenience: float) -> float:
     misheard = answer.wanted and not answer.right and "orders" in answer.kind
-    return 1 if misheard else WEIGHTS.get(answer.kind, 1)
+    weight = 1 if misheard else WEIGHTS.get(answer.kind, 1)
+    return weight if answer.right or answer.kind in NO_COMMANDS else weight / lenience
 
 
-def fitted(heard: Sequence[Answer]) -> Calibration:
+def fitted(heard: Sequence[Answer], lenience: float) -> Calibration:
     """The likeliest weights. Only whole answers are labelled, and so teach their words too.
 
     Many words have no rivals, so the other weights must do without them. They are fitted first,
@@ -198,14 +204,17 @@ def fitted(heard: Sequence[Answer]) -> Calibration:
     size = len(heard[0].words[0])
     weights, of_rivals = np.zeros((2, size + len(heard[0].sentence)))
     weights[[0, size]], of_rivals[size - _RIVAL_TERMS : size] = 2, 1
-    weights = refitted([x for x in heard if "nearly" not in x.kind], weights, 1 - of_rivals)
-    found = refitted(heard, weights, of_rivals).tolist()
+    distinct = [answer for answer in heard if "nearly" not in answer.kind]
+    weights = refitted(distinct, lenience, weights, 1 - of_rivals)
+    found = refitted(heard, lenience, weights, of_rivals).tolist()
     return Calibration(tuple(found[:size]), tuple(found[size:]))
 
 
-def refitted(heard: Sequence[Answer], start: np.ndarray, free: np.ndarray) -> np.ndarray:
+def refitted(
+    heard: Sequence[Answer], lenience: float, start: np.ndarray, free: np.ndarray
+) -> np.ndarray:
     """The weights of words and sentences in a row. Only those move where `free` is one."""
-    right, counts = np.array([(x.right, weight_of(x)) for x in heard]).T
+    right, counts = np.array([(x.right, weight_of(x, lenience)) for x in heard]).T
 
     @jax.jit
     @jax.value_and_grad
@@ -233,17 +242,20 @@ def show(calibration: Calibration, found: Sequence[Answer]) -> None:
 
 def main(arguments: Sequence[str]) -> None:
     add = common.Flags(values := flags.FlagValues())
-    add.model()
+    add.text("model", None, "A model file, or several parted by commas.", required=True)
     add.text("orders", None, "A folder of orders, as for the commands study.", required=True)
     add.text("commands", None, "A folder of single words, as for that study.", required=True)
     add.text("corpus", None, "A corpus in the model's vocabulary, with a dev split.", required=True)
     add.text("others", None, "A corpus with one-word commands among its speech.", required=True)
+    add.number("lenience", 1.0, "A wrong word counts so many times less.")
     add.parse(arguments)
-    model = sdcjax.load_model(values.model)
-    found = list(answers(model, kinds_of_trial(values)))
-    show(closed := fitted([answer for answer in found if answer.words]), found)
-    dev = sdcjax.load_examples(sdcjax.load_corpus(values.corpus).split("dev"), model.front_end)
-    print(f"CLOSED = {closed}\nOPEN = {sdcjax.tune(model, dev).calibration}")
+    process.set_up()
+    models, kinds = [*map(sdcjax.load_model, values.model.split(","))], kinds_of_trial(values)
+    found = [answer for model in models for answer in answers(model, kinds)]
+    show(closed := fitted([answer for answer in found if answer.words], values.lenience), found)
+    print(f"For grammars and phrases: {closed}")
+    dev = sdcjax.load_examples(sdcjax.load_corpus(values.corpus).split("dev"), models[0].front_end)
+    print(f"For the first model's bigram: {sdcjax.tune(models[0], dev).calibration}")
 
 
 if __name__ == "__main__":

@@ -50,12 +50,17 @@ class Calibration(NamedTuple):
 
 
 OPEN = Calibration((1.425, 10.13, 0.103), (13.076, 46.397, -5.621, -2.204))
-"""For a bigram. `experiments.calibrate` fits both for the bundled model, on development speech."""
+"""For a bigram. `experiments.calibrate` fits this and the next two, on development speech."""
 CLOSED = Calibration(
+    (23.56, 11.09, -3.15, 3.25, 22.86, -0.79, 1.28, -0.72, -0.54),
+    (6.07, 10.25, -3.82, 0.71, 3.22, -2.35, 2.04, -4.5, -1.04, 5.47),
+)
+"""For phrases and grammars."""
+CLOSED_LIVE = Calibration(
     (22.27, 1.37, -1.18, 8.31, -10.03, -6.76, -4.82, -1.01, 7.12),
     (7.19, 12.68, -3.65, 0.66, 3.94, -0.02, 1.55, -2.87, -2.16, 4.38),
 )
-"""For phrases and grammars."""
+"""For those with a live network, which leaves a wrong word much farther behind."""
 
 
 def word_terms(span: Span, phones: int = 0, first: bool = False) -> tuple[float, ...]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from sdcjax.errors import InputError
+from sdcjax.features.network import LiveNetwork
 from sdcjax.language.automaton import word_automaton
 from sdcjax.language.meanings import Match, matches
 from sdcjax.language.search_network import SearchNetwork
@@ -72,7 +73,9 @@ class Reader:
         self.rate, self.lag = recognizer.front_end.frame_rate, recognizer.front_end.lag
         self.slots, self.roles, self.lexicon = automaton.slots, automaton.roles, recognizer.lexicon
         self.closed, self.edge = closed, round(EDGE * self.rate)
-        self.calibration = recognizer.calibration or (confidence.OPEN, confidence.CLOSED)[closed]
+        live = isinstance(recognizer.network, LiveNetwork)
+        commands = confidence.CLOSED_LIVE if live else confidence.CLOSED
+        self.calibration = recognizer.calibration or (commands if closed else confidence.OPEN)
 
     def phones(self, word: int) -> int:
         """Of the shortest pronunciation of the network's `word`."""

@@ -14,6 +14,7 @@ from experiments.systems import listeners
 from sdcjax.cli.main import main
 from sdcjax.corpus.audio import read_audio
 from sdcjax.formats.device.project import as_pcm
+from sdcjax.formats.kaldi import read_kaldi
 
 pytestmark = pytest.mark.slow
 
@@ -180,6 +181,16 @@ def test_a_model_without_a_calibration_accepts_its_right_answers(synthetic):
     found = sdcjax.recognize(recognizer, [e.features for e in synthetic.test])
     right = [r.text == " ".join(e.words) for r, e in zip(found, synthetic.test, strict=True)]
     assert np.mean(right) >= 0.9
+
+
+def test_a_model_with_mixtures_keeps_its_phrases_and_rejects_other_sentences(data):
+    model = read_kaldi(data("kaldi-models") / "an4")
+    said = sdcjax.load_examples(sdcjax.load_corpus(data("an4")).split("test"), model.front_end)
+    phrases = sorted({example.words for example in said})[::2]
+    found = sdcjax.recognize(sdcjax.with_phrases(model, phrases), [e.features for e in said])
+    listed = np.array([example.words in phrases for example in said])
+    accepted = np.array([bool(result.text) for result in found])
+    assert accepted[listed].mean() >= 0.95 and accepted[~listed].mean() <= 0.1
 
 
 def test_a_word_is_doubted_after_talk_but_not_after_a_command(words, exported):
