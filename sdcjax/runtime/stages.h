@@ -68,9 +68,9 @@ typedef struct {
   float* fits;    // Between two rows, rivals.c borrows them.
   float* behind;  // How far each phone's best judge was behind the best of all.
   float best;     // The best judge's score, for this row.
-  float silence_fit;
-  float loss;      // What the fit of each other phone loses to silence and to garbage.
   int32_t leader;  // That judge.
+  float silence_fit;
+  float loss;  // What the fit of each other phone loses to silence and to garbage.
 } sdc_scorer;
 
 sdc_scorer sdc_scorer_lay_out(const sdc_image* image, sdc_arena* arena);
