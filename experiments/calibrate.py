@@ -3,8 +3,8 @@
   python -m experiments.calibrate --model=en --orders=orders --commands=commands \\
       --corpus=librispeech --others=an4
 
-That gives `CLOSED_LIVE` and `OPEN`. `CLOSED` takes --lenience=3 and three models of LibriSpeech:
-those of `sdcjax train` with --context=mono and --context=triphone, and Kaldi's tri2b.
+That gives weights near `CLOSED_LIVE` and `OPEN`. `CLOSED` takes --lenience=3 and three models of
+LibriSpeech: those of `sdcjax train` with --context=mono and --context=triphone, and Kaldi's tri2b.
 
 It hears only development speech, under short and long grammars, and in synthetic conditions. Wrong
 answers come from words that a grammar lacks, words that were left out, and other speech and noise.

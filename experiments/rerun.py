@@ -73,9 +73,8 @@ RUNS = {
     "--ways=decode,device",
     "commands-sizes": "--corpus={data}/orders --models={out}/live60.npz,en "
     "--ways=device,pocketsphinx --snr=6,15,24",
-    "commands-own": "--corpus={data}/orders --models={out}/triphones.npz,{out}/live60.npz "
-    "--others={data}/librispeech,{data}/an4 --commands={data}/commands --digits={data}/fsdd "
-    "--ways=decode --snr=15",
+    "commands-own": f"{_ORDERS} --models={{out}}/triphones.npz,{{out}}/live60.npz "
+    "--commands={data}/commands --digits={data}/fsdd --ways=decode --snr=15",
 }
 """For each folder of docs/results, the flags of the study that it is named after."""
 

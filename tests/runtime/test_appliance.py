@@ -228,13 +228,13 @@ def test_a_speaker_may_hesitate_before_the_end_of_a_command(words):
     assert recognized(recognizer, [samples])[0].text == "happy cat"
 
 
-@pytest.mark.parametrize("gain", [8, 10, 30])
-def test_clipping_adds_few_misheard_orders(orders, gain):
+@pytest.mark.parametrize(("gain", "most"), [(8, 8), (10, 8), (30, 2)])
+def test_clipping_adds_few_misheard_orders(orders, gain, most):
     recognizer = hearing(orders.grammar.read_text())
     loud = [clip._replace(samples=sounds.clipped(clip.samples, gain)) for clip in orders.clean]
     for way in listeners.decode, listeners.device:
         pairs = zip(way(recognizer, loud), loud, strict=True)
-        assert sum(x.confidence >= 0.5 and x.slots != clip.slots for x, clip in pairs) <= 8
+        assert sum(x.confidence >= 0.5 and x.slots != clip.slots for x, clip in pairs) <= most
 
 
 def test_a_device_doubts_clipped_words_as_python_does(words, exported):
